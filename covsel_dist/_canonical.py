@@ -1,0 +1,93 @@
+"""One form for all the ways of writing the same table.
+
+Optimiser starts and cross-validation folds are tied to positions. They are drawn on this form, so
+an answer cannot depend on the order of rows or columns, on units, or on a category's codes. Only
+ranks and counts are used to find it, and those are exact.
+"""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from covsel_dist._covariates import Array, Covariates
+
+
+_KINDS = ("unordered", "ordered", "continuous")
+
+
+@dataclass(frozen=True, eq=False)
+class Canonical:
+    covariates: Covariates
+    rows: Array  # where each row came from
+    checksum: int  # of the ranks
+
+    def rng(self, seed: int = 0) -> np.random.Generator:
+        """A stream that is a function of the table's content."""
+        return np.random.default_rng([self.checksum, seed])
+
+
+def canonical(covariates: Covariates, *responses: Array) -> Canonical:
+    """Recode categories and sort columns and rows.
+
+    The commonest level of a category becomes 0. Columns go by kind, categorical first, then by
+    rank association with the last response, then by name. Equal rows end up adjacent.
+    """
+    n, p = covariates.values.shape
+    coded = [_rank_codes(response) for response in responses]
+    score = _centred_ranks(np.bincount(coded[-1]))[coded[-1]]
+    values = covariates.values.T.copy()
+    codes = np.empty((p, n), dtype=np.int32)
+    keys = []
+    for k, (name, kind) in enumerate(zip(covariates.names, covariates.kinds, strict=True)):
+        code = _dense_ranks(values[k]) if kind == "continuous" else values[k].astype(np.intp)
+        count, total = np.bincount(code), np.bincount(code, score)
+        if kind == "unordered":
+            order = np.lexsort((total, -count))
+            values[k] = codes[k] = order.argsort()[code]
+            association = tuple(zip(total[order].tolist(), count[order].tolist(), strict=True))
+        else:
+            codes[k] = code
+            association = ((float(_centred_ranks(count) @ total), n),)
+        keys.append((_KINDS.index(kind), association, name.strip().casefold()))
+    columns = sorted(range(p), key=keys.__getitem__)
+    table = np.vstack([codes[columns], *coded], dtype=np.int32)
+    # Comparing big-endian bytes sorts rows lexicographically in a single pass.
+    as_bytes = np.ascontiguousarray(table.T, dtype=">u4").view(f"S{4 * len(table)}").ravel()
+    rows = as_bytes.argsort(kind="stable")
+    recoded = Covariates(values.T, covariates.names, covariates.kinds, covariates.levels)
+    names = [covariates.names[k] for k in columns]
+    return Canonical(recoded.take(names, rows), rows, zlib.crc32(as_bytes[rows].tobytes()))
+
+
+def by_frequency(categories: Array) -> Array:
+    """Codes from 0 for the commonest category. Equally common ones keep their order."""
+    code = _dense_ranks(categories)
+    return np.argsort(-np.bincount(code), kind="stable").argsort()[code]
+
+
+def draw_folds(strata: Array, folds: int, rng: np.random.Generator) -> Array:
+    """A fold for each row, with every stratum spread evenly over the folds."""
+    order = rng.permutation(len(strata))
+    order = order[np.argsort(strata[order], kind="stable")]
+    return order.argsort() % folds
+
+
+def _rank_codes(response: Array) -> Array:
+    code = _dense_ranks(response)
+    # Which value of a binary response is called 1 is a matter of coding, too.
+    return 1 - code if code.max() == 1 and 2 * code.sum() > len(code) else code
+
+
+def _dense_ranks(values: Array) -> Array:
+    order = values.argsort()
+    ordered = values[order]
+    ranks = np.zeros(len(values), dtype=np.intp)
+    ranks[order[1:]] = (ordered[1:] != ordered[:-1]).cumsum()
+    return ranks
+
+
+def _centred_ranks(counts: Array) -> Array:
+    """Twice the mid-rank of each distinct value, less its mean: whole numbers."""
+    upper = counts.cumsum()
+    return (2 * upper - counts - upper[-1]).astype(float)

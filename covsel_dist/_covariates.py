@@ -1,0 +1,81 @@
+"""Covariates as arrays: what every selector and estimator is given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array = NDArray[Any]
+Kind = Literal["continuous", "ordered", "unordered"]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A table of covariates without missing values.
+
+    Attributes
+    ----------
+    values : float array, rows by covariates
+        A categorical covariate with c levels holds the codes 0 to c − 1.
+    names : tuple of str
+    kinds : tuple of "continuous", "ordered" or "unordered"
+        Binary covariates are unordered.
+    levels : tuple of int
+        The number of levels of each covariate; 0 for a continuous one.
+    """
+
+    values: Array
+    names: tuple[str, ...]
+    kinds: tuple[Kind, ...]
+    levels: tuple[int, ...]
+
+    def take(self, names: Iterable[str] | None = None, rows: Array | None = None) -> Covariates:
+        """A copy with these covariates, in the order given, and these rows."""
+        position = {name: k for k, name in enumerate(self.names)}
+        columns = [position[name] for name in (self.names if names is None else names)]
+        values = self.values if rows is None else self.values[rows]
+        return Covariates(
+            values.take(columns, axis=1),
+            tuple(self.names[k] for k in columns),
+            tuple(self.kinds[k] for k in columns),
+            tuple(self.levels[k] for k in columns),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The values as a data frame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.values, columns=list(self.names))
+
+    def main_effects(self) -> tuple[Array, Array]:
+        """A design matrix without an intercept, and the covariate behind each of its columns.
+
+        A categorical covariate gives one dummy for each level present but the first.
+        """
+        if max(self.levels, default=0) <= 2:
+            return self.values, np.arange(len(self.names))
+        blocks = [
+            column[:, None] if levels <= 2 else column[:, None] == np.unique(column)[1:]
+            for column, levels in zip(self.values.T, self.levels, strict=True)
+        ]
+        owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+        return np.hstack(blocks, dtype=float), owner
+
+
+def varies(values: Array) -> Array:
+    """Whether each column takes more than one value."""
+    return (values != values[:1]).any(axis=0)
+
+
+def standardize(values: Array) -> Array:
+    """Columns with mean 0 and variance 1 (dividing by n). Constant columns become 0."""
+    centred = values - values.mean(axis=0)
+    spread = np.sqrt(np.einsum("i...,i...->...", centred, centred) / len(values))
+    return centred / np.where(varies(values), spread, np.inf)

@@ -1,0 +1,1 @@
+"""Treatment effects from arrays: propensity scores, matching, weighting, doubly robust."""

@@ -1,0 +1,1 @@
+"""Covariate selection on arrays: the two algorithms and their selectors."""

@@ -1,0 +1,158 @@
+"""Algorithms A and B of de Luna, Waernbaum and Richardson (2011), over any selector."""
+
+import hashlib
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from covsel_dist._covariates import Array, Covariates, varies
+from covsel_dist._errors import CovselError, suggest
+from covsel_dist._threads import thread_map
+from covsel_dist.selection.step import Selection, Selector, Step
+
+ADJUSTMENT_SETS = ("X", "X_T", "Q", "X_Y", "Z")
+_UNIONS = {"Q": "Q", "X_Y": "X", "Z": "Z"}
+
+
+@dataclass(frozen=True)
+class SelectedSet:
+    candidates: tuple[str, ...]
+    kept: tuple[str, ...]
+    evidence: Mapping[str, Any]
+
+
+def step_labels(arms: int) -> list[str]:
+    return ["X_T", *(f"{stem}_{t}" for stem in "QXZ" for t in range(arms))]
+
+
+def set_labels(arms: int) -> list[str]:
+    return ["X", *step_labels(arms), *_UNIONS]
+
+
+def with_unions(
+    sets: Mapping[str, Collection[str]], names: tuple[str, ...], arms: int
+) -> dict[str, tuple[str, ...]]:
+    """The given sets, the full set X, and the unions over arms whose parts are all there."""
+    members = {"X": set(names)} | {label: set(kept) for label, kept in sets.items()}
+    for union, stem in _UNIONS.items():
+        parts = [f"{stem}_{t}" for t in range(arms)]
+        if all(part in members for part in parts):
+            members[union] = set().union(*(members[part] for part in parts))
+    return {label: tuple(n for n in names if n in kept) for label, kept in members.items()}
+
+
+def select_sets(
+    covariates: Covariates,
+    treatment: Array,
+    outcome: Array,
+    selector: Selector,
+    *,
+    arms: int = 2,
+    forced: Collection[str] = (),
+    seed: tuple[int, ...] = (0,),
+    wanted: str | None = None,
+    known: Mapping[str, SelectedSet] | None = None,
+) -> dict[str, SelectedSet]:
+    """Run both algorithms, or only the steps that the adjustment set `wanted` rests on.
+
+    A: X_T for the treatment, then Q_t within it for the outcome in arm t.
+    B: X_t for the outcome in arm t, then Z_t within it for the treatment.
+    Steps in `known` are not asked again.
+    """
+
+    def ask(question: tuple[str, tuple[str, ...], int | None]) -> SelectedSet:
+        label, candidates, arm = question
+        rows = None if arm is None else np.flatnonzero(treatment == arm)
+        response = (treatment if rows is None else outcome[rows]).astype(float)
+        role: Literal["treatment", "outcome"] = "treatment" if arm is None else "outcome"
+        table = covariates.take(candidates, rows)
+        # What does not vary can neither explain nor be explained.
+        usable = varies(table.values) & varies(response)
+        if not usable.all():
+            table = table.take(name for name, ok in zip(candidates, usable, strict=True) if ok)
+        answer = Selection(())
+        if table.names:
+            held = tuple(name for name in table.names if name in forced)
+            step = Step(
+                covariates=table, response=response, role=role, name=label, forced=held, _seed=seed
+            )
+            answer = _checked(selector(step), candidates)
+        kept = {*answer.kept, *forced}
+        return SelectedSet(candidates, tuple(n for n in candidates if n in kept), answer.evidence)
+
+    def ask_all(questions: list[tuple[str, tuple[str, ...], int | None]]) -> None:
+        # The same question has the same answer: Z_0 serves as Z_1 when X_0 equals X_1.
+        questions = [question for question in questions if question[0] not in sets]
+        first: dict[Any, Any] = {}
+        for question in questions:
+            first.setdefault(question if by_label else question[1:], question)
+        answers = dict(zip(first, thread_map(ask, first.values()), strict=True))
+        sets.update({q[0]: answers[q if by_label else q[1:]] for q in questions})
+
+    by_label = not getattr(selector, "deterministic", False)
+    run_a, run_b = wanted in (None, "X_T", "Q"), wanted in (None, "X_Y", "Z")
+    sets = dict(known or {})
+    questions: list[tuple[str, tuple[str, ...], int | None]] = []
+    if run_b:
+        questions += [(f"X_{t}", covariates.names, t) for t in range(arms)]
+    if run_a:
+        questions += [("X_T", covariates.names, None)]
+    ask_all(questions)
+    questions = []
+    if wanted in (None, "Q"):
+        questions += [(f"Q_{t}", sets["X_T"].kept, t) for t in range(arms)]
+    if wanted in (None, "Z"):
+        questions += [(f"Z_{t}", sets[f"X_{t}"].kept, None) for t in range(arms)]
+    ask_all(questions)
+    return {label: sets[label] for label in step_labels(arms) if label in sets}
+
+
+class Reselector:
+    """Selects again on some rows of one table, for estimators that do so inside their folds.
+
+    Steps are remembered by their rows, so X_Y and Z share Algorithm B's first step.
+    """
+
+    def __init__(
+        self,
+        covariates: Covariates,
+        treatment: Array,
+        outcome: Array,
+        selector: Selector,
+        *,
+        arms: int = 2,
+        forced: Collection[str] = (),
+        seed: tuple[int, ...] = (0,),
+    ) -> None:
+        self._table = covariates, treatment, outcome
+        self._select = partial(select_sets, selector=selector, arms=arms, forced=forced, seed=seed)
+        self._arms = arms
+        self._known: dict[bytes, dict[str, SelectedSet]] = {}
+
+    def __call__(self, label: str, rows: Array) -> Covariates:
+        """The adjustment set `label` as these rows select it, with its values on all rows."""
+        covariates, treatment, outcome = self._table
+        rows = np.arange(len(treatment))[rows]
+        key = hashlib.sha256(rows.tobytes()).digest()
+        part = covariates.take(rows=rows), treatment[rows], outcome[rows]
+        sets = self._known[key] = self._select(*part, wanted=label, known=self._known.get(key))
+        kept = {name: selected.kept for name, selected in sets.items()}
+        return covariates.take(with_unions(kept, covariates.names, self._arms)[label])
+
+
+def _checked(answer: object, candidates: tuple[str, ...]) -> Selection:
+    if not isinstance(answer, Selection):
+        if isinstance(answer, str) or not isinstance(answer, Iterable):
+            raise CovselError(f"A selector must return a list of names, not {answer!r:.80}.")
+        answer = Selection(tuple(answer))
+    known = set(candidates)
+    for name in answer.kept:
+        if not isinstance(name, str) or name not in known:
+            raise CovselError(
+                f"The selector returned {name!r:.80}, which is not the name of a candidate. "
+                + suggest(str(name), candidates)
+            )
+    return answer

@@ -1,0 +1,1 @@
+"""The kernel selector: bandwidths chosen by leave-one-out cross-validation."""

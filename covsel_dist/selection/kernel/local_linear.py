@@ -1,0 +1,75 @@
+"""The leave-one-out error of a local-linear fit, and its gradient, in float64.
+
+The fit is linear in the continuous covariates marked in `sloped`, and constant in the others
+(Li and Racine, 2004). Rows are not merged in this problem.
+"""
+
+import math
+
+import numpy as np
+
+from covsel_dist._covariates import Array
+from covsel_dist._jit import jit_sums
+from covsel_dist.selection.kernel.local_constant import relative_weights
+from covsel_dist.selection.kernel.problem import Problem
+
+# Penalises the slopes just enough to define a fit on fewer neighbours than slopes.
+RIDGE = 1e-8
+
+
+@jit_sums
+def loss(
+    problem: Problem, sloped: Array, theta: Array, response: int, gradient: Array
+) -> float:
+    """Σ (u_i − ĝ₋ᵢ)². Adds its derivative by θ to `gradient`."""
+    n, q, x = problem.cells, len(sloped) + 1, problem.x
+    u = problem.total[response]
+    w, c, z = np.empty(n), np.empty(n), np.ones((q, n))
+    system = np.empty((q, q + 2))
+    value = 0.0
+    for i in range(n):
+        relative_weights(problem, theta, i, w)
+        for a in range(1, q):
+            for j in range(n):
+                z[a, j] = np.float64(x[sloped[a - 1], j]) - x[sloped[a - 1], i]
+        for a in range(q):
+            for b in range(a + 1):
+                moment = 0.0
+                for j in range(n):
+                    moment += w[j] * z[a, j] * z[b, j]
+                system[a, b] = system[b, a] = moment
+            moment = 0.0
+            for j in range(n):
+                moment += w[j] * z[a, j] * u[j]
+            system[a, q], system[a, q + 1] = moment, 1.0 if a == 0 else 0.0
+        for a in range(1, q):
+            system[a, a] += RIDGE * system[0, 0]
+        for a in range(q):
+            pivot = 1.0 / system[a, a]
+            for b in range(q + 2):
+                system[a, b] *= pivot
+            for other in range(q):
+                factor = system[other, a] if other != a else 0.0
+                for b in range(q + 2):
+                    system[other, b] -= factor * system[a, b]
+        miss = u[i] - system[0, q]
+        value += miss * miss
+        # With coefficients β and v = (Z'WZ)⁻¹e₁, ∂ĝ/∂w_j = (v'z_j)(u_j − β'z_j), less the
+        # ridge's share, which grows with the total weight.
+        ridge = 0.0
+        for a in range(1, q):
+            ridge += RIDGE * system[a, q] * system[a, q + 1]
+        for j in range(n):
+            residual, leverage = np.float64(u[j]), 0.0
+            for a in range(q):
+                residual -= system[a, q] * z[a, j]
+                leverage += system[a, q + 1] * z[a, j]
+            c[j] = 2.0 * miss * w[j] * (leverage * residual - ridge)
+        for k in range(len(theta)):
+            reach = problem.reach[k] if k < problem.categorical else math.inf
+            moment = 0.0
+            for j in range(n):
+                gap = abs(np.float64(x[k, j]) - x[k, i])
+                moment += c[j] * (min(gap, reach) if k < problem.categorical else gap * gap)
+            gradient[k] += moment
+    return value

@@ -1,0 +1,78 @@
+"""The selector interface: a function from a `Step` to a `Selection`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from covsel_dist._canonical import by_frequency
+from covsel_dist._covariates import Array, Covariates
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Step:
+    """One question to a selector: which of these covariates does this response depend on?
+
+    Attributes
+    ----------
+    covariates : Covariates
+        The candidates. There is at least one, and each varies.
+    response : float array
+        The outcome within one arm, or the treatment level of every row. It varies.
+    role : "treatment" or "outcome"
+        What the response is.
+    name : str
+        The set being selected, such as "X_T" or "Q_0".
+    forced : tuple of str
+        Candidates that stay whatever the selector answers. It should condition on them.
+    rng : numpy.random.Generator
+        The stream for any random choice, so that a study repeats exactly.
+    """
+
+    covariates: Covariates
+    response: Array
+    role: Literal["treatment", "outcome"] = "outcome"
+    name: str = ""
+    forced: tuple[str, ...] = ()
+    _seed: tuple[int, ...] = (0,)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng([*self._seed, *self.name.encode()])
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A selector's answer: the names kept, and the evidence for them (any JSON-like values)."""
+
+    kept: tuple[str, ...]
+    evidence: Mapping[str, Any] = field(default_factory=dict)
+
+
+Selector = Callable[[Step], Selection | Iterable[str]]
+F = TypeVar("F", bound=Callable[..., Selection])
+
+
+def response_columns(step: Step) -> tuple[Array, bool]:
+    """The response as rows of numbers to model, and whether those are 0/1 indicators.
+
+    A two-valued response gives the indicator of its rarer value, and a treatment with more levels
+    gives one indicator per level.
+    """
+    response = step.response
+    low, high = response.min(), response.max()
+    if ((response == low) | (response == high)).all():
+        upper = response == high
+        return (upper if 2 * upper.sum() <= len(upper) else ~upper)[None].astype(float), True
+    if step.role == "outcome":
+        return response[None].astype(float), False
+    code = by_frequency(response)
+    return (code == np.arange(code.max() + 1)[:, None]).astype(float), True
+
+
+def deterministic(selector: F) -> F:
+    """Mark a selector whose answer is a function of the data alone, so it can be reused."""
+    selector.deterministic = True  # type: ignore[attr-defined]
+    return selector
