@@ -1,0 +1,103 @@
+"""Keep the covariates in any term of a cross-validated lasso."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from covsel_dist._canonical import canonical, draw_folds
+from covsel_dist._covariates import standardize
+from covsel_dist._errors import CovselError, counted
+from covsel_dist._settings import Folds
+from covsel_dist.selection.lasso.path import cross_validate
+from covsel_dist.selection.lasso.terms import Factor, check_size, make_terms
+from covsel_dist.selection.step import Selection, Step, deterministic, response_columns
+
+
+@deterministic
+def lasso(
+    step: Step,
+    *,
+    coding: Literal["standard", "given"] = "standard",
+    folds: Folds = 10,
+    fold_order: Literal["stratified", "cyclic"] = "stratified",
+    penalty: Literal["1se", "min"] = "1se",
+) -> Selection:
+    """Select by the lasso (Tibshirani, 1996) on main effects, products and powers.
+
+    The terms are the candidates, their two-way products, and the powers 2, 3, −1 and −2 of each
+    continuous one. The model is a logit for a binary response, one logit for each level of a
+    treatment with more, and least squares otherwise.
+
+    Parameters
+    ----------
+    coding
+        Products and powers depend on where a covariate's zero lies. "standard" centres every
+        covariate, and measures negative powers from one standard deviation below the minimum.
+        "given" takes the values and codes as they are, like the paper, and leaves out the negative
+        powers of a covariate that takes the value 0.
+    folds
+        Of the cross-validation.
+    fold_order
+        "stratified" draws the folds from the table's content, with each class spread evenly.
+        "cyclic" puts row i in fold i mod `folds`.
+    penalty
+        The largest within one standard error of the least deviance, or the one with the least.
+    """
+    covariates, names, n = step.covariates, step.covariates.names, len(step.response)
+    where = step.name or "this step"
+    if n < 3:
+        raise CovselError(
+            f"The selector 'lasso' needs 3 rows to cross-validate; {where} has {counted(n, 'row')}."
+        )
+    check_size(covariates, where)
+    responses, logit = response_columns(step)
+    fold, order = np.arange(n) % folds, names
+    if coding == "standard" or fold_order == "stratified":
+        form = canonical(covariates, *responses)
+        order, responses = form.covariates.names, responses[:, form.rows]
+        covariates, fold = covariates.take(rows=form.rows), fold[form.rows]
+        if fold_order == "stratified":
+            strata = np.arange(len(responses)) @ responses if len(responses) > 1 else responses[0]
+            fold = draw_folds(strata if logit else np.zeros(n), folds, form.rng())
+    # Of equal terms the first is taken, and that should be a forced covariate's.
+    covariates = covariates.take(sorted(order, key=lambda name: name not in step.forced))
+    terms = make_terms(covariates, as_given=coding == "given")
+    unpenalised = [0] + [
+        term
+        for term, factor in enumerate(terms.singles, 1)
+        if factor.covariate in step.forced and factor.power == 1
+    ]
+    unit = 1.0 if logit else float(responses.std())
+    responses = np.ascontiguousarray(responses if logit else standardize(responses.T).T)
+    curve = cross_validate(terms.x, responses, logit, np.array(unpenalised), fold)
+
+    entry: dict[str, float | None] = dict.fromkeys(names)
+    evidence: dict[str, Any] = dict.fromkeys(["lambda_max", "lambda_min", "lambda_1se"])
+    chosen = [terms.factors(term) for term in unpenalised[1:]]
+    if curve is not None:
+        best = int(curve.mean.argmin())
+        sparse = int(np.argmax(curve.mean <= curve.mean[best] + curve.standard_error[best]))
+        penalties = (curve.penalties * unit).tolist()
+        evidence = dict(zip(evidence, [penalties[k] for k in (0, best, sparse)], strict=True))
+        active = curve.active[sparse if penalty == "1se" else best]
+        chosen = [terms.factors(term) for term in np.flatnonzero(active).tolist() if term]
+        first = curve.active.argmax(axis=0)
+        for term in np.flatnonzero(curve.active.any(axis=0)).tolist():
+            for factor in terms.factors(term) if term else []:
+                entry[factor.covariate] = max(entry[factor.covariate] or 0, penalties[first[term]])
+    evidence |= {"terms": _labels(chosen, names), "entry_penalty": entry}
+    kept = {factor.covariate for factors in chosen for factor in factors}.union(step.forced)
+    return Selection(tuple(name for name in names if name in kept), evidence)
+
+
+def _labels(terms: list[list[Factor]], names: tuple[str, ...]) -> list[str]:
+    """Such as "age", "race[2]:age" or "age^2": main effects, then products, then powers."""
+    position = {name: k for k, name in enumerate(names)}
+    keyed = []
+    for factors in terms:
+        parts = sorted((position[name], level or 0, name, level) for name, level, _ in factors)
+        label = ":".join(name if level is None else f"{name}[{level}]" for *_, name, level in parts)
+        power = factors[0].power
+        key = power != 1, len(parts), [part[:2] for part in parts], power < 0, abs(power)
+        keyed.append((key, label if power == 1 else f"{label}^{power}"))
+    return [label for _, label in sorted(keyed)]

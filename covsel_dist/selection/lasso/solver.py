@@ -1,0 +1,314 @@
+"""The lasso at one penalty, for least squares or a logit, by an active-set Newton method.
+
+While the active terms and their signs are fixed, the objective is smooth. Newton steps solve that
+problem, a term leaves when its coefficient reaches 0, and terms enter where the gradient exceeds
+the penalty (Osborne, Presnell and Turlach, 2000). Unlike coordinate descent, this does not slow
+down on correlated terms or on nearly separable classes.
+
+All folds share one matrix of terms: a held-out row has weight 0, and a term's standard deviation in
+the fold scales its penalty.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from covsel_dist._covariates import Array
+from covsel_dist._jit import jit_sums
+from covsel_dist.selection.lasso import cholesky
+
+MOST_ACTIVE = 2000
+
+_DAMPING = 1e-11  # turns the step along an aliased term into a swap with an active one
+_ALIASED = 1e-8
+_SLOW = 0.1  # a smaller fall in the Newton decrement calls for a fresh Hessian
+_MOST_ENTRIES = 16  # at a time
+_MOST_STEPS = 1000
+
+
+class State(NamedTuple):
+    """One fit. The loss is half the mean deviance of the rows in training."""
+
+    logit: bool
+    x: Array  # (term, row)
+    y: Array
+    share: Array  # (row): 1/n in training, else 0
+    eta: Array  # (row): the linear predictor
+    residual: Array  # (row), times the share
+    weights: Array  # (row): those that the Cholesky factor was made with
+    spread: Array  # (term): the standard deviation, infinite where the term is constant
+    gradient: Array  # (term): of minus the loss, at the last solution
+    member: Array  # (term): whether it is active
+    size: Array  # holds the number of active terms; the arrays below have a slot for each
+    active: Array
+    pull: Array  # the penalty's slope: sign times spread, or 0 for an unpenalised term
+    beta: Array  # for an unpenalised term, only the change since the start
+    factor: Array
+    by_slot: Array  # (4, slot): scratch
+    by_row: Array  # (2, row): scratch
+
+
+def make_state(x: Array, y: Array, training: Array, logit: bool) -> State:
+    """A fit with no term active, not even the intercept."""
+    terms, n = x.shape
+    slots = min(terms, n + _MOST_ENTRIES, MOST_ACTIVE)
+    return State(
+        logit,
+        x,
+        y,
+        training / np.count_nonzero(training),
+        np.zeros(n),
+        np.empty(n),
+        np.empty(n),
+        np.empty(terms),
+        np.zeros(terms),
+        np.zeros(terms, dtype=bool),
+        np.zeros(1, dtype=np.int64),
+        np.empty(slots, dtype=np.int64),
+        np.empty(slots),
+        np.empty(slots),
+        np.empty(slots * (slots + 1) // 2),
+        np.empty((4, slots)),
+        np.empty((2, n)),
+    )
+
+
+@jit_sums
+def begin(state: State, unpenalised: Array) -> None:
+    """Measure the terms, and make the unpenalised ones active."""
+    share = state.share
+    for term in range(len(state.x)):
+        x = state.x[term]
+        mean = square = 0.0
+        for i in range(len(x)):
+            mean += share[i] * x[i]
+            square += share[i] * x[i] * x[i]
+        variance = square - mean * mean
+        # Terms are built from values near 1, so less than this is rounding error.
+        state.spread[term] = math.sqrt(variance) if variance > 1e-12 * square + 1e-26 else math.inf
+    state.spread[0] = 1.0
+    mean = 0.0
+    for i in range(len(share)):
+        mean += share[i] * state.y[i]
+    intercept = math.log(max(mean, 1e-16) / max(1.0 - mean, 1e-16)) if state.logit else mean
+    for i in range(len(share)):
+        state.eta[i] = intercept
+    _refactor(state)
+    for term in unpenalised:
+        if state.size[0] < len(state.active):
+            _enter(state, term, 0.0, _ALIASED)
+        if term > 0:
+            state.spread[term] = math.inf  # so that it never enters with a penalty
+
+
+@jit_sums
+def solve(state: State, penalty: float, tolerance: float) -> float:
+    """Move from the last solution to the one at this penalty, and return its loss.
+
+    The tolerance is on the decrement: twice the fall that one more Newton step promises.
+    """
+    slope, step = state.by_slot[0], state.by_slot[1]
+    active, pull, beta = state.active, state.pull, state.beta
+    loss = _evaluate(state)
+    _admit(state, penalty, _ALIASED)
+    moved, previous = True, math.inf
+    for _ in range(_MOST_STEPS):
+        _products(state.x, active, state.size[0], state.residual, slope)
+        slack = 1e-12
+        for a in range(state.size[0]):
+            slope[a] -= penalty * pull[a]
+            if pull[a] != 0.0:
+                slack = max(slack, abs(slope[a] / pull[a]))
+        decrement, length, blocking = _direction(state)
+        if decrement > _SLOW * previous and decrement > tolerance and state.logit:
+            _refactor(state)
+            decrement, length, blocking = _direction(state)
+        if not decrement > tolerance:
+            if not moved:
+                break
+            _all_products(state.x, state.residual, state.gradient)
+            if not _admit(state, penalty + slack, 0.0):
+                break
+            moved, previous = False, math.inf
+            continue
+
+        shift = state.by_row[0]
+        _combine(state.x, active, state.size[0], step, shift)
+        rise = 0.0
+        for a in range(state.size[0]):
+            rise += penalty * pull[a] * step[a]
+        before, taken, previous = loss, 0.0, decrement if blocking < 0 else math.inf
+        while True:
+            for i in range(len(shift)):
+                state.eta[i] += (length - taken) * shift[i]
+            taken, loss = length, _evaluate(state)
+            if not loss + taken * (rise + 1e-4 * decrement) > before + 1e-12 or taken < 1e-15:
+                break
+            length, blocking, previous = length / 3, -1, 0.0
+        for a in range(state.size[0]):
+            beta[a] += taken * step[a]
+        if blocking >= 0:
+            _leave(state, blocking)
+        moved = True
+    return loss
+
+
+@jit_sums
+def _direction(state: State) -> tuple[float, float, int]:
+    """Newton's step: its decrement, how much of it keeps every sign, and the slot that stops it."""
+    slope, step, pull, beta = state.by_slot[0], state.by_slot[1], state.pull, state.beta
+    while True:
+        size = state.size[0]
+        for a in range(size):
+            step[a] = slope[a]
+        decrement = cholesky.forward(state.factor, size, step)
+        cholesky.backward(state.factor, size, step)
+        length, blocking = 1.0, np.int64(-1)
+        for a in range(size):
+            if pull[a] * (beta[a] + length * step[a]) < 0.0:
+                length, blocking = -beta[a] / step[a], a
+        if length > 0.0:
+            return decrement, length, blocking
+        _leave(state, blocking)
+
+
+@jit_sums
+def _admit(state: State, bound: float, least: float) -> bool:
+    """Let in terms whose gradient exceeds the bound. Only the first may be an aliased one."""
+    entered = 0
+    for term in range(1, len(state.x)):
+        gradient, spread = state.gradient[term], state.spread[term]
+        if abs(gradient) > bound * spread and not state.member[term]:
+            if entered == _MOST_ENTRIES or state.size[0] == len(state.active):
+                break
+            entered += _enter(state, term, math.copysign(spread, gradient), least)
+            least = _ALIASED
+    return entered > 0
+
+
+@jit_sums
+def _enter(state: State, term: int, pull: float, least: float) -> bool:
+    """Make a term active, if the active ones leave at least this share of it unexplained."""
+    slot = state.size[0]
+    state.active[slot], state.pull[slot], state.beta[slot] = term, pull, 0.0
+    if not _factor_row(state, slot) >= least:
+        return False
+    state.size[0], state.member[term] = slot + 1, True
+    return True
+
+
+@jit_sums
+def _leave(state: State, slot: int) -> None:
+    size, slope = state.size[0], state.by_slot[0]
+    cholesky.remove(state.factor, size, slot, state.by_slot[2], state.by_slot[3])
+    state.size[0], state.member[state.active[slot]] = size - 1, False
+    for a in range(slot, size - 1):
+        state.active[a], state.pull[a] = state.active[a + 1], state.pull[a + 1]
+        state.beta[a], slope[a] = state.beta[a + 1], slope[a + 1]
+
+
+@jit_sums
+def _factor_row(state: State, slot: int) -> float:
+    """Fill in this slot's row of the factor. Returns the share of its term left unexplained."""
+    x, weights, weighted = state.x[state.active[slot]], state.weights, state.by_row[1]
+    row = state.factor[slot * (slot + 1) // 2 :]
+    for i in range(len(x)):
+        weighted[i] = weights[i] * x[i]
+    _products(state.x, state.active, slot + 1, weighted, row)
+    whole = row[slot]
+    left = max(whole - cholesky.forward(state.factor, slot, row), 0.0)
+    row[slot] = math.sqrt(left + _DAMPING * whole)
+    return left / whole
+
+
+@jit_sums
+def _refactor(state: State) -> None:
+    eta, share, weights = state.eta, state.share, state.weights
+    for i in range(len(eta)):
+        odds = _exp_minus(abs(eta[i]))
+        weights[i] = share[i] * (odds / ((1.0 + odds) * (1.0 + odds)) if state.logit else 1.0)
+    for slot in range(state.size[0]):
+        _factor_row(state, slot)
+
+
+@jit_sums
+def _evaluate(state: State) -> float:
+    """The loss at `eta`. Sets the residuals."""
+    y, eta, share, residual = state.y, state.eta, state.share, state.residual
+    loss = 0.0
+    if not state.logit:
+        for i in range(len(y)):
+            residual[i] = share[i] * (y[i] - eta[i])
+            loss += 0.5 * residual[i] * (y[i] - eta[i])
+        return loss
+    # Up to 1,000 factors between 1 and 2 share one logarithm.
+    for start in range(0, len(y), 1000):
+        product, unit = 1.0, 0.0
+        for i in range(np.uint64(start), np.uint64(min(start + 1000, len(y)))):
+            odds = _exp_minus(abs(eta[i]))
+            residual[i] = share[i] * (y[i] - (1.0 if eta[i] > 0.0 else odds) / (1.0 + odds))
+            loss += share[i] * ((eta[i] if eta[i] > 0.0 else 0.0) - y[i] * eta[i])
+            product *= 1.0 + (odds if share[i] > 0.0 else 0.0)
+        for i in range(start, min(start + 1000, len(y))):
+            if share[i] > 0.0:
+                unit = share[i]
+                break
+        loss += unit * math.log(product)
+    return loss
+
+
+@jit_sums
+def _exp_minus(a: float) -> float:
+    """e^−a for a ≥ 0, to 1e-13 and no less than e^−36, in a form that the compiler vectorises."""
+    t = (a if a < 36.0 else 36.0) / -256
+    value = 1.0
+    for k in range(9, 0, -1):
+        value = 1.0 + value * t * (1.0 / k)
+    for _ in range(8):
+        value *= value
+    return value
+
+
+@jit_sums
+def _products(x: Array, terms: Array, count: int, vector: Array, out: Array) -> None:
+    """The inner product of a vector with each of the first `count` listed terms."""
+    for a in range(0, count, 4):
+        b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
+        out[a], out[b], out[c], out[d] = _four(x, terms[a], terms[b], terms[c], terms[d], vector)
+
+
+@jit_sums
+def _all_products(x: Array, vector: Array, out: Array) -> None:
+    for a in range(0, len(x), 4):
+        b, c, d = min(a + 1, len(x) - 1), min(a + 2, len(x) - 1), min(a + 3, len(x) - 1)
+        out[a], out[b], out[c], out[d] = _four(x, a, b, c, d, vector)
+
+
+@jit_sums
+def _four(
+    x: Array, a: int, b: int, c: int, d: int, vector: Array
+) -> tuple[float, float, float, float]:
+    first = second = third = fourth = 0.0
+    for i in range(len(vector)):
+        first += x[a, i] * vector[i]
+        second += x[b, i] * vector[i]
+        third += x[c, i] * vector[i]
+        fourth += x[d, i] * vector[i]
+    return first, second, third, fourth
+
+
+@jit_sums
+def _combine(x: Array, terms: Array, count: int, coefficients: Array, out: Array) -> None:
+    """The sum of the first `count` listed terms, each times its coefficient."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    for a in range(0, count - 3, 4):
+        p, q, r, s = terms[a], terms[a + 1], terms[a + 2], terms[a + 3]
+        u, v, w, z = coefficients[a], coefficients[a + 1], coefficients[a + 2], coefficients[a + 3]
+        for i in range(len(out)):
+            out[i] += u * x[p, i] + v * x[q, i] + w * x[r, i] + z * x[s, i]
+    for a in range(count - count % 4, count):
+        p, u = terms[a], coefficients[a]
+        for i in range(len(out)):
+            out[i] += u * x[p, i]
