@@ -1,0 +1,307 @@
+"""A column's cells as numbers, as categories or as dates."""
+
+import datetime
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from covsel_dist._covariates import Array
+from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.tables import cells, names
+from covsel_dist.tables.cells import shown
+from covsel_dist.tables.options import TableOptions, several
+from covsel_dist.tables.raw import RawColumn, RawTable
+
+_TIMES = (datetime.date, datetime.time, np.datetime64)
+_LARGEST = 1e100  # squares and their sums must stay finite
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`values` is NaN where missing. For text it numbers the levels, and `labels` spells them."""
+
+    name: str
+    form: Literal["number", "text", "date"]
+    values: Array
+    labels: dict[float, str] = field(default_factory=dict)
+    ordered: bool = False  # the file says so
+    categorical: bool = False  # the file says so, though the values are numbers
+    doubt: str | None = None  # why it cannot be used unless the user says what it is
+
+    @cached_property
+    def distinct(self) -> Array:
+        return np.unique(self.values[~np.isnan(self.values)])
+
+    @property
+    def labelled(self) -> bool:
+        return bool(self.labels) and all(value in self.labels for value in self.distinct.tolist())
+
+    def label(self, value: float) -> str:
+        return self.labels.get(value) or cells.number_text(value)
+
+    def take(self, rows: Array) -> "Column":
+        return replace(self, values=self.values[rows])
+
+    def find(self, level: Any, option: str) -> float:
+        """The value of the level that a user names, by its label or its number."""
+        by_label = {self.label(value): value for value in self.distinct.tolist()}
+        if found := names.matches(str(level), by_label):
+            return by_label[found[0]]
+        truth = {"true": 1.0, "false": 0.0}.get(str(level).lower())
+        value = cells.number(str(level), ".") if truth is None else truth
+        if self.form == "number" and value is not None and value in self.distinct:
+            return value
+        raise CovselError(
+            f"{option}: {shown(self.name)} has no level {shown(level)}. "
+            f"It has {listing(map(shown, by_label))}."
+        )
+
+
+class ColumnReader:
+    """Interprets the columns of one table, which share a decimal mark and missing-value codes."""
+
+    def __init__(self, table: RawTable, options: TableOptions) -> None:
+        self.notes: list[str] = []
+        self._table = table
+        self._decimal = options.get("decimal")
+        self._na = self._by_column(options.get("na"))
+        self._not_na = self._by_column(options.get("not_na"))
+
+    def read(self, raw: RawColumn) -> Column:
+        series, ordered = raw.cells, raw.ordinal
+        if series.dtype.kind == "m":
+            series = series / pd.Timedelta(days=1)
+        declared = isinstance(series.dtype, pd.CategoricalDtype)
+        if declared:
+            codes, distinct = series.cat.codes.to_numpy(), series.cat.categories.tolist()
+            ordered = series.cat.ordered
+        else:
+            try:
+                codes, found = pd.factorize(series)
+            except TypeError:  # lists or the like
+                codes, found = pd.factorize(series.map(repr))
+            distinct = _as_written(found) if series.dtype == np.float32 else found.tolist()
+        column = self._interpret(raw, [_plain(cell) for cell in distinct], codes, declared)
+        return replace(column, ordered=bool(ordered), categorical=declared)
+
+    def _interpret(
+        self, raw: RawColumn, distinct: list[Any], codes: Array, keep_order: bool
+    ) -> Column:
+        counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+        absent = self._missing(raw.name, distinct)
+        present = [k for k in range(len(distinct)) if k not in absent and counts[k]]
+        values = np.full(len(distinct) + 1, np.nan)  # the last is for code −1
+        dates = [k for k in present if _is_date(distinct[k])]
+        if present and counts[dates].sum() > 0.8 * counts[present].sum():
+            values[present] = _days([distinct[k] for k in present])
+            return Column(raw.name, "date", values[codes])
+        texts = [k for k in present if not isinstance(distinct[k], float)]
+        numeric = [k for k in present if isinstance(distinct[k], float)]
+        values[numeric] = [distinct[k] for k in numeric]
+        values[texts] = self._numbers(raw.name, [str(distinct[k]) for k in texts])
+        words = [k for k in texts if np.isnan(values[k])]
+        spared = self._spelt(self._not_na, raw.name)
+        no_number = [k for k in words if cells.is_no_number(str(distinct[k]))]
+        no_number = [k for k in no_number if cells.key(distinct[k]) not in spared]
+        if len(words) == len(no_number) and (len(present) > len(words) or not present):
+            self._note_missing(raw.name, (distinct[k] for k in [*absent, *no_number] if counts[k]))
+            given = [cells.number(text, ".") for text in self._spelt(self._na, raw.name)]
+            values[np.isin(values, [value for value in given if value is not None])] = np.nan
+            return self._numeric(raw, values[codes])
+        self._note_missing(raw.name, (distinct[k] for k in absent if counts[k]))
+        spellings = {k: _spelling(distinct[k], raw) for k in present}
+        levels = self._levels(raw.name, spellings, counts, keep_order)
+        doubt = None
+        odd = [k for k in words if k not in no_number]
+        share = counts[odd].sum() / counts[present].sum()
+        if share < (0.5 if len(present) - len(words) > 10 else 0.02) and odd:
+            row = int(np.flatnonzero(np.isin(codes, odd))[0])
+            doubt = (
+                f"{self._table.place(row)}: {shown(raw.name)} holds numbers, but also "
+                f"{shown(distinct[codes[row]])} ({counted(counts[odd].sum(), 'such cell')}). "
+                "Correct the file, call the value missing with --na VALUE, or use --exclude or "
+                "--unordered on the column."
+            )
+        values[:] = np.nan
+        for code, members in enumerate(levels.values()):
+            values[members] = code
+        labels = {float(code): label for code, label in enumerate(levels)}
+        return Column(raw.name, "text", values[codes], labels, doubt=doubt)
+
+    def _numeric(self, raw: RawColumn, values: Array) -> Column:
+        labels = {float(v): cells.tidy(t) for v, t in raw.labels.items() if isinstance(v, Real)}
+        named = self._spelt(self._na, raw.name)
+        values[np.isin(values, [v for v, t in labels.items() if cells.key(t) in named])] = np.nan
+        if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
+            value = cells.number_text(values[huge[0]])
+            raise CovselError(
+                f"{self._table.place(huge[0])}: {shown(raw.name)} is {value}, which cannot be "
+                f"computed with. Correct it, or call it missing with --na={value}."
+            )
+        if len(set(labels.values())) < len(labels):
+            labels = {value: f"{text} ({value:g})" for value, text in labels.items()}
+        return Column(raw.name, "number", values, labels)
+
+    def _missing(self, name: str, distinct: Sequence[Any]) -> set[int]:
+        named, spared = self._spelt(self._na, name), self._spelt(self._not_na, name)
+        if "+" in distinct:  # a test result
+            spared = spared | {"-", "–", "--"}
+        return {
+            k
+            for k, cell in enumerate(distinct)
+            if (isinstance(cell, float) and named and cells.number_text(cell) in named)
+            or (isinstance(cell, str) and named and cells.key(cell) in named)
+            or (isinstance(cell, str) and cells.is_missing(cell) and cells.key(cell) not in spared)
+        }
+
+    def _note_missing(self, name: str, spellings: Iterable[Any]) -> None:
+        if spelt := sorted({shown(text) for text in spellings if text != ""}):
+            self.notes.append(f"{shown(name)}: {listing(spelt, 5)} read as missing.")
+
+    def _numbers(self, name: str, texts: Sequence[str]) -> Array:
+        """NaN for the texts that are not numbers."""
+        texts = cells.without_unit(texts)
+        if self._decimal:
+            return _parse(texts, self._decimal)
+        point = _parse(texts, ".")
+        if not any("," in text or _THOUSAND.search(text) for text in texts):
+            return point
+        comma = _parse(texts, ",")
+        only_point = (np.isnan(comma) & ~np.isnan(point)).sum()
+        only_comma = (np.isnan(point) & ~np.isnan(comma)).sum()
+        if only_point != only_comma:
+            mark = "." if only_point > only_comma else ","
+        elif (differ := np.flatnonzero((point != comma) & ~np.isnan(point + comma))).size:
+            mark = self._settle(name, texts[differ[0]])
+        else:
+            mark = "."
+        if mark == "," and (note := "Numbers were read with a decimal comma.") not in self.notes:
+            self.notes.append(note)
+        return point if mark == "." else comma
+
+    def _settle(self, name: str, text: str) -> str:
+        """The decimal mark for a column such as 1,234 and 2,500, which reads both ways."""
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        if "." in text and not self._marks and self._table.separator != ";":
+            return "."
+        raise CovselError(
+            f"{self._table.source}: {shown(text)} in the column {shown(name)} could be "
+            f"{cells.number(text, '.'):g} or {cells.number(text, ','):g}. "
+            "Name the decimal mark with --decimal . or --decimal ,"
+        )
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that the table's columns of numbers use beyond doubt."""
+        marks = set()
+        for column in self._table.columns:
+            texts = [cells.tidy(c) for c in column.cells.iloc[:5000] if isinstance(c, str)]
+            texts = [text for text in set(texts) if not cells.is_missing(text)]
+            point, comma = (np.isnan(_parse(texts, mark)).sum() for mark in ".,")
+            if point != comma and 2 * min(point, comma) < len(texts):
+                marks.add("." if point < comma else ",")
+        return marks
+
+    def _levels(
+        self, name: str, spellings: dict[int, str], counts: Array, keep_order: bool
+    ) -> dict[str, list[int]]:
+        """The commonest spelling of each level, and the distinct cells that are that level."""
+        keys = {k: cells.key(text) for k, text in spellings.items()}
+        if len(set(keys.values())) == 1 and all(len(text) <= 3 for text in keys.values()):
+            keys = spellings  # the genotypes AA, Aa and aa differ only in case
+        groups = defaultdict(list)
+        for k, common in keys.items():
+            groups[common].append(k)
+        levels, merged = {}, []
+        for common in groups if keep_order else sorted(groups):
+            seen: Counter[str] = Counter()
+            for k in groups[common]:
+                seen[spellings[k]] += counts[k]
+            label, *others = sorted(seen, key=lambda text: (-seen[text], text))
+            levels[label] = groups[common]
+            merged += [f"{shown(other)} as {shown(label)}" for other in others]
+        if merged:
+            self.notes.append(f"{shown(name)}: read {listing(merged, 4)}.")
+        return levels
+
+    def _by_column(self, given: Any) -> dict[str | None, set[str]]:
+        """Values for every column (under None), and those given as COLUMN=VALUE or in a dict."""
+        known = [column.name for column in self._table.columns]
+        spelt = defaultdict(set)
+        pairs: list[tuple[Any, Any]] = []
+        if isinstance(given, dict):
+            pairs = [(name, value) for name, values in given.items() for value in several(values)]
+        for value in () if isinstance(given, dict) else several(given):
+            name, equals, rest = str(value).partition("=")
+            pairs.append((name, rest) if equals and name.strip(" <>") else (None, value))
+        for name, value in pairs:
+            column = None if name is None else names.find(name, known, "--na")
+            spelt[column].add(cells.key(str(value)))
+        return spelt
+
+    @staticmethod
+    def _spelt(by_column: dict[str | None, set[str]], name: str) -> set[str]:
+        return by_column.get(None, set()) | by_column.get(name, set())
+
+
+_THOUSAND = re.compile(r"\d\.\d{3}(?!\d)")
+_SIMPLE = re.compile(r"[0-9.eE+-]*")
+
+
+def _parse(texts: Sequence[str], decimal: str) -> Array:
+    if decimal == "." and _SIMPLE.fullmatch("".join(texts)):
+        try:
+            return np.array([float(text) for text in texts])
+        except ValueError:
+            pass
+    found = (
+        float(text.replace("∞", "inf"))
+        if cells.INFINITE.fullmatch(text)
+        else cells.number(text, decimal)
+        for text in texts
+    )
+    return np.array([np.nan if value is None else value for value in found])
+
+
+def _plain(cell: Any) -> Any:
+    """A float, a tidy string or a date."""
+    if isinstance(cell, str):
+        return cell if _SIMPLE.fullmatch(cell) else cells.tidy(cell)
+    if isinstance(cell, float | int | Real | Decimal | np.bool_):
+        return float(cell)
+    if isinstance(cell, datetime.timedelta):
+        return cell / datetime.timedelta(days=1)
+    if isinstance(cell, bytes):
+        return cells.tidy(cell.decode(errors="replace"))
+    return cell if isinstance(cell, _TIMES) else cells.tidy(str(cell))
+
+
+def _as_written(singles: Any) -> list[float]:
+    """Single precision holds 0.1 as 0.100000001; the shortest decimal is what was meant."""
+    return np.asarray(singles).astype(str).astype(float).tolist()
+
+
+def _spelling(cell: Any, raw: RawColumn) -> str:
+    text = cells.number_text(cell) if isinstance(cell, float) else str(cell)
+    return cells.tidy(raw.labels.get(cell, text))
+
+
+def _is_date(cell: Any) -> bool:
+    return cells.is_date(cell) if isinstance(cell, str) else isinstance(cell, _TIMES)
+
+
+def _days(dates: Sequence[Any]) -> Array:
+    """Days since 1970. Only year-first dates are read; any other is infinite, not guessed."""
+    texts = pd.Series([str(date) for date in dates])
+    times = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    days = (times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return days.fillna(np.inf).to_numpy(float)

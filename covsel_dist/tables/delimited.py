@@ -1,0 +1,99 @@
+"""Text tables: CSV, TSV and their relatives."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from covsel_dist._errors import CovselError
+from covsel_dist.tables import grid
+from covsel_dist.tables.encoding import UnknownEncodingError, decode_and_name
+from covsel_dist.tables.options import TableOptions
+from covsel_dist.tables.raw import MOST_ROWS, RawTable, check_size
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_SPELT = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def read_delimited(
+    data: bytes, source: str, wanted: Sequence[str], options: TableOptions
+) -> RawTable:
+    try:
+        text, encoding = decode_and_name(data, source, options.get("encoding"))
+    except UnknownEncodingError as error:
+        raise CovselError(f"{error} Or name its encoding: --encoding {error.guess}") from None
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+    if text.count("\n") > 2 * MOST_ROWS:  # refuse before the slow part
+        check_size(source, len(re.findall(r"[^\n]\n", text)), 1)
+    separator = _given(options.get("separator"))
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):  # a hint for Excel
+        separator, text = separator or declared[1], text[declared.end() :]
+    separator = separator or _detect(text, source, wanted)
+    rows, lines = [], []
+    for line, row in _records(text, separator, source):
+        rows.append(row)
+        lines.append(line)
+        if len(rows) % 4096 == 1:
+            check_size(source, len(rows) - grid.HEAD, len(row))
+    notes = []
+    if (encoding, separator) != ("UTF-8", ","):
+        between = _SEPARATORS.get(separator, repr(separator))
+        notes.append(f"Read as {encoding} text, with {between} between the fields.")
+    return grid.to_table(rows, lines, source, wanted, notes, separator)
+
+
+def _given(separator: str | None) -> str | None:
+    if separator is None:
+        return None
+    separator = _SPELT.get(separator.lower(), separator)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise CovselError(
+            f"--separator must be one character, 'tab' or 'space', not {separator!r}."
+        )
+    return separator
+
+
+def _detect(text: str, source: str, wanted: Sequence[str]) -> str:
+    """The separator under which some early line is the best header."""
+    scores = {}
+    for separator in _SEPARATORS:
+        try:
+            records = islice(_records(text[: 1 << 22], separator, source), grid.HEAD)
+            rows = [row for _, row in records]
+        except CovselError:  # if it is the right one, the full reading says what is wrong
+            rows = [line.replace('"', "").split(separator) for line in text[: 1 << 16].split("\n")]
+        at, (named, width) = grid.header_row(rows, wanted)
+        # A title may name the treatment and the outcome, but the data do not line up under it.
+        below = [len(row) for row in rows[at + 1 :] if row]
+        aligned = 2 * sum(0 <= size - len(rows[at]) <= 1 for size in below) >= len(below)
+        scores[separator] = width > 1 and aligned, named, width > 1 and separator != " ", width
+    return max(scores, key=scores.__getitem__)
+
+
+def _records(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the line on which it starts."""
+    lines = io.StringIO(text)
+    stripped = map(str.strip, lines) if separator == " " else lines
+    reader = csv.reader(stripped, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if reader.line_num > line and _swallowed_rows(row, separator):
+                raise csv.Error
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error:
+        raise CovselError(
+            f'{source}, line {line}: a double quote (") opens a value and is not closed, '
+            "or the value is too long."
+        ) from None
+
+
+def _swallowed_rows(row: list[str], separator: str) -> bool:
+    """Whether a value that runs over several lines holds what look like whole rows."""
+    least = max(len(row) - 1, 2)
+    return any(
+        "\n" in value and value.count(separator) >= least * value.rstrip("\n").count("\n") > 0
+        for value in row
+    )

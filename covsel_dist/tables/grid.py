@@ -1,0 +1,155 @@
+"""Find the table in the rows of a text file or a sheet, among titles, units, totals and notes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.tables import cells
+from covsel_dist.tables.names import loose
+from covsel_dist.tables.raw import RawColumn, RawTable, check_size
+
+Row = Sequence[Any]  # an empty cell is ""
+HEAD = 100  # the header is looked for in this many rows
+
+_TOTAL = re.compile(
+    r"((grand|sub) ?)?(totals?|totalt|totale|sum|summa|summe|gesamt|mean|average|median|sd|count):?"
+)
+
+
+def header_row(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[int, int]]:
+    """The likeliest header, and how good it is: the wanted names it holds, then its width."""
+    names = {loose(name) for name in wanted}
+    best, at = (0, 0), 0
+    for i, row in enumerate(rows[:HEAD]):
+        words = [loose(cell) for cell in row if isinstance(cell, str) and cell.strip()]
+        score = len(names.intersection(words)), len(words)
+        # Among rows that name nothing wanted, only a much wider one outranks the first.
+        if score > best and (score[0] or score[1] > 2 * best[1]):
+            best, at = score, i
+    return at, best
+
+
+def to_table(
+    rows: Sequence[Row],
+    numbers: Sequence[int],
+    source: str,
+    wanted: Sequence[str],
+    notes: Sequence[str] = (),
+    separator: str | None = None,
+) -> RawTable:
+    """`numbers` says where each row is in the file."""
+    word, notes, warnings = "line" if separator else "row", list(notes), []
+    at, _ = header_row(rows, wanted)
+    if not any(map(_filled, rows)):
+        raise CovselError(f"{source} is empty.")
+    if any(map(_filled, rows[:at])):
+        notes.append(f"The header is on {word} {numbers[at]}; what is above it was skipped.")
+    header = [_text(cell) for cell in rows[at]]
+    body = [i for i in range(at + 1, len(rows)) if _filled(rows[i])]
+    if body and (empty := body[-1] - at - len(body)):
+        notes.append(f"{counted(empty, f'empty {word}')} skipped.")
+
+    def skip(unwanted: list[int], what: str) -> list[int]:
+        if not unwanted:
+            return body
+        notes.append(f"Skipped {what}: {word} {listing((numbers[i] for i in unwanted), 5)}.")
+        return sorted(set(body) - set(unwanted))
+
+    body = skip([i for i in body if rows[i] == rows[at]], "a repeat of the header")
+    body = skip(_footer(rows, body), "totals or notes below the table")
+    body = skip([i for i in body if _is_comment(rows[i], len(header))], "comments")
+    if not body:
+        raise CovselError(f"{source} has a header on {word} {numbers[at]}, but no rows of data.")
+    widths = Counter(len(rows[i]) for i in body)
+    if separator and set(widths) == {len(header) + 1} and _has_row_names(rows, body):
+        header.insert(0, "")
+    width = len(header) if separator else max(len(header), *widths)
+    check_size(source, len(body), width)
+    for i in body if max(widths) > width else ():
+        if _filled(rows[i][width:]):
+            raise CovselError(
+                f"{source}, line {numbers[i]}: there are {len(rows[i])} fields, and the header has "
+                f"{width}. A value that holds {separator!r} needs double quotes around it."
+            )
+    named = max((k + 1 for k, name in enumerate(header) if name), default=0)
+    if separator and (short := [numbers[i] for i in body if len(rows[i]) < named]):
+        warnings.append(
+            f"Fewer fields than the header on line {listing(short, 5)}. "
+            "Those at the end were taken as missing."
+        )
+    body = skip(_subheaders(rows, body), "units or descriptions below the header")
+    grid = np.full((len(body), width), "", dtype=object)
+    for place, i in enumerate(body):
+        grid[place, : len(rows[i])] = rows[i][:width]
+    header += [""] * (width - len(header))
+    columns = [
+        RawColumn(name, pd.Series(grid[:, k], dtype=object)) for k, name in enumerate(header)
+    ]
+    columns = [column for column in columns if column.name or _filled(column.cells.to_numpy())]
+    return RawTable(source, columns, np.asarray(numbers)[body], word, separator, notes, warnings)
+
+
+def _text(cell: Any) -> str:
+    return cells.number_text(cell) if isinstance(cell, float) else cells.tidy(str(cell))
+
+
+def _filled(row: Any) -> bool:
+    return any(not isinstance(cell, str) or cell.strip(" \t\xa0\x1a\0") for cell in row)
+
+
+def _is_comment(row: Row, width: int) -> bool:
+    return len(row) < width and str(row[0]).startswith("# ")
+
+
+def _has_row_names(rows: Sequence[Row], body: list[int]) -> bool:
+    """R's write.table gives row names no place in the header."""
+    distinct = len({rows[i][0] for i in body}) == len(body)
+    return distinct and any(_filled(rows[i][-1:]) for i in body)
+
+
+def _column(rows: Sequence[Row], body: Sequence[int], k: int) -> list[str]:
+    return [_text(rows[i][k]) for i in body if k < len(rows[i])]
+
+
+def _footer(rows: Sequence[Row], body: list[int]) -> list[int]:
+    """The last rows, if each is a lone remark or is labelled as a total."""
+    footer: list[int] = []
+    for i in reversed(body[1:][-20:]):
+        filled = [(k, text) for k, text in enumerate(map(_text, rows[i])) if text]
+        words = [(k, t) for k, t in filled if not (cells.is_number(t) or cells.is_missing(t))]
+        totals = [(k, t) for k, t in words if _TOTAL.fullmatch(cells.key(t))]
+        if totals and len(words) == 1:
+            k, label = totals[0]
+        elif words and (len(filled) == 1 or words[0][1].startswith(("# ", "Source:", "Note"))):
+            k, label = words[0]
+        else:
+            break
+        above = _column(rows, body[: -len(footer) - 1], k)
+        if label in above and len(filled) > 1:  # a level, as in a total or partial resection
+            break
+        footer.insert(0, i)
+    return footer
+
+
+def _subheaders(rows: Sequence[Row], body: list[int]) -> list[int]:
+    """The first rows, if they hold words where the rest hold numbers, and nothing of the rest."""
+    found: list[int] = []
+    below = body[3:203]
+    for i in body[:3] if below else ():
+        texts = [(k, text) for k, text in enumerate(map(_text, rows[i])) if text]
+        if any(cells.is_number(text) or cells.is_date(text) for _, text in texts):
+            break
+        words = [(k, text) for k, text in texts if text == "-" or not cells.is_missing(text)]
+        columns = {k: _column(rows, below, k) for k, _ in words}
+        numeric = [
+            k for k, held in columns.items() if 2 * sum(map(cells.is_number, held)) > len(held)
+        ]
+        if not numeric or any(text != "-" and text in columns[k] for k, text in words):
+            break
+        found.append(i)
+    return found

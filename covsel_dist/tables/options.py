@@ -1,0 +1,50 @@
+"""What a user can say about a table. Each keyword is also a flag of the commands."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, get_type_hints
+
+from covsel_dist._errors import CovselError, suggest
+
+Names = str | Iterable[str]
+
+
+class TableOptions(TypedDict, total=False):
+    covariates: Names
+    exclude: Names
+    force: Names
+    interactions: Names
+    continuous: Names
+    ordered: Names | Mapping[str, Sequence[Any] | None]
+    unordered: Names
+    treated: Any
+    control: Any
+    event: Any
+    na: Any
+    not_na: Any
+    missing: Literal["drop", "fill"]
+    sheet: str | int
+    encoding: str
+    separator: str
+    decimal: Literal[".", ","]
+
+
+def checked(options: Mapping[str, Any]) -> TableOptions:
+    """The options that were given, if there are such options and they can take these values."""
+    known = get_type_hints(TableOptions)
+    for key in options:
+        if key not in known:
+            raise CovselError(f"There is no option '{key}'. {suggest(key, known)}")
+    given: Any = {key: value for key, value in options.items() if value is not None}
+    for key, allowed in ("missing", ("drop", "fill")), ("decimal", (".", ",")):
+        if given.get(key, allowed[0]) not in allowed:
+            raise CovselError(
+                f"--{key} must be '{allowed[0]}' or '{allowed[1]}', not {given[key]!r:.80}."
+            )
+    return given
+
+
+def several(value: Any) -> list[Any]:
+    """An option that takes one value or many, as a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
