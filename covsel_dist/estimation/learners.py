@@ -1,0 +1,111 @@
+"""The models that `aipw` fits in each fold: its own, or scikit-learn's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from covsel_dist._anova.basis import Basis, expand, unit_scale
+from covsel_dist._anova.model import Model
+from covsel_dist._anova.search import refit, sample_rows, search
+from covsel_dist._covariates import Array, Covariates
+
+_SEARCH_ROWS = 10_000  # terms are sought on a sample this large, and then fitted on all rows
+_MOST_HELD = 250  # with more columns than this, linear effects too must earn their place
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The covariates that one fold adjusts for, on all rows, in canonical form."""
+
+    covariates: Covariates
+
+    @cached_property
+    def basis(self) -> Basis:
+        return expand(self.covariates)
+
+    @cached_property
+    def matrix(self) -> Array:
+        """Standardised numbers, and dummies for unordered covariates."""
+        table = self.covariates
+        blocks = []
+        for column, kind in zip(table.values.T, table.kinds, strict=True):
+            if kind != "unordered":
+                # Rounded, so that a change of units cannot tip a tree's tie.
+                blocks.append(unit_scale(column[:, None]).astype(np.float32))
+            else:
+                levels = np.unique(column)
+                blocks.append(column[:, None] == (levels[1:] if len(levels) == 2 else levels))
+        return np.hstack(blocks, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Predicted means. `pull` takes a weight for each, and gives the derivative of their weighted
+    sum with respect to each training outcome. It is None for a model that cannot tell."""
+
+    values: Array
+    pull: Callable[[Array], Array] | None = None
+
+
+class DefaultModels:
+    """Sparse ANOVA models that hold every covariate's linear effect."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def means(
+        self, features: Features, outcome: Array, binary: bool, train: Array, test: Array
+    ) -> Prediction:
+        known = outcome[train]
+        centre, spread = (0.0, 1.0) if binary else (known.mean(), known.std())
+        model = self._fit(features.basis.take(train), (known - centre) / spread, binary)
+        design, _ = features.basis.take(test).design(model.terms)
+        predictor = model.coefficients @ design
+        if binary:
+            values = expit(predictor)
+            slopes = values * (1 - values)
+        else:
+            # One wild covariate value must not carry a prediction far beyond any outcome seen.
+            margin = np.ptp(known) / 2
+            free = centre + spread * predictor
+            values = free.clip(known.min() - margin, known.max() + margin)
+            slopes = values == free
+        # The design is rebuilt on demand, so that large folds are not all held in memory.
+        terms, covariance, basis = model.terms, model.covariance, features.basis
+
+        def pull(weights: Array) -> Array:
+            direction = basis.take(test).design(terms)[0] @ (weights * slopes)
+            return covariance @ direction @ basis.take(train).design(terms)[0]
+
+        return Prediction(values, pull)
+
+    def probabilities(self, features: Features, arms: Array, train: Array, test: Array) -> Array:
+        """Test rows by the levels that the training rows have: each against the rest."""
+        levels = np.unique(arms[train])
+        known, unknown = features.basis.take(train), features.basis.take(test)
+        logits = []
+        for level in levels[1:] if len(levels) == 2 else levels:
+            model = self._fit(known, (arms[train] == level).astype(float), True)
+            logits.append(model.coefficients @ unknown.design(model.terms)[0])
+        if len(levels) == 2:
+            logits.insert(0, -logits[0])
+        return softmax(-np.logaddexp(0, -np.array(logits)), axis=0).T
+
+    def _fit(self, basis: Basis, response: Array, binary: bool) -> Model:
+        held = basis.leads()
+        if sum(basis.size[block] for block, _ in held) > _MOST_HELD:
+            held = []
+        # Weak linear effects are shrunk, never dropped: together they may explain as much as the
+        # error does.
+        floor = -round(math.log(max(len(held), 1), 3))
+        if len(response) <= _SEARCH_ROWS:
+            return search(basis, response, binary, held, floor)
+        rows = sample_rows(response, binary, _SEARCH_ROWS, np.random.default_rng(self._seed))
+        found = search(basis.take(rows), response[rows], binary, held, floor)
+        return refit(basis, response, binary, found.terms, found.levels)

@@ -1,0 +1,84 @@
+"""Backward elimination of whole covariates from a sparse ANOVA model, for `auto` and `wide`."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from covsel_dist._anova.basis import Basis, expand, heavy_tailed, normal_scores, unit_scale
+from covsel_dist._anova.model import Model
+from covsel_dist._anova.orient import oriented
+from covsel_dist._anova.search import refit, sample_rows, search
+from covsel_dist._anova.significance import Significance, entry_scores
+from covsel_dist._covariates import Array
+from covsel_dist.selection.step import Selection, Step, response_columns
+
+_MOST_CELLS = 20_000_000  # rows times covariates; a larger table is sampled
+_FLAT = 0  # the level of a prior wide enough to leave a linear effect as the data have it
+
+
+def eliminate(step: Step, threshold: float | None, from_all: bool) -> Selection:
+    """Search for terms, then drop the least needed covariate until all that are left pass.
+
+    With `from_all` the search starts from every covariate's linear effect, else from the forced.
+    """
+    responses, binary = response_columns(step)
+    names = step.covariates.names
+    if threshold is None:
+        threshold = float(-ndtri(min(0.04, 0.4 / len(names)) / len(responses) / 2))
+    most_rows = max(2000, _MOST_CELLS // len(names))
+    scores = dict.fromkeys(names, 0.0)
+    for response in responses:
+        form, _, response = oriented(step.covariates, response)
+        table = form.covariates
+        if len(response) > most_rows:
+            rows = sample_rows(response, binary, most_rows, form.rng())
+            table, response = table.take(rows=rows), response[rows]
+        if not binary:
+            standard = unit_scale(response)
+            # A monotone change of the response leaves the covariates that it depends on the same.
+            response = normal_scores(response) if heavy_tailed(standard) else standard
+        forced = np.array([name in step.forced for name in table.names])
+        found = _scores(expand(table), response, binary, forced, threshold, from_all)
+        for name, score in zip(table.names, found.tolist(), strict=True):
+            scores[name] = max(scores[name], score)
+    route = "backward elimination" if from_all else "forward search, then backward elimination"
+    if len(step.response) > most_rows:
+        route += f", on a sample of {most_rows:,} rows"
+    kept = tuple(name for name in names if scores[name] >= threshold or name in step.forced)
+    return Selection(kept, {"route": route, "scores": scores, "threshold": threshold})
+
+
+def _scores(
+    basis: Basis, response: Array, binary: bool, forced: Array, threshold: float, from_all: bool
+) -> Array:
+    held = [term for term in basis.leads() if from_all or forced[basis.owner[term[0]]]]
+    model = search(basis, response, binary, held, _FLAT)
+    scores = np.zeros(basis.covariates)
+    if not from_all:
+        model, scores = _with_near_misses(basis, model, response, threshold)
+    tests = Significance(basis, model, response)
+    while True:
+        rough = tests.rough_scores()
+        # Of equals, such as two copies of a column, the later one goes.
+        for k in sorted(rough, key=lambda k: (round(rough[k], 4), -k)):
+            # Wald's test loses its power near separation, so a doubtful case is fitted again.
+            scores[k] = tests.score(k, exact=0.5 < rough[k] < threshold + 2)
+            if scores[k] < threshold and not forced[k]:
+                tests.drop(k)
+                break
+        else:
+            return scores
+
+
+def _with_near_misses(
+    basis: Basis, model: Model, response: Array, threshold: float
+) -> tuple[Model, Array]:
+    """Score the covariates that the search left out, and let in those over the threshold."""
+    scores = entry_scores(basis, model, response)
+    passing = [term for term in basis.leads() if scores[basis.owner[term[0]]] >= threshold]
+    passing.sort(key=lambda term: -round(scores[basis.owner[term[0]]], 4))
+    # Any that there is no room to test keep their score, and so they stay.
+    passing = passing[: min(200, len(response) // 4)]
+    if passing:
+        levels = np.concatenate([model.levels, np.full(len(passing), _FLAT)])
+        model = refit(basis, response, model.binary, model.terms + passing, levels)
+    return model, scores
