@@ -16,7 +16,7 @@ from covsel_dist._threads import thread_map
 from covsel_dist.selection.lasso import solver
 
 _PENALTIES = 100
-_PATIENCE = 10  # penalties tried past the best so far
+_PATIENCE = 10  # at least this many penalties are tried past the best
 _NO_SIGNAL = 1e-8  # a smaller λ_max is rounding error
 _TOLERANCE = 1e-10
 _LOGIT_CLIP = math.log(1e5 - 1)  # held-out probabilities lie between 1e-5 and 1 − 1e-5
@@ -100,9 +100,12 @@ def cross_validate(
         new = full.penalties[done:length]
         errors = np.hstack([errors, thread_map(lambda path: path.errors(new), folds)])  # noqa: B023
         mean = sizes @ errors / len(fold)
-        wanted = min(_PENALTIES, int(mean.argmin()) + _PATIENCE + 1)
-    variance = sizes @ (errors - mean) ** 2 / len(fold) / (len(sizes) - 1)
-    return Curve(full.penalties[:done], mean, np.sqrt(variance), full.active[:done])
+        spread = np.sqrt(sizes @ (errors - mean) ** 2 / len(fold) / (len(sizes) - 1))
+        # The smallest penalties cost the most, and are no use once the curve has clearly turned.
+        best = int(mean.argmin())
+        turned = mean[-1] > mean[best] + spread[best] / 2
+        wanted = min(_PENALTIES, max(best + _PATIENCE + 1, length if turned else length + 3))
+    return Curve(full.penalties[:done], mean, spread, full.active[:done])
 
 
 @jit
