@@ -157,3 +157,12 @@ def test_massive_ties_take_little_memory(estimator, width):
         for c in np.unique(cell)
     )
     assert ours.estimate == pytest.approx(stratified, abs=1e-10)
+
+
+@pytest.mark.parametrize("far", [1e4, 1e7, 1e10])
+def test_clusters_too_fine_for_single_precision(far):
+    rng, n = np.random.default_rng(4), 600
+    columns = rng.integers(40, size=(3, n)) + far * rng.integers(2, size=(3, n))
+    sample = sample_of(columns, rng.integers(2, size=n), rng.normal(size=n))
+    ours = match(sample, neighbors=2, distance="raw")
+    assert (ours.estimate, ours.se) == pytest.approx(by_definition(sample, 2), abs=1e-10)

@@ -2,19 +2,25 @@
 
 Equal rows of one arm are merged into a *site*, so massive ties cost nothing. An arm's sites are
 sorted on one axis, and a search sweeps outwards until that axis alone rules out the rest.
-Matches are summed as they are found, and never listed.
+With several axes the sweep is in single precision, many sites at once, and what it cannot rule out
+is measured again in double precision. Matches are summed as they are found, and never listed.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import intrinsic
 
 from covsel_dist._covariates import Array
-from covsel_dist._jit import jit, jit_sums
+from covsel_dist._jit import jit
 from covsel_dist.estimation.distances import Space
+from covsel_dist.selection.kernel.simd import LANES, fma, load, minimum, splat, store
 
-_BLOCK = 64  # sites whose distances are computed together, in vector registers
+_SINGLE = 2.0**-23  # twice the relative rounding error of a float32
 
 
 class Matches(NamedTuple):
@@ -41,7 +47,7 @@ class Sites:
             order = np.lexsort((mix, points[axis]))
         arms = np.ascontiguousarray(arms, dtype=np.int64)
         self.of_row, self.arm, self.count, self._points = _merge(points, arms, order)
-        self._sweep = caps, axis, space.tolerance
+        self._sweep = *_coarsen(self._points, caps), caps, axis, space.tolerance
 
     def pool(self, values: Array) -> tuple[Array, Array]:
         """The mean of the values at each site, and the sum of their squares about it."""
@@ -87,23 +93,61 @@ def _merge(points: Array, arms: Array, order: Array) -> tuple[Array, Array, Arra
     return of_row, site_arm[:sites], count[:sites], merged
 
 
-@jit_sums
-def _measure(points: Array, caps: Array, site: int, first: int, size: int, out: Array) -> None:
-    """Squared distances from a site to `size` sites in a row."""
-    # Unsigned indices spare the check for negative ones, which would prevent vectorising.
-    offset, width = np.uint64(first), np.uint64(size)
-    for j in range(width):
-        out[j] = 0.0
-    for k in range(len(points)):
-        centre, cap = points[k, site], caps[k]
-        for j in range(width):
-            square = (points[k, offset + j] - centre) ** 2
-            out[j] += square if square < cap else cap
+@jit
+def _coarsen(points: Array, caps: Array) -> tuple[Array, Array, Array, float]:
+    """Centred points of at most unit size in float32, their caps, their errors, and the scale."""
+    axes, sites = points.shape
+    centres, reach = np.zeros(axes), 0.0
+    for k in range(axes):
+        for site in range(sites):
+            centres[k] += points[k, site] / sites
+        for site in range(sites):
+            reach = max(reach, abs(points[k, site] - centres[k]))
+    scale = 1 / reach if reach > 0 else 1.0
+    coarse, coarse_caps = np.zeros((axes, sites + LANES), np.float32), np.empty(axes, np.float32)
+    errors = np.zeros(sites)
+    for k in range(axes):
+        coarse_caps[k] = caps[k] * scale * scale
+        for site in range(sites):
+            value = coarse[k, site] = (points[k, site] - centres[k]) * scale
+            errors[site] += 2 * _SINGLE * abs(value) + 1e-18  # the last is for underflow
+    return coarse, coarse_caps, errors, scale
+
+
+@intrinsic
+def _at_most(_: Any, values: Any, limits: Any) -> Any:
+    """One bit for each lane, set where the value is within the limit."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<=", *args), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(values, limits), emit
+
+
+def _admit(nearest: Array, distance: float, copies: float) -> float:
+    """Enter a site's rows among the smallest squared distances, and return the last of those."""
+    last = len(nearest) - 1
+    while copies > 0 and distance < nearest[last]:
+        m = last
+        while m > 0 and nearest[m - 1] > distance:
+            nearest[m] = nearest[m - 1]
+            m -= 1
+        nearest[m] = distance
+        copies -= 1
+    return nearest[last]
+
+
+_admit = jit(_admit, inline="always")
 
 
 @jit
 def _match(
     points: Array,
+    coarse: Array,
+    coarse_caps: Array,
+    errors: Array,
+    scale: float,
     caps: Array,
     axis: int,
     tolerance: float,
@@ -116,9 +160,9 @@ def _match(
     rows: int,
 ) -> Array:
     sums = np.zeros((5, len(count)))
-    line, flat = points[axis], len(points) == 1
-    block = 1 if flat else _BLOCK
-    measured, nearest = np.empty(block), np.empty(rows)
+    axes, stride = coarse.shape
+    line, stretch = points[axis], 1 + (axes + 8) * _SINGLE
+    measured, nearest = np.empty(LANES, np.float32), np.empty(rows)
     found, found_at = np.empty(stop - start, np.int64), np.empty(stop - start)
     place = start
     for site in range(len(count)):
@@ -129,42 +173,63 @@ def _match(
             place -= 1
         while place < stop and line[place] < centre:
             place += 1
+
+        # Sweep for candidates: a superset of the matches.
         for m in range(rows):
             nearest[m] = np.inf
         left, right, bound, candidates = place, place, np.inf, 0
+        slack = 2 * errors[site] + tolerance * scale
         while left > start or right < stop:
             below = centre - line[left - 1] if left > start else np.inf
             above = line[right] - centre if right < stop else np.inf
             gap = min(min(below, above) ** 2, caps[axis])
-            if gap > bound:
+            if (gap if axes == 1 else gap * scale * scale) > bound:
                 break
+            size = 1 if axes == 1 else min(LANES, left - start if below < above else stop - right)
             if below < above:
-                size = min(block, left - start)
                 first = left = left - size
             else:
-                size = min(block, stop - right)
                 first, right = right, right + size
-            if flat:
-                measured[0] = gap
-            else:
-                _measure(points, caps, site, first, size, measured)
-            for j in range(size):
-                distance = measured[j]
-                if distance > bound:
-                    continue
-                found[candidates], found_at[candidates] = first + j, distance
+            if axes == 1:
+                found[candidates], found_at[candidates] = first, gap
                 candidates += 1
-                for _ in range(min(int(count[first + j]), rows)):
-                    m = rows - 1
-                    if distance >= nearest[m]:
-                        break
-                    while m > 0 and nearest[m - 1] > distance:
-                        nearest[m] = nearest[m - 1]
-                        m -= 1
-                    nearest[m] = distance
-                bound = (math.sqrt(nearest[rows - 1]) * (1 + 1e-12) + tolerance) ** 2
-        matched, weight, total = 0, 0.0, 0.0
+                bound = (math.sqrt(_admit(nearest, gap, count[first])) * stretch + tolerance) ** 2
+                continue
+            distances = splat(np.float32(0))
+            for k in range(axes):
+                step = load(coarse, k * stride + first) - splat(coarse[k, site])
+                if coarse_caps[k] < np.inf:
+                    distances = distances + minimum(step * step, splat(coarse_caps[k]))
+                else:
+                    distances = fma(step, step, distances)
+            lanes = _at_most(distances, splat(np.float32(bound)))
+            if size < 64:
+                lanes &= (1 << size) - 1
+            store(measured, 0, distances)
+            while lanes:
+                lane = trailing_zeros(lanes)
+                found[candidates], found_at[candidates] = first + lane, measured[lane]
+                last = _admit(nearest, found_at[candidates], count[first + lane])
+                candidates += 1
+                bound = ((math.sqrt(last) + slack) * stretch) ** 2
+                lanes &= (lanes - 1) & _at_most(distances, splat(np.float32(bound)))
+
+        # Measure them exactly.
+        for m in range(rows):
+            nearest[m] = np.inf
+        kept = 0
         for c in range(candidates):
+            if found_at[c] <= bound:
+                other, distance = found[c], 0.0
+                for k in range(axes):
+                    distance += min((points[k, other] - points[k, site]) ** 2, caps[k])
+                found[kept], found_at[kept] = other, distance
+                kept += 1
+                _admit(nearest, distance, count[other])
+        bound = (math.sqrt(nearest[rows - 1]) * (1 + 1e-12) + tolerance) ** 2
+
+        matched, weight, total = 0, 0.0, 0.0
+        for c in range(kept):
             if found_at[c] <= bound:
                 other = found[matched] = found[c]
                 matched += 1
