@@ -1,0 +1,1 @@
+"""Results for readers: performance measures, tables, plots and HTML."""
