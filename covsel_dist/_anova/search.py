@@ -20,7 +20,7 @@ _HIGHEST_LEVEL = {True: 2, False: 12}
 
 
 def prices(covariates: int) -> tuple[float, float, float]:
-    """The log prior odds against a linear term, a curve and a product: more to pick from, higher."""
+    """The log prior odds against a linear term, a curve and a product, among so many."""
     log_p = math.log(max(covariates, 2))
     return max(log_p - 2.5, 1.0), max(log_p - 1.0, 1.0), max(2 * log_p - 1.0, 1.5)
 

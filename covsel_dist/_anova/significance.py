@@ -42,8 +42,7 @@ class Significance:
             self._deviance = penalised_deviance(model, response)
         else:
             leverage = np.einsum("ij,ij->j", model.covariance @ model.design, model.design)
-            left_out = (response - model.predictor) / np.maximum(1 - leverage, 1e-3)
-            spread = left_out**2 + 1e-7
+            spread = (response - model.predictor) ** 2 / np.maximum(1 - leverage, 1e-3) + 1e-7
             self._spread = spread / spread.mean()
 
     def rough_scores(self) -> dict[int, float]:
@@ -52,26 +51,25 @@ class Significance:
             self._table, self._precision, self._owners, self._price, self._count
         )
         self._refits: dict[int, tuple[Array, float]] = {}
-        self._ratio = self._wald
-        if not self._binary:
-            dof = max(len(self._response) - used, 1.0)
-            self._ratio = dof * np.log1p(self._wald / self._table[-1, -1])
-        members = np.flatnonzero(self._df)
-        net = (self._ratio - self._charge)[members].tolist()
-        return dict(
-            zip(members.tolist(), map(z_scale, net, self._df[members].tolist()), strict=True)
-        )
+        self._dof = max(len(self._response) - used, 1.0)
+        return {k: self._z(k, self._wald[k]) for k in np.flatnonzero(self._df).tolist()}
 
     def score(self, k: int, exact: bool) -> float:
         """A covariate's score: for a logit by a new fit if `exact`, else allowing for the errors
-        being larger on the rows that the covariate explains."""
-        ratio = self._ratio[k]
-        if not self._binary:
-            moved = (self._shift[k] @ self._design) ** 2
-            ratio /= max(1.0, moved @ self._spread / (moved.sum() + 1e-300))
-        elif exact:
-            ratio = self._refit(k)[1] - self._deviance
-        return z_scale(ratio - self._charge[k], self._df[k])
+        being larger on the rows that the covariate explains (a sandwich variance)."""
+        if self._binary:
+            return self._z(k, self._refit(k)[1] - self._deviance if exact else self._wald[k])
+        moved = (self._shift[k] @ self._design) ** 2
+        inflation = moved @ self._spread / (moved.sum() + 1e-300)
+        return self._z(k, self._wald[k] / max(inflation, 1.0))
+
+    def _z(self, k: int, fall: float) -> float:
+        """From the fall in the penalised deviance or sum of squares that a covariate brings."""
+        if self._binary:
+            return z_scale(fall - self._charge[k], self._df[k])
+        net = self._dof * fall / self._table[-1, -1] - self._charge[k]
+        # The logarithm turns a t statistic into a z statistic, very nearly.
+        return z_scale(self._dof * math.log1p(max(net, 0.0) / self._dof), self._df[k])
 
     def drop(self, k: int) -> None:
         stay = (self._owners != k).all(axis=0)
