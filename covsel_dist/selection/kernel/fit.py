@@ -47,7 +47,9 @@ class KernelRegression:
     def fit(self, extra_starts: int = 0, seed: int = 0) -> KernelFit:
         rng = partial(self._form.rng, seed)
         theta, passes = search.minimise(self.problem, self._sloped, rng, extra_starts)
-        found = {name: self._bandwidth(k, theta[k]) for k, name in enumerate(self._covariates.names)}
+        found = {
+            name: self._bandwidth(k, theta[k]) for k, name in enumerate(self._covariates.names)
+        }
         bandwidths = {name: found[name] for name in self._names}
         return KernelFit(bandwidths, self._cv(theta, self._sloped), passes)
 

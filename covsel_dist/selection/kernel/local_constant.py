@@ -1,7 +1,9 @@
 """The leave-one-out error of a local-constant fit, and its gradient. This is the hot loop.
 
 Cells are taken LANES at a time (a tile) against every cell up to the tile's end, so each pair is
-weighted once and serves both of its cells. `tests/oracles.py` has the same sums in plain NumPy.
+weighted once and serves both of its cells. Those other cells come LANES at a time too, and such a
+block of weights stays in the core's first cache while it is used.
+`tests/oracles.py` has the same sums in plain NumPy.
 """
 
 import math
@@ -21,6 +23,7 @@ from covsel_dist.selection.kernel.simd import (
     splat,
     store,
     total,
+    totals,
 )
 
 _LOG2_E = 1 / math.log(2)
@@ -36,26 +39,29 @@ def loss(problem: Problem, work: Workspace, theta: Array, response: int) -> floa
     width = x.shape[1]
     for k in range(len(theta)):
         work.isolated[k] = 0.0
+    for row, k in enumerate(range(problem.categorical, len(theta))):
         root = np.float32(math.sqrt(theta[k] * _LOG2_E))
         for j in range(0, width, LANES):
-            store(work.scaled, k * width + j, load(x, k * width + j) * splat(root))
-    at = np.int64(0)
+            store(work.scaled, row * width + j, load(x, k * width + j) * splat(root))
     for tile in range(0, width, LANES):
-        end = min(tile + LANES, problem.cells)
-        at = _place(work, at, end, width)
-        _weigh_tile(problem, work, theta, tile, at)
+        _fill_table(problem, work, theta, tile)
         u_tile, count_tile = load(u, tile), load(count, tile)
         numerator, denominator = splat(0.0), splat(0.0)
-        for i in range(end):
-            w = load(weights, at + i * LANES)
-            numerator = fma(w, splat(u[i]), numerator)
-            denominator = fma(w, splat(count[i]), denominator)
-            if i < tile:
-                sums[0, i] += total(w * u_tile)
-                sums[1, i] += total(w * count_tile)
+        for first in range(0, tile + 1, LANES):
+            at = _place(weights, tile, first)
+            last = min(first + LANES, problem.cells)
+            _weigh(problem.entry, work.table, work.scaled, tile, first, last, weights, at)
+            for i in range(np.uint64(first), np.uint64(last)):
+                w = load(weights, at)
+                at += LANES
+                numerator = fma(w, splat(u[i]), numerator)
+                denominator = fma(w, splat(count[i]), denominator)
+                if first < tile:
+                    of_u, of_count = totals(w * u_tile, w * count_tile)
+                    sums[0, i] += of_u
+                    sums[1, i] += of_count
         store(sums, tile, numerator)
         store(sums, width + tile, denominator)
-        at += end * LANES
 
     value = 0.0
     for i in range(width):
@@ -83,78 +89,107 @@ def add_gradient(
     problem: Problem, work: Workspace, theta: Array, response: int, gradient: Array
 ) -> None:
     """Add the derivative by θ of the `loss` that was last computed."""
-    x, count, entry = problem.x, problem.count, problem.entry
-    weights, products, table, slopes = work.weights, work.products, work.table, work.slopes
+    x, count, entry, slopes = problem.x, problem.count, problem.entry, work.slopes
+    weights, products, moments, tally = work.weights, work.products, work.moments, work.tally
     u = problem.total[response]
     width = x.shape[1]
-    at = np.int64(0)
     for tile in range(0, width, LANES):
-        end = min(tile + LANES, problem.cells)
-        at = _place(work, at, end, width)
-        if at == len(weights) - width * LANES:
-            _weigh_tile(problem, work, theta, tile, at)
+        if _place(weights, tile, tile) == 0:
+            _fill_table(problem, work, theta, tile)
         for e in range(len(problem.entry_span)):
-            store(table, e * LANES, splat(0.0))
-        u_tile, count_tile = load(u, tile), load(count, tile)
-        a_tile, b_tile = load(slopes, tile), load(slopes, width + tile)
-        for i in range(end):
-            # How the loss changes with this pair's weight, through both of its cells. Within
-            # the tile a pair comes up twice, once for each cell.
-            c = fma(a_tile, splat(u[i]), b_tile * splat(count[i]))
-            if i < tile:
-                c = fma(u_tile, splat(slopes[0, i]), fma(count_tile, splat(slopes[1, i]), c))
-            c = c * load(weights, at + i * LANES)
-            store(products, i * LANES, c)
+            store(tally, e * LANES, splat(0.0))
+        for k in range(len(theta)):
+            store(moments, k * LANES, splat(0.0))
+        for first in range(0, tile + 1, LANES):
+            at = _place(weights, tile, first)
+            last = min(first + LANES, problem.cells)
+            if at == 0:
+                _weigh(entry, work.table, work.scaled, tile, first, last, weights, at)
+            u_tile, count_tile = load(u, tile), load(count, tile)
+            a_tile, b_tile = load(slopes, tile), load(slopes, width + tile)
+            cells = range(np.uint64(first), np.uint64(last))
+            for row, i in enumerate(cells):
+                # How the loss changes with this pair's weight, through both of its cells. Within
+                # the tile a pair comes up twice, once for each cell.
+                c = fma(a_tile, splat(u[i]), b_tile * splat(count[i]))
+                if first < tile:
+                    c = fma(u_tile, splat(slopes[0, i]), fma(count_tile, splat(slopes[1, i]), c))
+                store(products, row * LANES, c * load(weights, at + row * LANES))
             for group in range(entry.shape[1]):
-                e = entry[i, group] * LANES
-                store(table, e, load(table, e) + c)
-        for k in range(problem.categorical, len(theta)):
-            x_tile, moment = load(x, k * width + tile), splat(0.0)
-            for i in range(end):
-                gap = x_tile - splat(x[k, i])
-                moment = fma(gap * gap, load(products, i * LANES), moment)
-            gradient[k] -= total(moment)
+                # The cells are sorted, so equal entries come in runs.
+                e, run = entry[first, group], splat(0.0)
+                for row, i in enumerate(cells):
+                    if entry[i, group] != e:
+                        store(tally, e * LANES, load(tally, e * LANES) + run)
+                        e, run = entry[i, group], splat(0.0)
+                    run = run + load(products, row * LANES)
+                store(tally, e * LANES, load(tally, e * LANES) + run)
+            for k in range(problem.categorical, len(theta)):
+                x_tile, moment = load(x, k * width + tile), load(moments, k * LANES)
+                for row, i in enumerate(cells):
+                    gap = x_tile - splat(x[k, i])
+                    moment = fma(gap * gap, load(products, row * LANES), moment)
+                store(moments, k * LANES, moment)
         for e in range(len(problem.entry_span)):
-            first, c = problem.entry_span[e, 0], load(table, e * LANES)
-            for k in range(first, problem.entry_span[e, 1]):
-                gap = load(x, k * width + tile) - splat(problem.entry_level[e, k - first])
-                gradient[k] -= total(c * minimum(magnitude(gap), splat(problem.reach[k])))
-        at += end * LANES
+            low, c = problem.entry_span[e, 0], load(tally, e * LANES)
+            for k in range(low, problem.entry_span[e, 1]):
+                gap = load(x, k * width + tile) - splat(problem.entry_level[e, k - low])
+                apart = minimum(magnitude(gap), splat(problem.reach[k]))
+                store(moments, k * LANES, fma(c, apart, load(moments, k * LANES)))
+        for k in range(len(theta)):
+            gradient[k] -= total(load(moments, k * LANES))
     for k in range(len(theta)):
         gradient[k] += work.isolated[k]
 
 
 @jit
-def _place(work: Workspace, at: int, end: int, width: int) -> int:
-    """Where a tile's weights go: next in the cache if they fit, else in the spare tile."""
-    spare = len(work.weights) - width * LANES
-    return at if at + end * LANES <= spare else spare
+def _place(weights: Array, tile: int, first: int) -> int:
+    """Where a block's weights go. Those past the end of the cache all use the block at 0."""
+    at = tile * (tile + LANES) // 2 + (first + LANES) * LANES
+    return at if at < len(weights) else 0
 
 
 @jit
-def _weigh_tile(problem: Problem, work: Workspace, theta: Array, tile: int, at: int) -> None:
-    x, entry = problem.x, problem.entry
-    weights, table, scaled = work.weights, work.table, work.scaled
-    width = x.shape[1]
-    # One look-up then stands for a whole group of categorical covariates.
-    for e in range(len(problem.entry_span)):
-        first, exponent = problem.entry_span[e, 0], splat(0.0)
-        for k in range(first, problem.entry_span[e, 1]):
-            gap = load(x, k * width + tile) - splat(problem.entry_level[e, k - first])
-            distance = minimum(magnitude(gap), splat(problem.reach[k]))
-            exponent = fma(distance, splat(theta[k] * _LOG2_E), exponent)
-        store(table, e * LANES, exponent)
-    end = min(tile + LANES, problem.cells)
-    for i in range(end):
+def _fill_table(problem: Problem, work: Workspace, theta: Array, tile: int) -> None:
+    """One look-up in the table then stands for a whole group of categorical covariates."""
+    x, span = problem.x, problem.entry_span
+    for e in range(len(span)):
         exponent = splat(0.0)
+        for k in range(span[e, 0], span[e, 1]):
+            gap = load(x, k * x.shape[1] + tile) - splat(problem.entry_level[e, k - span[e, 0]])
+            apart = minimum(magnitude(gap), splat(problem.reach[k]))
+            exponent = fma(apart, splat(theta[k] * _LOG2_E), exponent)
+        store(work.table, e * LANES, exponent)
+
+
+@jit
+def _weigh(
+    entry: Array,
+    table: Array,
+    scaled: Array,
+    tile: int,
+    first: int,
+    last: int,
+    weights: Array,
+    at: int,
+) -> None:
+    """The weights of one block. Two cells at a time, as the inner loops are short."""
+    for i in range(np.uint64(first), np.uint64(last), np.uint64(2)):
+        j = i + np.uint64(1)
+        of_i, of_j = splat(0.0), splat(0.0)
         for group in range(entry.shape[1]):
-            exponent = exponent + load(table, entry[i, group] * LANES)
-        for k in range(problem.categorical, len(theta)):
-            gap = load(scaled, k * width + tile) - splat(scaled[k, i])
-            exponent = fma(gap, gap, exponent)
-        store(weights, at + i * LANES, half_power(minimum(exponent, splat(_FLOOR))))
-    for i in range(tile, end):
-        weights[at + i * LANES + i - tile] = 0.0
+            of_i = of_i + load(table, entry[i, group] * LANES)
+            of_j = of_j + load(table, entry[j, group] * LANES)
+        for k in range(len(scaled)):
+            x_tile = load(scaled, k * scaled.shape[1] + tile)
+            gap_i, gap_j = x_tile - splat(scaled[k, i]), x_tile - splat(scaled[k, j])
+            of_i, of_j = fma(gap_i, gap_i, of_i), fma(gap_j, gap_j, of_j)
+        to = at + (np.int64(i) - first) * LANES
+        store(weights, to, half_power(minimum(of_i, splat(_FLOOR))))
+        store(weights, to + LANES, half_power(minimum(of_j, splat(_FLOOR))))
+    if first == tile:
+        for row in range(LANES):
+            weights[at + row * (LANES + 1)] = 0.0
 
 
 @jit

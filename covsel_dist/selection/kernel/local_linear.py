@@ -18,9 +18,7 @@ RIDGE = 1e-8
 
 
 @jit_sums
-def loss(
-    problem: Problem, sloped: Array, theta: Array, response: int, gradient: Array
-) -> float:
+def loss(problem: Problem, sloped: Array, theta: Array, response: int, gradient: Array) -> float:
     """Σ (u_i − ĝ₋ᵢ)². Adds its derivative by θ to `gradient`."""
     n, q, x = problem.cells, len(sloped) + 1, problem.x
     u = problem.total[response]

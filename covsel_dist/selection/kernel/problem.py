@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     total: Array  # (response, cell): the sum of the response
     scatter: Array  # (response, cell): its sum of squares about the cell's mean
     # Neighbouring categorical covariates form groups, and each joint level of a group is an entry.
-    entry: Array  # (cell, group)
+    entry: Array  # (cell, group), and one spare row
     entry_span: Array  # (entry, 2): the group's first covariate, and one past its last
     entry_level: Array  # (entry, position in the group)
 
@@ -37,10 +37,12 @@ class Problem(NamedTuple):
 class Workspace(NamedTuple):
     """Scratch arrays for the passes over one problem. Not to be shared between threads."""
 
-    weights: Array  # the cached tiles, then one tile for those past the budget
-    products: Array  # (cell, lane)
-    table: Array  # (entry, lane)
-    scaled: Array  # x times the root of θ
+    weights: Array  # one block for those past the budget, then the cached blocks
+    products: Array  # (cell in a block, lane)
+    table: Array  # (entry, lane): its part of the exponent
+    tally: Array  # (entry, lane): its sum of products
+    moments: Array  # (covariate, lane)
+    scaled: Array  # the continuous part of x, times the root of θ
     sums: Array  # (2, cell): the kernel sums of the response and of 1
     slopes: Array  # (2, cell): the derivatives of the loss by those sums
     isolated: Array  # the gradient from cells too remote for float32
@@ -83,10 +85,12 @@ def make_workspace(problem: Problem) -> Workspace:
     p, width = problem.x.shape
     cached = min(width * (width + LANES) // 2, _CACHED_WEIGHTS)
     return Workspace(
-        _aligned(cached + width * LANES),
-        _aligned(width * LANES),
+        _aligned(LANES * LANES + cached),
+        _aligned(LANES * LANES),
         _aligned(len(problem.entry_span) * LANES),
-        _aligned(p, width),
+        _aligned(len(problem.entry_span) * LANES),
+        _aligned(p * LANES),
+        _aligned(p - problem.categorical, width),
         _aligned(2, width),
         _aligned(2, width),
         np.zeros(p),
@@ -101,13 +105,13 @@ def _entries(x: Array, levels: list[int]) -> tuple[Array, Array, Array]:
         else:
             groups.append([k])
     sizes = [math.prod(levels[k] for k in group) for group in groups]
-    entry = np.empty((len(x), len(groups)), dtype=np.int64)
+    entry = np.zeros((len(x) + 1, len(groups)), dtype=np.int64)
     span = np.empty((sum(sizes), 2), dtype=np.int64)
     level = np.zeros((sum(sizes), max(map(len, groups), default=1)), dtype=np.float32)
     start = 0
     for g, (group, size) in enumerate(zip(groups, sizes, strict=True)):
         shape = [levels[k] for k in group]
-        entry[:, g] = start + np.ravel_multi_index(tuple(x.T[group].astype(np.intp)), shape)
+        entry[:-1, g] = start + np.ravel_multi_index(tuple(x.T[group].astype(np.intp)), shape)
         span[start : start + size] = group[0], group[-1] + 1
         level[start : start + size, : len(group)] = np.indices(shape).reshape(len(group), -1).T
         start += size

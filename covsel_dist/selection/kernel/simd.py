@@ -112,7 +112,9 @@ def minimum(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def magnitude(_: Any, a: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        bits = builder.and_(builder.bitcast(args[0], _INTS), ir.Constant(_INTS, [2**31 - 1] * LANES))
+        bits = builder.and_(
+            builder.bitcast(args[0], _INTS), ir.Constant(_INTS, [2**31 - 1] * LANES)
+        )
         return builder.bitcast(bits, _FLOATS)
 
     return _vector(a), emit
@@ -142,7 +144,7 @@ def _fold(builder: Any, value: Any, width: int) -> Any:
             builder.shuffle_vector(value, value, ir.Constant(index, list(range(a, a + count // 2))))
             for a in (0, count // 2)
         )
-        value = builder.fadd(low, high)
+        value = builder.fadd(low, high, flags=("contract",))
     return value
 
 
@@ -154,6 +156,23 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(_fold(builder, args[0], 1), ir.IntType(32)(0))
 
     return types.float32(value), emit
+
+
+@intrinsic
+def totals(_: Any, a: Any, b: Any) -> Any:
+    """The sums over the lanes of two vectors, which share most of the shuffling."""
+    result = types.UniTuple(types.float32, 2)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        width = LANES // 4
+        a, b = (_fold(builder, value, width) for value in args)
+        order = [k + half for k in range(width) for half in (0, width)]
+        index = ir.Constant(ir.VectorType(ir.IntType(32), 2 * width), order)
+        both = _fold(builder, builder.shuffle_vector(a, b, index), 2)
+        sums = [builder.extract_element(both, ir.IntType(32)(k)) for k in range(2)]
+        return context.make_tuple(builder, result, sums)
+
+    return result(a, b), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
