@@ -27,7 +27,7 @@ def render(template: str, **context: Any) -> str:
 
 
 def embed(figure: "Figure", description: str) -> Markup:
-    """An image element that holds the figure. The description is read to those who cannot see it."""
+    """An image element that holds the figure. The description is its alternative text."""
     from covsel_dist.reporting.style import styled
 
     image = io.BytesIO()

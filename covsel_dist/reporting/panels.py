@@ -1,0 +1,99 @@
+"""A table as a reader sees it, before it has a format: headings, labels and rounded figures."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+MISSING = "-"
+
+
+class Entry(NamedTuple):
+    value: str = ""
+    error: str = ""  # the Monte Carlo standard error, to the same digit
+
+
+class Column(NamedTuple):
+    heading: str
+    group: str = ""  # a heading over adjacent columns
+    words: bool = False  # text to read, not a figure
+
+
+class Line(NamedTuple):
+    labels: Sequence[str]
+    entries: Sequence[Entry]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One scenario's part of a table."""
+
+    title: str
+    stubs: Sequence[str]  # the headings over the labels
+    columns: Sequence[Column]
+    lines: Sequence[Line]
+    notes: Sequence[str] = ()
+
+    def shown(self) -> Iterator[Line]:
+        """The lines, without the leading labels that repeat those of the line above."""
+        above: Sequence[str] = ()
+        for line in self.lines:
+            same = 0
+            while same < len(above) - 1 and line.labels[same] == above[same]:
+                same += 1
+            yield Line([""] * same + list(line.labels[same:]), line.entries)
+            above = line.labels
+
+    def part(self, columns: Sequence[int]) -> "Panel":
+        lines = [Line(line.labels, [line.entries[k] for k in columns]) for line in self.lines]
+        return Panel(self.title, self.stubs, [self.columns[k] for k in columns], lines, self.notes)
+
+    def groups(self) -> list[tuple[str, int]]:
+        """Each run of columns under one group heading, and its length. Empty without groups."""
+        runs: list[tuple[str, int]] = []
+        for column in self.columns:
+            if runs and runs[-1][0] == column.group:
+                runs[-1] = column.group, runs[-1][1] + 1
+            else:
+                runs.append((column.group, 1))
+        return runs if any(group for group, _ in runs) else []
+
+
+@dataclass(frozen=True)
+class Sheet:
+    title: str
+    caption: str
+    panels: Sequence[Panel] = field(default_factory=list)
+    if_empty: str = "There are no such results."
+
+
+def figure(value: float, mcse: float) -> Entry:
+    """Round to the error's first digit, or to its second if the first is 1 or 2."""
+    if not math.isfinite(value):
+        return Entry(MISSING if math.isnan(value) else str(value))
+    if not 0 < mcse < math.inf:
+        return Entry(f"{value + 0.0:.3g}", "0" if mcse == 0 else "")
+    decimals = -math.floor(math.log10(mcse / 2.95))
+    top = math.floor(math.log10(max(abs(value), mcse)))
+    decimals = min(decimals, 7 - top)  # an error of mere rounding does not earn sixteen digits
+    if top >= 7 or top <= -6:
+        digits = max(decimals + top, 0)
+        return Entry(*(f"{x / 10.0**top:z.{digits}f}e{top}" for x in (value, mcse)))
+    return Entry(*(f"{round(x, decimals):z.{max(decimals, 0)}f}" for x in (value, mcse)))
+
+
+def percentage(value: float, mcse: float, replicates: int) -> Entry:
+    """A rate, to the digit that this many replicates can resolve."""
+    if math.isnan(value):
+        return Entry(MISSING)
+    decimals = 0 if replicates <= 100 else 1 if replicates <= 30_000 else 2
+    return Entry(f"{value:z.{decimals}f}", "" if math.isnan(mcse) else f"{mcse:.{decimals}f}")
+
+
+def exact(value: float) -> Entry:
+    return Entry(MISSING if math.isnan(value) else f"{value:,.10g}")
+
+
+def printable(text: object) -> str:
+    """Text on one line, without the characters that would steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in str(text))

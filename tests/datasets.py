@@ -1,0 +1,75 @@
+"""Results made by hand, with every value known to the test."""
+
+import numpy as np
+import xarray as xr
+
+from covsel_dist.selection.algorithms import ADJUSTMENT_SETS, set_labels
+from covsel_dist.store.schema import DONE, FACTS, FAILED, NOT_APPLICABLE, RESULTS
+
+
+def made(
+    replicates=40,
+    scenarios=("a-100", "b-100"),
+    methods=("first", "second"),
+    estimators=("near", "weighted"),
+    covariates=("U", "V", "W"),
+    seed=0,
+):
+    """Random results. The true effect is 2, and every target holds the first two covariates."""
+    rng = np.random.default_rng(seed)
+    coords = {
+        "scenario": list(scenarios),
+        "method": ["none", *methods],
+        "set": set_labels(2),
+        "estimator": list(estimators),
+        "covariate": list(covariates),
+        "replicate": np.arange(replicates),
+    }
+    data = {}
+    for name, variable in (RESULTS | FACTS).items():
+        shape = [len(coords[axis]) for axis in variable.dims]
+        data[name] = np.full(
+            shape, variable.fill, object if variable.dtype is str else variable.dtype
+        )
+    data["status"][:], data["selection_status"][:] = NOT_APPLICABLE, DONE
+    data["selection_status"][:, 0] = NOT_APPLICABLE
+    data["selection_seconds"][:, 1:] = rng.random((len(scenarios), len(methods), replicates))
+    data["true_effect"][:], data["true_effect_se"][:] = 2, 0
+    data["target"][:] = np.arange(len(covariates)) < 2
+    shared = rng.normal(size=(len(scenarios), 1, replicates))
+    for m in range(len(methods) + 1):
+        for s, label in enumerate(coords["set"]):
+            if (m == 0) != (label == "X"):
+                continue
+            flags = rng.random(data["selected"][:, m, s].shape) < (0.7 if m else 1)
+            data["selected"][:, m, s], data["unconfounded"][:, m, s] = flags, flags[:, 0]
+            if label in ADJUSTMENT_SETS:
+                noise = rng.normal(size=data["estimate"][:, m, s].shape)
+                data["estimate"][:, m, s] = 2 + 0.2 * m + 0.4 * shared + 0.3 * noise
+                data["se"][:, m, s] = rng.uniform(0.3, 0.7, noise.shape)
+                data["seconds"][:, m, s] = rng.random(noise.shape) / 100
+                data["status"][:, m, s], data["clipped"][:, m, s] = DONE, 0
+    parts = [scenario.rpartition("-") for scenario in scenarios]
+    coords |= {
+        "design": ("scenario", [part[0] for part in parts]),
+        "n": ("scenario", [float(part[2]) for part in parts]),
+        "estimand": ("estimator", ["ate"] * len(estimators)),
+        "contrast": ("estimator", ["1-0"] * len(estimators)),
+    }
+    attrs = {"title": "Made by hand", "seed": seed, "factors": ["design", "n"]}
+    attrs["covariate_count"] = len(covariates)
+    variables = {name: ((RESULTS | FACTS)[name].dims, values) for name, values in data.items()}
+    return xr.Dataset(variables, coords, attrs)
+
+
+def fail(dataset, message, status=FAILED, **at):
+    """Mark estimates failed, or the whole selection if no set or estimator is named.
+
+    The values stay, as they may in a store: only the status says that they do not count.
+    """
+    old = dataset.status.loc[at]
+    dataset.status.loc[at] = old.where(old == NOT_APPLICABLE, status)
+    dataset.error.loc[at] = message
+    if "set" not in at and "estimator" not in at:
+        dataset.selection_status.loc[at] = status
+        dataset.selection_error.loc[at] = message
