@@ -78,11 +78,11 @@ class ColumnReader:
     def read(self, raw: RawColumn) -> Column:
         series, ordered = raw.cells, raw.ordinal
         if series.dtype.kind == "m":
-            series = series / pd.Timedelta(days=1)
+            series = pd.to_timedelta(series).dt.total_seconds() / 86_400
         declared = isinstance(series.dtype, pd.CategoricalDtype)
         if declared:
             codes, distinct = series.cat.codes.to_numpy(), series.cat.categories.tolist()
-            ordered = series.cat.ordered
+            ordered = bool(series.cat.ordered)
         else:
             try:
                 codes, found = pd.factorize(series)
@@ -90,7 +90,7 @@ class ColumnReader:
                 codes, found = pd.factorize(series.map(repr))
             distinct = _as_written(found) if series.dtype == np.float32 else found.tolist()
         column = self._interpret(raw, [_plain(cell) for cell in distinct], codes, declared)
-        return replace(column, ordered=bool(ordered), categorical=declared)
+        return replace(column, ordered=ordered, categorical=declared)
 
     def _interpret(
         self, raw: RawColumn, distinct: list[Any], codes: Array, keep_order: bool

@@ -16,7 +16,7 @@ def parse_pair(term: Any, known: Sequence[str]) -> tuple[str, str]:
     if isinstance(term, str):
         splits = [(term[:k], term[k + 1 :]) for k, mark in enumerate(term) if mark in ":*"]
         fitting = [pair for pair in splits if all(names.matches(part, known) for part in pair)]
-        parts = (fitting or splits or [()])[0]
+        parts: tuple[Any, ...] = next(iter(fitting or splits), ())
     else:
         parts = tuple(term)
     if len(parts) != 2:

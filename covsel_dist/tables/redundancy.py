@@ -32,7 +32,7 @@ def copies(covariates: Sequence[Covariate], preferred: Collection[str]) -> dict[
     groups = defaultdict(list)
     for covariate in sorted(covariates, key=precedence):
         groups[partition(covariate.values)].append(covariate)
-    found = {}
+    found: dict[str, str] = {}
     for group in groups.values():
         categories = [c for c in group if c.levels]
         if categories:

@@ -1,0 +1,1 @@
+"""One table of real data: the selected sets, the effects, and how far to trust them."""
