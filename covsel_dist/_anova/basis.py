@@ -12,13 +12,15 @@ from covsel_dist._jit import jit_sums
 
 # What a block of columns stands for.
 LEAD = 0  # the covariate itself, its normal scores if it has heavy tails, or its dummies
-CURVE = 1  # cosines of the lead, for what a line misses
-RAW = 2  # a heavy-tailed covariate as it was measured; too wild to enter products
+CURVE = 1  # splines in the lead, for what a line misses
+STEPS = 2  # rougher shapes that level off: thresholds and peaks. They follow their CURVE
+RAW = 3  # a heavy-tailed covariate as it was measured; too wild to enter products
 
 ALONE = -1
 Term = tuple[int, int]  # two blocks, or one block and ALONE
 
-_COSINES = 10
+_KNOTS = 10
+_REACH = 3.0  # of the knots, in standard deviations
 _MOST_LEVELS = 200  # rarer levels than these share one effect
 
 
@@ -108,50 +110,54 @@ def _numeric_blocks(values: Array, which: list[int]) -> list[tuple[int, int, Arr
     lead = standard.T.copy()
     for j in np.flatnonzero(heavy):
         lead[j] = normal_scores(values[:, which[j]])
-    waves = _cosines(lead, _COSINES)
+    shapes = _shapes(lead, _KNOTS)
     # Principal components put the smoothest shapes first, and drop those that few values lack.
-    variance, axes = np.linalg.eigh(waves @ waves.transpose(0, 2, 1) / len(values))
-    total = np.maximum(variance.sum(axis=1), 1e-12)
-    axes = axes[:, :, ::-1] / np.sqrt(total)[:, None, None]
-    curves = (axes.transpose(0, 2, 1) @ waves).astype(np.float32)
-    widths = (variance > 1e-9).sum(axis=1)
+    variance, axes = np.linalg.eigh(shapes @ shapes.swapaxes(2, 3) / len(values))
+    total = np.maximum(variance.sum(axis=2), 1e-12)
+    axes = axes[..., ::-1] / np.sqrt(total)[..., None, None]
+    shapes = (axes.swapaxes(2, 3) @ shapes).astype(np.float32)
+    widths = (variance > 1e-9).sum(axis=2).tolist()
     blocks = []
     for j, k in enumerate(which):
         blocks.append((k, LEAD, lead[j, None]))
-        if widths[j]:
-            blocks.append((k, CURVE, curves[j, : widths[j]]))
+        if all(widths[j]):
+            blocks.append((k, CURVE, shapes[j, 0, : widths[j][0]]))
+            blocks.append((k, STEPS, shapes[j, 1, : widths[j][1]]))
             if heavy[j]:
                 blocks.append((k, RAW, standard[None, :, j]))
     return blocks
 
 
 @jit_sums
-def _cosines(lead: Array, count: int) -> Array:
-    """Cosines over each covariate's range, less their straight-line part.
+def _shapes(lead: Array, count: int) -> Array:
+    """Rounded hinges, less their straight-line part, and ramps, evenly over each lead's range.
 
-    Their amplitudes fall as 1/frequency², which makes the prior that of a cubic smoothing spline.
+    With independent coefficients, hinges make the slope a random walk: the prior of a cubic
+    smoothing spline, which goes on in a line where the data end. Ramps make the function itself a
+    random walk, which stays level there.
     """
     p, n = lead.shape
-    waves = np.empty((p, count, n))
+    shapes = np.empty((p, 2, count, n))
     for j in range(p):
-        x, wave = lead[j], waves[j]
+        x = lead[j]
         low, high = 0.0, 0.0
         for i in range(n):
-            low, high = min(low, max(x[i], -4.0)), max(high, min(x[i], 4.0))
-        for i in range(n):
-            wave[0, i] = np.cos(np.pi * (min(max(x[i], low), high) - low) / (high - low))
-            wave[1, i] = 2 * wave[0, i] * wave[0, i] - 1
-        for k in range(2, count):
-            for i in range(n):
-                wave[k, i] = 2 * wave[0, i] * wave[k - 1, i] - wave[k - 2, i]
+            low, high = min(low, max(x[i], -_REACH)), max(high, min(x[i], _REACH))
+        half = (high - low) / count / 2
         for k in range(count):
-            mean, slope = 0.0, 0.0
+            hinge, ramp, knot = shapes[j, 0, k], shapes[j, 1, k], low + (2 * k + 1) * half
+            hinge_sum, ramp_sum, slope = 0.0, 0.0, 0.0
             for i in range(n):
-                mean += wave[k, i] / n
-                slope += wave[k, i] * x[i] / n
+                gap = abs(x[i] - knot)
+                hinge[i] = gap + max(half - gap, 0.0) ** 2 / (2 * half)
+                ramp[i] = min(max(x[i] - knot, -half), half)
+                hinge_sum += hinge[i]
+                ramp_sum += ramp[i]
+                slope += hinge[i] * x[i]
             for i in range(n):
-                wave[k, i] = (wave[k, i] - mean - slope * x[i]) / (k + 1) ** 2
-    return waves
+                hinge[i] -= (hinge_sum + slope * x[i]) / n
+                ramp[i] -= ramp_sum / n
+    return shapes
 
 
 @jit_sums

@@ -6,7 +6,7 @@ from covsel_dist._anova.basis import ALONE, CURVE, LEAD, Basis, Term
 from covsel_dist._covariates import Array
 from covsel_dist._jit import jit_sums
 
-_LEADING = 3  # columns of a block that stand for it in products
+_LEADING = {LEAD: 6, CURVE: 3}  # columns of a block that stand for it in products
 _MOST_PAIRS = 4e6
 _MOST_WORK = 2e10  # pairs of columns times rows, in one look
 
@@ -15,65 +15,58 @@ class Screen:
     """Ranks terms by the largest squared score statistic among their columns.
 
     The products of all pairs of columns are scored by two matrix products, without forming them.
+    A block's later columns are handicapped, as more of them have had a chance.
     """
 
     def __init__(self, basis: Basis, weights_vary: bool) -> None:
-        self.basis = basis
-        self._weights_vary = weights_vary
+        self._basis, self._weights_vary = basis, weights_vary
         self._block = np.arange(len(basis.size)).repeat(basis.size)
         place = np.arange(len(self._block)) - basis.start[self._block]
         role = basis.role[self._block]
-        leading = ((role == LEAD) | (role == CURVE)) & (place < _LEADING)
-        self._factors, self._factor_block = basis.columns[leading], self._block[leading]
+        self._handicap = 2 * np.log1p(place) + (role != LEAD)
+        leading = place < (role == LEAD) * _LEADING[LEAD] + (role == CURVE) * _LEADING[CURVE]
+        self._leading = np.flatnonzero(leading)
+        self._factors = basis.columns[leading]
         self._squares = self._factors * self._factors
         count, n = self._factors.shape
         self._parents = max(8, int(min(_MOST_PAIRS, _MOST_WORK / n) / max(count, 1)))
+        self.sees_all_pairs = self._parents >= count
+        self._rough = [*(np.arange(len(basis.role)) + (basis.role == CURVE)).tolist(), ALONE]
         self._pair_variance: Array | None = None
 
-    @property
-    def sees_all_pairs(self) -> bool:
-        return self._parents >= len(self._factors)
-
     def shortlist(
-        self,
-        residuals: Array,
-        weights: Array,
-        present: list[Term],
-        bars: tuple[float, float],
-        most: int,
+        self, residuals: Array, weights: Array, present: list[Term], bars: Array, most: int
     ) -> list[Term]:
         """The best new terms, if over the bar for a main effect or for a product.
 
-        `weights` are the variances of the residuals.
+        The residuals have variances equal to `weights`, which are 1 unless they were said to vary.
         """
-        basis = self.basis
+        basis = self._basis
         residuals, weights = residuals.astype(np.float32), weights.astype(np.float32)
-        alone = _main_scores(basis.columns, self._block, len(basis.size), residuals, weights)
         parents = slice(None) if self.sees_all_pairs else self._likely_parents(residuals, present)
         if self._pair_variance is None or self._weights_vary or not self.sees_all_pairs:
-            self._pair_variance = (self._squares[parents] * weights) @ self._squares.T
-            self._scale = float(weights[0])
-        variance = self._pair_variance
-        if not self._weights_vary:
-            variance = variance * np.float32(weights[0] / self._scale)
-        score = (self._factors[parents] * residuals) @ self._factors.T
-        score *= score
-        score /= variance + np.float32(1e-20)
-        left, right = np.nonzero(score > bars[1])
-        a, b = self._factor_block[parents][left], self._factor_block[right]
-        distinct = basis.owner[a] != basis.owner[b]
-        mains = np.flatnonzero(alone > bars[0])
-        excess = np.concatenate([alone[mains] - bars[0], score[left, right][distinct] - bars[1]])
-        first = np.concatenate([mains, np.minimum(a, b)[distinct]])
-        second = np.concatenate([np.full(len(mains), ALONE), np.maximum(a, b)[distinct]])
-        order = np.argsort(-excess, kind="stable")
+            scaled = self._squares * np.sqrt(weights) if self._weights_vary else self._squares
+            self._pair_variance = scaled[parents] @ scaled.T
+        terms, excess = _over_the_bars(
+            _main_scores(basis.columns, residuals, weights),
+            (self._factors[parents] * residuals) @ self._factors.T,
+            self._pair_variance,
+            self._leading[parents],
+            self._leading,
+            self._block,
+            basis.owner,
+            self._handicap,
+            bars,
+        )
         seen, found = set(present), []
-        for term in zip(first[order].tolist(), second[order].tolist(), strict=True):
-            if term not in seen:
-                seen.add(term)
-                found.append(term)
-                if len(found) == most:
-                    break
+        for a, b in terms[np.argsort(-excess, kind="stable")].tolist():
+            # A curve is screened in its smooth form, and then tried in both.
+            for term in ((a, b), (self._rough[a], self._rough[b])):
+                if term not in seen:
+                    seen.add(term)
+                    found.append(term)
+            if len(found) >= most:
+                break
         return found
 
     def _likely_parents(self, residuals: Array, present: list[Term]) -> Array:
@@ -85,19 +78,16 @@ class Screen:
         spread -= spread.mean()
         promise = np.zeros(len(self._factors))
         for columns in (self._factors, self._squares):
-            promise += (columns @ spread) ** 2 / (len(spread) * columns.var(axis=1) + 1e-3)
-        owner = self.basis.owner
+            promise += (columns @ spread) ** 2 / (columns.var(axis=1) + 1e-6)
+        owner = self._basis.owner
         used = owner[[block for term in present for block in term if block != ALONE]]
-        inside = np.isin(owner[self._factor_block], used)
+        inside = np.isin(owner[self._block[self._leading]], used)
         return np.lexsort((-promise, ~inside))[: self._parents]
 
 
 @jit_sums
-def _main_scores(
-    columns: Array, block: Array, blocks: int, residuals: Array, weights: Array
-) -> Array:
-    best = np.zeros(blocks)
-    total = 0.0
+def _main_scores(columns: Array, residuals: Array, weights: Array) -> Array:
+    scores, total = np.zeros(len(columns)), 0.0
     for i in range(len(weights)):
         total += weights[i]
     for k in range(len(columns)):
@@ -108,5 +98,39 @@ def _main_scores(
             second += column[i] * column[i] * weights[i]
         variance = second - first * first / total
         if variance > 1e-5 * second:
-            best[block[k]] = max(best[block[k]], score * score / variance)
-    return best
+            scores[k] = score * score / variance
+    return scores
+
+
+@jit_sums
+def _over_the_bars(
+    alone: Array,
+    score: Array,
+    variance: Array,
+    left: Array,
+    right: Array,
+    block: Array,
+    owner: Array,
+    handicap: Array,
+    bars: Array,
+) -> tuple[Array, Array]:
+    """The terms of the columns and pairs of columns that pass, and by how much."""
+    room = len(alone) + score.size
+    terms, excess = np.empty((room, 2), dtype=np.intp), np.empty(room, dtype=np.float32)
+    count = 0
+    for k in range(len(alone)):
+        if alone[k] > bars[0] + handicap[k]:
+            terms[count, 0], terms[count, 1] = block[k], ALONE
+            excess[count] = alone[k] - bars[0] - handicap[k]
+            count += 1
+    symmetric = len(left) == len(right)
+    for i in range(len(left)):
+        bar, a = bars[1] + handicap[left[i]], block[left[i]]
+        for j in range(i if symmetric else len(right)):
+            if score[i, j] ** 2 > bar * variance[i, j] + 1e-12:
+                b = block[right[j]]
+                over = score[i, j] ** 2 / (variance[i, j] + 1e-12) - bar - handicap[right[j]]
+                if over > 0 and owner[a] != owner[b]:
+                    terms[count, 0], terms[count, 1], excess[count] = min(a, b), max(a, b), over
+                    count += 1
+    return terms[:count], excess[:count]

@@ -13,7 +13,7 @@ from covsel_dist._anova.sweep import LOWEST_LEVEL, choose, sweep_all
 from covsel_dist._covariates import Array
 
 _ROUNDS = 12
-_SHORTLIST = 8
+_SHORTLIST = 10
 _MOST_COLUMNS = 300  # beyond those of the held terms
 # A logit's cap keeps coefficients finite under separation.
 _HIGHEST_LEVEL = {True: 2, False: 12}
@@ -32,11 +32,12 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
     """
     lead_price, curve_price, product_price = prices(basis.covariates)
     # A term's gain is about (χ² − 1 − log χ²)/2, and the screen understates χ².
-    bars = 2 * lead_price + 1.5, 1.5 * product_price + 2
+    bars = np.array([2 * lead_price + 1, 1.5 * product_price + 1])
     model = refit(basis, response, binary, held, np.full(len(held), max(floor, 0)))
     screen = Screen(basis, weights_vary=binary)
     room = model.edges[-1] + _MOST_COLUMNS
     dropped: Counter[Term] = Counter()
+    pool: list[Term] = []
     for _ in range(_ROUNDS):
         predictor = model.predictor
         # A logit's likelihood is only approximated, so a term could come and go for ever.
@@ -45,6 +46,8 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
         new = []
         if model.edges[-1] < room:
             new = screen.shortlist(*residuals(model, response, predictor), barred, bars, most)
+        if pool and not binary and set(new) <= set(pool):
+            break  # this very model has already turned them down
         pool = model.terms + new
         design, edges = basis.design(pool)
         price = [
@@ -105,12 +108,12 @@ def restrict(model: Model, kept: Array, response: Array) -> Model:
 
 
 def residuals(model: Model, response: Array, predictor: Array) -> tuple[Array, Array]:
-    """The residuals, and their variances under the model."""
+    """The residuals and their variances. Those of least squares are scaled to variance 1."""
     if model.binary:
         mean = expit(predictor)
         return response - mean, np.maximum(mean * (1 - mean), 1e-8)
     rest = response - predictor
-    return rest, np.full(len(rest), rest @ rest / len(rest) + 1e-7)
+    return rest / math.sqrt(rest @ rest / len(rest) + 1e-7), np.ones(len(rest))
 
 
 def sample_rows(response: Array, binary: bool, most: int, rng: np.random.Generator) -> Array:

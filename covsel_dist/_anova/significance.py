@@ -97,25 +97,23 @@ class Significance:
 def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
     """The score test of a linear effect for each covariate outside the model; 0 for the others."""
     rest, weights = residuals(model, response, model.predictor)
-    inverse, weighted = model.covariance, model.design * weights
-    if not model.binary:
-        inverse = inverse / weights[0]
-    inside = {basis.owner[block] for term in model.terms for block in term if block != ALONE}
+    inside = [block for term in model.terms for block in term if block != ALONE]
+    outside = (basis.role == LEAD) & ~np.isin(basis.owner, basis.owner[inside])
+    columns = basis.columns[outside.repeat(basis.size)].astype(float)
+    size, owner = basis.size[outside], basis.owner[outside]
+    start = size.cumsum() - size
+    score, shared = columns @ rest, columns @ (model.design * weights).T
+    explained = shared @ model.covariance
+    whole = np.einsum("ij,ij,j->i", columns, columns, weights)
+    variance = whole - np.einsum("ij,ij->i", explained, shared)
     scores = np.zeros(basis.covariates)
-    for block, _ in basis.leads():
-        if basis.owner[block] not in inside:
-            columns = basis.columns[basis.start[block] :][: basis.size[block]].astype(float)
-            shared, score = columns @ weighted.T, columns @ rest
-            whole = (columns * weights) @ columns.T
-            variance = whole - shared @ inverse @ shared.T
-            if len(columns) > 1:
-                values, axes = np.linalg.eigh(variance)
-                score = score @ axes
-            else:
-                values = variance[0]
-            free = values > 1e-6 * whole.trace()
-            statistic = (score[free] ** 2 / values[free]).sum()
-            scores[basis.owner[block]] = z_scale(statistic, free.sum())
+    scores[owner] = (np.abs(score) / np.sqrt(np.maximum(variance, 1e-6 * whole + 1e-12)))[start]
+    for t in np.flatnonzero(size > 1).tolist():
+        own = slice(start[t], start[t] + size[t])
+        block = (columns[own] * weights) @ columns[own].T - explained[own] @ shared[own].T
+        values, axes = np.linalg.eigh(block)
+        free = values > 1e-6 * whole[own].sum()
+        scores[owner[t]] = z_scale(((score[own] @ axes)[free] ** 2 / values[free]).sum(), free.sum())
     return scores
 
 
