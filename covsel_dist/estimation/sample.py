@@ -33,6 +33,8 @@ class Sample:
     reselect : function or None
         Takes row numbers, selects the same set again from those rows alone, and returns its
         covariates for all rows. It is None when the set was not selected from the data.
+    candidates : Covariates or None
+        All the covariates, of which the set is a part.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
     """
@@ -43,6 +45,7 @@ class Sample:
     contrast: tuple[int, int] = (1, 0)
     estimand: Estimand = "ate"
     reselect: Callable[[Array], Covariates] | None = None
+    candidates: Covariates | None = None
     _seed: tuple[int, ...] = (0,)
 
     @cached_property

@@ -42,6 +42,7 @@ RESULTS = {
     "selection_error": Variable(_SELECTION, str, "", "why the selection failed"),
     "estimate": Variable(_CELL, "float64", math.nan, "estimated treatment effect"),
     "se": Variable(_CELL, "float64", math.nan, "the estimator's standard error, if it gave one"),
+    "has_se": Variable(_CELL, "int8", UNKNOWN, "1 if the estimator gave a standard error, 0 if not"),
     "clipped": Variable(_CELL, "int32", -1, "rows whose propensity score was clipped or trimmed"),
     "seconds": Variable(_CELL, "float32", math.nan, "time to estimate"),
     "error": Variable(_CELL, str, "", "why the estimate failed"),
@@ -62,3 +63,6 @@ FACTS = {
         "1 if the target set holds the covariate, 0 if not, -1 if unknown or not in the scenario",
     ),
 }
+
+# A grid factor becomes a coordinate, so it cannot have one of these names.
+TAKEN_NAMES = frozenset([*AXES, *RESULTS, *FACTS, "estimand", "contrast"])

@@ -1,0 +1,170 @@
+"""The keys of a study file and their types. `docs/studies.md` describes them for users."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+)
+
+from covsel_dist._errors import suggest
+from covsel_dist.design.places import PlacedError
+
+MOST_REPLICATES = 10_000_000
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _scalar(value: Any) -> Any:
+    value = value.item() if type(value).__module__ == "numpy" else value
+    if isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 2**63):
+        return value
+    raise ValueError("Input should be a finite number, or text in quotes")
+
+
+def _term(value: Any) -> Any:
+    return [_scalar(item) for item in value] if isinstance(value, list) else _scalar(value)
+
+
+def _by_label(value: Any) -> Any:
+    """`methods = ["sir"]` is short for `[methods.sir]`, and `a = "sir"` for `a.use = "sir"`."""
+    if isinstance(value, str | list | tuple):
+        items = _listed(value)
+        if not all(isinstance(item, str) or callable(item) for item in items):
+            raise ValueError("Input should be a list of names, or tables such as [methods.kernel]")
+        value = {getattr(item, "__name__", str(item)): item for item in items}
+    if not isinstance(value, Mapping):
+        return value
+    return {label: _using(entry) for label, entry in value.items()}
+
+
+def _using(value: Any) -> Any:
+    return {"use": value} if isinstance(value, str) or callable(value) else value
+
+
+Values = Annotated[
+    list[Annotated[Any, AfterValidator(_scalar)]], BeforeValidator(_listed), Field(min_length=1)
+]
+Names = Annotated[list[str], BeforeValidator(_listed)]
+Terms = dict[str, Annotated[Any, AfterValidator(_term)]]
+Replicates = Annotated[int, Field(ge=1, le=MOST_REPLICATES)]
+Above0 = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid")
+
+
+class _Function(_Table):
+    """Any other key is a setting of the function."""
+
+    model_config = ConfigDict(extra="allow")
+    use: Any = None
+
+
+class MethodTable(_Function):
+    when: dict[str, Values] = {}
+    force: Names = []
+
+
+class EstimatorTable(_Function):
+    when: dict[str, Values] = {}
+    methods: Names | None = None
+    sets: Names | None = None
+    estimand: Literal["ate", "att", "atc"] = "ate"
+    contrast: (
+        Annotated[list[int], BeforeValidator(_listed), Field(min_length=2, max_length=2)] | None
+    ) = None
+
+
+class Design(_Table):
+    covariates: Terms = {}
+    unobserved: Terms = {}
+    definitions: Terms = {}
+    correlations: Terms = {}
+    equations: Terms = {}
+    truth: Terms = {}
+    generator: Annotated[dict[str, Any], BeforeValidator(_using)] = {}
+
+
+class Case(Design):
+    when: Annotated[dict[str, Values], Field(min_length=1)]
+
+
+class Stop(_Table):
+    mcse: Above0
+    max_replicates: Replicates
+    measure: Literal["bias", "sd", "mse", "coverage"] = "bias"
+
+
+class Document(Design):
+    title: str = ""
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    replicates: Replicates
+    n: Values | None = None
+    id: str | None = None
+    time_limit: Above0 | None = None
+    stop: Stop | None = None
+    grid: Annotated[list[dict[str, Values]], BeforeValidator(_listed)] = []
+    case: Annotated[list[Case], BeforeValidator(_listed)] = []
+    methods: Annotated[dict[str, MethodTable], BeforeValidator(_by_label)] = {}
+    estimators: Annotated[dict[str, EstimatorTable], BeforeValidator(_by_label)] = {}
+
+
+def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
+    """Check a study's keys and types. Methods and estimators in `added` join its own."""
+    content = dict(content)
+    for key, value in added.items():
+        if key in ("methods", "estimators"):
+            parts = [_by_label(part) for part in (content.get(key, {}), value)]
+            value = parts[0] | parts[1] if all(isinstance(p, dict) for p in parts) else value
+        content[key] = value
+    _check_top_keys(content)
+    try:
+        return Document.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one, and is the better clue.
+        problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        raise PlacedError(_place(problem["loc"]), _advice(problem)) from None
+
+
+def _check_top_keys(content: Mapping[str, Any]) -> None:
+    """In TOML, a key written below a [table] silently belongs to it."""
+    for key in ("seed", "replicates", "methods", "estimators"):
+        for table in Design.model_fields.keys() - {"generator"} | {"grid"}:
+            if isinstance(content.get(table), Mapping) and key in content[table]:
+                raise PlacedError(
+                    f"{table}.{key}",
+                    f"Below [{table}], this line is part of that table. Move it to the top of "
+                    "the file.",
+                )
+
+
+def _place(path: tuple[int | str, ...]) -> str:
+    keys = ".".join(f"{key:.60}" for key in path if isinstance(key, str))
+    if path[0] == "case" and len(path) > 1:
+        return f"case {int(path[1]) + 1}, {keys.removeprefix('case.')}"
+    return keys
+
+
+def _advice(problem: Mapping[str, Any]) -> str:
+    path = problem["loc"]
+    if problem["type"] == "extra_forbidden":
+        table = Document if len(path) == 1 else Case if path[0] == "case" else Stop
+        return f"There is no such key. {suggest(str(path[-1]), table.model_fields)}"
+    if problem["type"] == "missing":
+        examples = {"seed": 1, "replicates": 1000, "when": '{ outcome = "linear" }', "mcse": 0.01}
+        return f"This key is missing. Add it, as in {path[-1]} = {examples.get(path[-1], 5000)}."
+    if problem["type"] in ("dict_type", "model_type"):
+        return f"This should be a table of keys and values, not {problem['input']!r:.60}."
+    if problem["type"] == "too_short" and not problem["input"]:
+        return "This is empty. Give it at least one value."
+    message = problem["msg"].removeprefix("Value error, ").replace("Input", "This")
+    return f"{message.replace('a valid integer', 'a whole number')}, not {problem['input']!r:.60}."

@@ -1,0 +1,104 @@
+"""The grid of factors: its points, their ids, and which of them a `when` picks."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.design.document import Document
+from covsel_dist.design.model import is_reserved
+from covsel_dist.design.parser import NAME
+from covsel_dist.design.places import PlacedError, at
+from covsel_dist.store.schema import TAKEN_NAMES
+
+MOST_SCENARIOS = 2_000
+MOST_ROWS = 10_000_000
+
+Factors = dict[str, Any]
+
+
+def grid_points(document: Document) -> dict[str, Factors]:
+    """The factors of each scenario, by id. Each [[grid]] is a full factorial."""
+    grids = [dict(grid) for grid in document.grid or [{}]]
+    for grid in grids:
+        for name in grid:
+            with at(f"grid.{name:.60}"):
+                _check_name(name)
+        sizes = grid.pop("n", document.n)
+        if sizes is None:
+            raise PlacedError("n", "The sample size is missing. Add n = 500, or n = [500, 1000].")
+        grid["n"] = [int(n) if isinstance(n, float) and n % 1 == 0 else n for n in sizes]
+        for n in grid["n"]:
+            if type(n) is not int or not 4 <= n <= MOST_ROWS:
+                raise PlacedError(
+                    "n", f"It must be a whole number from 4 to {MOST_ROWS:,}, not {n!r:.60}."
+                )
+    count = sum(math.prod(map(len, grid.values())) for grid in grids)
+    if count > MOST_SCENARIOS:
+        raise PlacedError("grid", f"It has more than {MOST_SCENARIOS:,} scenarios, the limit.")
+    points: dict[str, Factors] = {}
+    for grid in grids:
+        for values in itertools.product(*grid.values()):
+            factors = dict(zip(grid, values, strict=True))
+            with at("grid" if document.id is None else "id"):
+                label = check_label(_id(factors, document.id))
+                if points.setdefault(label, factors) != factors:
+                    raise CovselError(
+                        f"Two scenarios have the id '{label}'. Set id to a pattern that tells "
+                        'them apart, such as "{outcome}-{n}".'
+                    )
+    return points
+
+
+def matches(when: Mapping[str, list[Any]], factors: Factors) -> bool:
+    return all(name in factors and factors[name] in values for name, values in when.items())
+
+
+def check_when(when: Mapping[str, list[Any]], points: Mapping[str, Factors]) -> None:
+    """Refuse a misspelt factor or value, which would silently match nothing."""
+    for name, values in when.items():
+        known = [factors[name] for factors in points.values() if name in factors]
+        if not known:
+            names = {name for factors in points.values() for name in factors}
+            raise CovselError(f"The grid has no factor '{name:.60}'. {suggest(name, sorted(names))}")
+        for value in values:
+            if value not in known and _is_slip(value, known):
+                choices = listing(map(repr, dict.fromkeys(known)))
+                raise CovselError(f"The factor '{name}' is never {value!r:.60}. It is: {choices}.")
+
+
+def check_label(label: str) -> str:
+    if not 0 < len(label) <= 200 or not label.isprintable():
+        raise CovselError(f"A label must be 1 to 200 printable characters, not {label!r:.60}.")
+    return label
+
+
+def _is_slip(value: Any, known: list[Any]) -> bool:
+    """A number may have been taken off the grid for now. Unknown text is taken as misspelt."""
+    return isinstance(value, str) or all(isinstance(other, str) for other in known)
+
+
+def _check_name(name: str) -> None:
+    if not re.fullmatch(NAME, name) or len(name) > 60:
+        raise CovselError("A factor's name is up to 60 letters, digits and underscores.")
+    if name.casefold() in TAKEN_NAMES or is_reserved(name):
+        raise CovselError(f"The results use the name '{name}' already. Choose another.")
+
+
+def _id(factors: Factors, pattern: str | None) -> str:
+    def shown(name: str) -> str:
+        if name not in factors:
+            raise CovselError(f"A scenario has no factor '{name}'. {suggest(name, factors)}")
+        value = factors[name]
+        if isinstance(value, float):
+            return f"{value:.12g}"
+        return str(value).lower() if isinstance(value, bool) else str(value)
+
+    if pattern is not None:
+        return re.sub(rf"\{{({NAME})\}}", lambda match: shown(match[1]), pattern)
+    # Alphabetical, so that reordering the file changes no id.
+    others = sorted(factors.keys() - {"n"})
+    parts = [shown(f) if isinstance(factors[f], str) else f"{f}={shown(f)}" for f in others]
+    return "-".join([*parts, shown("n")]) if parts else f"n={shown('n')}"

@@ -1,0 +1,167 @@
+"""A whole study, checked and ready to run."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from covsel_dist._errors import CovselError, suggest
+from covsel_dist.design.document import Document, validate
+from covsel_dist.design.entrants import StudyEstimator, StudyMethod, make_estimators, make_method
+from covsel_dist.design.grid import Factors, check_when, grid_points, matches
+from covsel_dist.design.places import PlacedError, at
+from covsel_dist.design.scenario import Scenario, ScenarioBuilder
+from covsel_dist.design.study_file import StudyFile, read_study
+from covsel_dist.design.user_code import Loader
+from covsel_dist.selection.algorithms import set_labels
+from covsel_dist.store.schema import NO_SELECTION
+
+MOST_CELLS = 2_000_000_000
+_MOST_VARIABLES = 250_000  # over all scenarios
+
+StudyLike = str | PathLike[str] | Mapping[str, Any] | StudyFile
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    file: StudyFile
+    document: Document
+    scenarios: dict[str, Scenario]
+    methods: dict[str, StudyMethod]
+    estimators: dict[str, StudyEstimator]
+    warnings: list[str]
+
+    def methods_for(self, scenario: Scenario) -> list[str]:
+        return [label for label, m in self.methods.items() if matches(m.when, scenario.factors)]
+
+    def cells(self, scenario: Scenario) -> list[tuple[str, str, str]]:
+        """The method, set and estimator of each estimate in one replicate."""
+        return [
+            (method, adjusted, label)
+            for method in (NO_SELECTION, *self.methods_for(scenario))
+            for label, estimator in self.estimators.items()
+            if estimator.applies(scenario)
+            for adjusted in estimator.sets(method)
+        ]
+
+
+def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -> Study:
+    """Read and check a study. `scenarios` are globs that keep some; `added` keys override its own."""
+    if isinstance(study, Mapping):
+        file, content = StudyFile("study", "", Path()), study
+    else:
+        file = study if isinstance(study, StudyFile) else read_study(study)
+        content = file.content()
+    with _naming(file):
+        document = validate(content, {k: v for k, v in added.items() if v is not None})
+        points = grid_points(document)
+        _check_conditions(document, points)
+    chosen = _choose(points, [scenarios] if isinstance(scenarios, str) else list(scenarios))
+    loader = Loader(file.folder)
+    with _naming(file):
+        if not document.methods and not document.estimators:
+            raise PlacedError("methods", 'There is nothing to run. Add methods = ["kernel"], say.')
+        methods = {label: make_method(label, t, loader) for label, t in document.methods.items()}
+        _check_size(document, len(chosen), arms=2)
+    builder, built, variables = ScenarioBuilder(document, loader), {}, 0
+    for label in chosen:
+        with _naming(file, label if len(points) > 1 else ""):
+            scenario = built[label] = builder.build(label, points[label])
+            for name, method in methods.items():
+                if matches(method.when, scenario.factors):
+                    with at(f"methods.{name}"):
+                        method.check(scenario)
+            variables += len(scenario.source.names)
+            if variables * len(chosen) > _MOST_VARIABLES * len(built):
+                raise PlacedError(
+                    "grid", f"The limit is {_MOST_VARIABLES:,} covariates over all scenarios."
+                )
+    with _naming(file):
+        arms = max(scenario.source.arms for scenario in built.values())
+        _check_size(document, len(built), arms)
+        estimators: dict[str, StudyEstimator] = {}
+        for label, table in document.estimators.items():
+            # Levels that only unchosen scenarios have are no mistake.
+            most = arms if len(built) == len(points) else max(arms, 1 + max(table.contrast or [0]))
+            estimators |= make_estimators(label, table, loader, list(methods), most)
+    loaded = Study(file, document, built, methods, estimators, [])
+    for label, scenario in built.items():
+        with _naming(file, label if len(points) > 1 else ""):
+            for estimand in scenario.declared:
+                scenario.true_effect(estimand)  # type: ignore[arg-type]
+            for estimator in estimators.values():
+                if estimator.applies(scenario):
+                    scenario.true_effect(estimator.estimand, estimator.contrast)
+    loaded.warnings.extend(_warnings(loaded, builder if len(built) == len(points) else None))
+    return loaded
+
+
+@contextmanager
+def _naming(file: StudyFile, scenario: str = "") -> Iterator[None]:
+    try:
+        yield
+    except CovselError as error:
+        where = f" (In the scenario {scenario}.)" if scenario else ""
+        raise CovselError(f"{file.name}: {error}{where}") from error.__cause__
+
+
+def _check_conditions(document: Document, points: Mapping[str, Factors]) -> None:
+    conditions = {f"case {k}, when": case.when for k, case in enumerate(document.case, 1)}
+    for key in ("methods", "estimators"):
+        conditions |= {f"{key}.{label}.when": t.when for label, t in getattr(document, key).items()}
+    for place, when in conditions.items():
+        with at(place):
+            check_when(when, points)
+
+
+def _choose(points: Mapping[str, Factors], globs: list[str]) -> list[str]:
+    chosen = set()
+    for glob in globs or ["*"]:
+        found = [glob] if glob in points else [p for p in points if fnmatchcase(p, glob)]
+        if not found:
+            raise CovselError(f"No scenario matches '{glob}'. {suggest(glob, points)}")
+        chosen.update(found)
+    return [label for label in points if label in chosen]
+
+
+def _check_size(document: Document, scenarios: int, arms: int) -> None:
+    replicates = document.stop.max_replicates if document.stop else document.replicates
+    if replicates < document.replicates:
+        raise PlacedError("stop.max_replicates", f"It must be at least {document.replicates:,}.")
+    estimators = max(1, len(document.estimators)) * arms * (arms - 1) // 2
+    each = (len(document.methods) + 1) * len(set_labels(arms)) * estimators
+    if scenarios * each * replicates > MOST_CELLS:
+        raise PlacedError(
+            "replicates",
+            f"The results would have {scenarios * each * replicates:,} cells, and the limit is "
+            f"{MOST_CELLS:,}. Split the study, or run fewer replicates.",
+        )
+
+
+def _warnings(study: Study, builder: ScenarioBuilder | None) -> Iterator[str]:
+    scenarios = study.scenarios.values()
+    confounded = [
+        s.id
+        for s in scenarios
+        if s.knowledge.can_judge and not s.knowledge.unconfounded("X", s.source.names)
+    ]
+    if confounded:
+        others = f" and {len(confounded) - 1} more" * (len(confounded) > 1)
+        yield (
+            f"In {confounded[0]}{others}, the full set of covariates does not give "
+            "unconfoundedness. The algorithms assume that it does, so their targets may not either."
+        )
+    if builder is None:
+        return
+    for name, place in builder.defined.items():
+        if name not in builder.used:
+            yield f"{study.file.name}: {place}: No equation uses '{name}'. Is it misspelt?"
+    first: dict[str, Scenario] = {}
+    for scenario in scenarios:
+        twin = first.setdefault(repr(scenario.description), scenario)
+        if twin is not scenario:
+            yield f"The scenarios {twin.id} and {scenario.id} have one design, and so the same data."
+            return

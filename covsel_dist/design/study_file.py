@@ -1,0 +1,71 @@
+"""Finding and reading a study file."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.tables.encoding import decode
+
+_MOST_BYTES = 1_000_000
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    name: str  # as errors call it
+    text: str
+    folder: Path  # where the files of its functions are
+
+    def content(self) -> dict[str, Any]:
+        text = self.text.replace("\r\n", "\n").replace("\r", "\n")
+        if re.search(r"(?m)^(?:[^.\n=]{0,100}\.){200}[^=\n]*[=\]]", text):  # slow to parse
+            raise CovselError(f"{self.name}: a key is nested more than 200 deep.")
+        try:
+            return tomllib.loads(text)
+        except RecursionError:
+            raise CovselError(f"{self.name}: its lists or tables are nested too deep.") from None
+        except ValueError as error:
+            raise CovselError(f"{self.name} is not valid TOML: {error}.{_hint(error, text)}") from None
+
+
+def bundled_studies() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_study(study: str | PathLike[str]) -> StudyFile:
+    """Read a file or, if there is none of that name, a bundled study."""
+    path, bundled = Path(study), bundled_studies()
+    try:
+        if not path.is_file() and str(study) in bundled:
+            path = bundled[str(study)]
+        with path.open("rb") as file:
+            data = file.read(_MOST_BYTES + 1)
+    except FileNotFoundError:
+        near = suggest(path.name, [*bundled, *(p.name for p in path.parent.glob("*.toml"))])
+        hint = near if "Did you" in near else f"The bundled ones are {listing(bundled)}."
+        raise CovselError(f"There is no study file or bundled study '{study}'. {hint}") from None
+    except OSError as error:
+        raise CovselError(f"Cannot read the study {study}: {error.strerror}.") from None
+    if len(data) > _MOST_BYTES:
+        raise CovselError(f"{study} is over {_MOST_BYTES:,} bytes, the limit for a study file.")
+    return StudyFile(str(study), decode(data, str(study)), path.parent)
+
+
+def _hint(error: ValueError, text: str) -> str:
+    found = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    advice = ""
+    if re.search("[“”‘’]", line):
+        advice = ' Use straight quotes (").'
+    elif re.search(r"=\s*\[?\s*-?\d+,\d", line):
+        advice = " Write decimals with a point."
+    elif re.match(r"[^\"'=\[]*(\.\.|,)[^=]*=", line):
+        advice = ' A key with several names needs quotes, as in "X1..X10" or "X7, X8".'
+    elif re.match(r"[^=]*=\s*[^\"'\s\[{]", line) and "overwrite" not in str(error):
+        advice = ' Equations and other text need quotes, as in X1 = "normal(0, 1)".'
+    return f" The line reads: {line:.100}{'.' * bool(advice)}{advice}" if line else ""

@@ -1,0 +1,118 @@
+"""Users' own functions: finding one that a study names, and sending it to workers by value."""
+
+import functools
+import site
+import sys
+import sysconfig
+import traceback
+from collections.abc import Callable
+from importlib import import_module, invalidate_caches
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from covsel_dist._errors import CovselError, suggest
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class Loader:
+    """Loads "file.py:function", relative to a folder, or "package.module:function"."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._modules: dict[str, ModuleType] = {}
+
+    def load(self, reference: str) -> Callable[..., Any]:
+        where, _, name = reference.rpartition(":")
+        if not where:
+            raise CovselError(f"Name a function as 'file.py:function', not '{reference:.80}'.")
+        if where not in self._modules:
+            self._modules[where] = self._module(where)
+        module = self._modules[where]
+        if not callable(getattr(module, name, None)):
+            known = [key for key, value in vars(module).items() if callable(value)]
+            raise CovselError(f"{where} has no function '{name}'. {suggest(name, known)}")
+        return getattr(module, name)
+
+    def _module(self, where: str) -> ModuleType:
+        path = self.folder / where
+        is_file = where.endswith(".py")
+        if is_file and not path.is_file():
+            raise CovselError(f"There is no file {path}. The path is relative to the study file.")
+        folder = str((path.parent if is_file else self.folder).resolve())
+        before = set(sys.modules)
+        sys.path.insert(0, folder)
+        invalidate_caches()
+        try:
+            return _execute(path) if is_file else import_module(where)
+        except (Exception, SystemExit) as error:
+            raise CovselError(f"Loading {where} failed. {explain(error)}") from error
+        finally:
+            sys.path.remove(folder)
+            # Forgotten again, so that the next load in this process sees any edits.
+            for name in set(sys.modules) - before:
+                if is_users(sys.modules[name]) and sys.modules[name].__file__.startswith(folder):  # type: ignore[union-attr]
+                    del sys.modules[name]
+
+
+def _execute(path: Path) -> ModuleType:
+    module = ModuleType(f"_covsel_user_{path.stem}")
+    module.__file__ = str(path.resolve())
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    exec(compile(path.read_bytes(), module.__file__, "exec"), vars(module))
+    return module
+
+
+def is_users(module: ModuleType | None) -> bool:
+    """Whether a module is the user's own source, which a worker may be unable to import."""
+    file = getattr(module, "__dict__", {}).get("__file__")
+    return isinstance(file, str) and file.endswith(".py") and not _is_installed(file)
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    roots = [sysconfig.get_path("stdlib"), site.getusersitepackages(), _PACKAGE]
+    path = Path(file)
+    return bool({"site-packages", "dist-packages"} & set(path.parts)) or any(
+        path.is_relative_to(root) for root in roots
+    )
+
+
+def pickle_by_value(value: object) -> bytes:
+    """Bytes that hold the code of users' functions, not just their names."""
+    already = cloudpickle.list_registry_pickle_by_value()
+    modules = {
+        name: module
+        for name, module in list(sys.modules.items())
+        if is_users(module) and module.__name__ == name and name not in already
+    }
+    for module in modules.values():
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise CovselError(
+            f"A function of the study cannot be sent to the workers. {explain(error)} Create "
+            "open files, locks and connections inside the function."
+        ) from error
+    finally:
+        for module in modules.values():
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def explain(error: BaseException) -> str:
+    """An exception in one line, with the last line of the user's code that it passed through."""
+    message = " ".join(str(error).split())[:500]
+    if not isinstance(error, CovselError):
+        message = f"{type(error).__name__}: {message}".removesuffix(": ")
+    frames = [
+        (code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not _is_installed((code := frame.f_code).co_filename) and code.co_filename[:1] != "<"
+    ]
+    if frames:
+        message += f" ({Path(frames[-1][0]).name}, line {frames[-1][1]})"
+    return message.encode(errors="replace").decode()
