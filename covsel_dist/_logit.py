@@ -49,7 +49,7 @@ def fit_logit(columns: Array, response: Array, levels: int = 2) -> Logit:
             f"The logit would have {size:,} coefficients; the limit is {_MOST_COEFFICIENTS:,}."
         )
     design = _design(np.ascontiguousarray(columns, dtype=float))
-    response = np.ascontiguousarray(response, dtype=np.int64)
+    response = np.array(response, dtype=np.int64)  # a read-only array would be compiled for again
     probabilities, factor = np.empty((levels, len(response))), np.zeros((size, size))
     deviance = _newton(design, response, probabilities, factor)
     if not math.isfinite(deviance):

@@ -122,7 +122,7 @@ def _paired(ours: Any, theirs: Any) -> dict[str, tuple[Measured, Array]]:
     return {name: (mean(gap), gap) for name, gap in gaps.items()} | {"precision_gain": gain}
 
 
-def _best(scenario: Scenario) -> Iterator[Row]:
+def _ranking(scenario: Scenario) -> Iterator[Row]:
     """For each effect, the cell with the lowest MSE, and how far the others are behind it."""
 
     def loss(cell: Cell) -> Array:
@@ -210,7 +210,8 @@ TABLES = {
     "intervals": Table(
         _estimation,
         _columns(
-            f"{_CELL} sd± model_se± se_error± coverage± power± {_COUNTS} missing_se clipped {_EFFECT}"
+            f"{_CELL} sd± model_se± se_error± coverage± power± "
+            f"{_COUNTS} missing_se clipped {_EFFECT}"
         ),
     ),
     "sizes": Table(
@@ -226,7 +227,7 @@ TABLES = {
         _differences,
         _columns(f"{_CELL} baseline baseline_set measure difference± replicates failed"),
     ),
-    "ranking": Table(_best, _columns(f"estimand contrast rank {_CELL} mse± excess± {_COUNTS}")),
+    "ranking": Table(_ranking, _columns(f"estimand contrast rank {_CELL} mse± excess± {_COUNTS}")),
     "time": Table(_time, _columns(f"{_CELL} seconds± {_COUNTS}")),
     "failures": Table(_failures, _columns(f"{_CELL} failed first_replicate message")),
 }

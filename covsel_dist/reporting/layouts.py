@@ -105,8 +105,15 @@ def _crossed(rows: Rows, stubs: Sequence[str], across: str, show: Callable[[Row]
     return Panel(_title(rows), stubs, columns, lines)
 
 
+def steps_only(sets: Iterable[str]) -> list[str]:
+    """The sets that the paper tabulates: not the unions, unless there is nothing else."""
+    sets = _distinct(sets)
+    return [label for label in sets if label not in _UNIONS] or sets
+
+
 def _selection(rows: Rows) -> Iterator[Panel]:
-    steps = [row for row in rows if row["set"] not in _UNIONS] or rows
+    shown = steps_only(row["set"] for row in rows)
+    steps = [row for row in rows if row["set"] in shown]
     unknown = _distinct(row["set"] for row in steps if row["unknown"])
     # A figure that the design cannot give should not look like a shortage of replicates.
     steps = [

@@ -30,6 +30,7 @@ def known(values: Array) -> Array:
     return values[~np.isnan(values)]
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def mean(values: Array) -> Measured:
     values = known(values)
     if len(values) < 2:

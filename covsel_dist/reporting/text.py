@@ -9,7 +9,7 @@ from rich.cells import cell_len, chop_cells
 from covsel_dist.reporting.panels import Entry, Panel, Sheet, printable
 
 _GAP = "  "
-_WIDEST_LABEL = 24
+_FOR_FIGURES = 36  # columns that labels must leave
 
 
 def as_text(sheets: Sequence[Sheet], width: int | None = None) -> str:
@@ -31,48 +31,34 @@ def _fitted(panel: Panel, width: int) -> list[str]:
     def fits(lines: list[str]) -> bool:
         return cell_len(lines[0]) <= width
 
-    if panel.columns[-1].words:
-        return _with_words(panel, width)
-    if fits(lines := _grid(panel, beneath=False)):
+    if fits(lines := _grid(panel, width, beneath=False)) or panel.columns[-1].words:
         return lines
     lines, start = [], 0
     while start < len(panel.columns):
-        stop = start + 1
-        while stop < len(panel.columns) and fits(_grid(panel.part(range(start, stop + 1)), True)):
-            stop += 1
-        lines += _grid(panel.part(range(start, stop)), beneath=True)[bool(start) :]
+        stop = len(panel.columns)
+        while not fits(part := _grid(panel.part(range(start, stop)), width)) and stop > start + 1:
+            stop -= 1
+        lines += part[bool(start) :]
         start = stop
     return lines
 
 
-def _with_words(panel: Panel, width: int) -> list[str]:
-    """The last column is prose: it goes under its line."""
-    lines = []
-    rule, headings, _, *body, _ = _grid(panel.part(range(len(panel.columns) - 1)), False, False)
-    for text, line in zip(body, panel.lines, strict=True):
-        words = printable(line.entries[-1].value)
-        lines += [
-            text,
-            *textwrap.wrap(words, width, initial_indent="    ", subsequent_indent="    "),
-        ]
-    return [rule, headings, rule, *lines, rule]
-
-
-def _grid(panel: Panel, beneath: bool, fold: bool = True) -> list[str]:
-    """A rule, the headings, a rule, the lines and a rule."""
+def _grid(panel: Panel, width: int, beneath: bool = True) -> list[str]:
+    """The table between rules. Long labels are folded, and prose goes under its line."""
     lines = list(panel.shown())
     stubs = [
         [printable(stub), *(printable(line.labels[k]) for line in lines)]
         for k, stub in enumerate(panel.stubs)
     ]
     widths = [max(map(cell_len, stub)) for stub in stubs]
-    if fold:
-        widths = [min(width, _WIDEST_LABEL) for width in widths]
+    while sum(widths) + len(_GAP) * len(widths) > width - _FOR_FIGURES:
+        widths[widths.index(max(widths))] -= 1
     columns = []
     for k, column in enumerate(panel.columns):
-        cells = [[printable(column.heading)], *_aligned([x.entries[k] for x in lines], beneath)]
-        widths.append(max(cell_len(text) for cell in cells for text in cell))
-        columns.append(cells)
+        if not column.words:
+            entries = [line.entries[k] for line in lines]
+            columns.append([[printable(column.heading)], *_aligned(entries, beneath)])
+            widths.append(max(cell_len(text) for cell in columns[-1] for text in cell))
 
     def printed(row: int) -> Iterator[str]:
         cells = [chop_cells(stub[row], w) for stub, w in zip(stubs, widths, strict=False)]
@@ -84,6 +70,9 @@ def _grid(panel: Panel, beneath: bool, fold: bool = True) -> list[str]:
                 text + pad if k < len(stubs) else pad + text
                 for k, (text, pad) in enumerate(zip(texts, pads, strict=True))
             )
+        if row and panel.columns[-1].words:
+            prose = printable(lines[row - 1].entries[-1].value)
+            yield from (f"    {text}" for text in textwrap.wrap(prose, width - 4))
 
     rule = "-" * (sum(widths) + len(_GAP) * (len(widths) - 1))
     body = [text for row in range(len(lines)) for text in printed(row + 1)]

@@ -1,0 +1,188 @@
+"""The commands that read a store: summary, report, plot, compare and export."""
+
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from covsel_dist._errors import CovselError, listing
+from covsel_dist.cli import app
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Store = Annotated[Path, typer.Argument(metavar="STORE", help="The folder of results.")]
+Format = Annotated[
+    str, typer.Option("--format", metavar="NAME", help="text, csv, json, markdown or latex.")
+]
+Globs = list[str] | None
+Scenarios = Annotated[
+    Globs, typer.Option("--scenario", metavar="GLOB", help="Only these scenarios; may be repeated.")
+]
+Methods = Annotated[Globs, typer.Option("--method", metavar="GLOB", help="Only these methods.")]
+Sets = Annotated[Globs, typer.Option("--set", metavar="GLOB", help="Only these sets.")]
+Estimators = Annotated[
+    Globs, typer.Option("--estimator", metavar="GLOB", help="Only these estimators.")
+]
+_IMAGES = (".png", ".pdf", ".svg")
+
+
+def _open(
+    store: Path, scenario: Globs, method: Globs = None, sets: Globs = None, estimator: Globs = None
+) -> "xr.Dataset":
+    from covsel_dist.reporting.source import as_dataset, narrow
+
+    return narrow(
+        as_dataset(store), scenario=scenario, method=method, set=sets, estimator=estimator
+    )
+
+
+def _print(pieces: Iterable[str]) -> None:
+    # Files are UTF-8 whatever the locale; a terminal gets what it can show.
+    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+    for piece in pieces:
+        sys.stdout.buffer.write(piece.encode(encoding, errors="replace"))
+    sys.stdout.buffer.flush()
+
+
+@app.command()
+def summary(
+    store: Store,
+    table: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="selection, estimation, intervals, sizes, covariates, differences, ranking, time "
+            "or failures. By default the first two.",
+        ),
+    ] = None,
+    format: Format = "text",
+    baseline: Annotated[
+        str | None,
+        typer.Option(metavar="METHOD", help="For differences: set the others against this method."),
+    ] = None,
+    scenario: Scenarios = None,
+    method: Methods = None,
+    sets: Sets = None,
+    estimator: Estimators = None,
+) -> None:
+    """Print a study's tables, with Monte Carlo standard errors."""
+    from covsel_dist.reporting.summary import PAPER_TABLES, summary_text
+
+    dataset = _open(store, scenario, method, sets, estimator)
+    if table is None and baseline is not None:
+        table = "differences"
+    if table is None and format == "csv":
+        table = "estimation"
+        print("This is the estimation table; --table selection gives the other.", file=sys.stderr)
+    _print([summary_text(dataset, PAPER_TABLES if table is None else [table], format, baseline)])
+
+
+@app.command()
+def report(
+    store: Store,
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.html", help="The page.")],
+    scenario: Scenarios = None,
+    method: Methods = None,
+    sets: Sets = None,
+    estimator: Estimators = None,
+) -> None:
+    """Write a study's report as one self-contained HTML file."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from covsel_dist.reporting.html import write_report
+
+    dataset = _open(store, scenario, method, sets, estimator)
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Drawing", total=dataset.sizes["scenario"] + 1)
+        write_report(dataset, output, lambda: progress.advance(task))
+    print(f"Wrote {output}.", file=sys.stderr)
+
+
+@app.command()
+def plot(
+    store: Store,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg file.")
+    ],
+    kind: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="estimation, selection, covariates, lollipop, nested-loop or zipper.",
+        ),
+    ] = "estimation",
+    measure: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="For lollipop and nested-loop: bias, sd, mse, coverage, model_se, se_error or "
+            "power.",
+        ),
+    ] = None,
+    scenario: Scenarios = None,
+    method: Methods = None,
+    sets: Sets = None,
+    estimator: Estimators = None,
+) -> None:
+    """Draw a study's results."""
+    if output.suffix.lower() not in _IMAGES:
+        raise CovselError(f"Cannot draw {output}: the name must end in one of {listing(_IMAGES)}.")
+    from covsel_dist.reporting import plots
+    from covsel_dist.reporting.files import replacing
+    from covsel_dist.reporting.plots.parts import as_file
+
+    dataset = _open(store, scenario, method, sets, estimator)
+    with replacing(output) as stream:
+        stream.write(as_file(plots.plot(dataset, kind, measure=measure), output.suffix[1:].lower()))
+    print(f"Wrote {output}.", file=sys.stderr)
+
+
+@app.command()
+def compare(
+    store: Store,
+    misses: Annotated[
+        bool, typer.Option("--misses", help="List only the comparable cells that disagree.")
+    ] = False,
+    format: Format = "text",
+    scenario: Scenarios = None,
+    method: Methods = None,
+    sets: Sets = None,
+    estimator: Estimators = None,
+) -> None:
+    """Set results beside the paper's published figures, cell by cell."""
+    from covsel_dist.reporting.paper import comparison_text
+
+    _print([comparison_text(_open(store, scenario, method, sets, estimator), format, misses)])
+
+
+@app.command()
+def export(
+    store: Store,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .csv or .csv.gz file; else standard output."
+        ),
+    ] = None,
+    table: Annotated[
+        str, typer.Option(metavar="NAME", help="estimates, sets or covariates.")
+    ] = "estimates",
+    scenario: Scenarios = None,
+    method: Methods = None,
+    sets: Sets = None,
+    estimator: Estimators = None,
+) -> None:
+    """Write every replicate's results as a tidy CSV table."""
+    from covsel_dist.reporting import tidy
+
+    dataset = _open(store, scenario, method, sets, estimator)
+    if output is None:
+        _print(tidy.csv_pieces(dataset, table))
+    else:
+        tidy.export(dataset, output, table=table)
+        print(f"Wrote {output}.", file=sys.stderr)

@@ -1,0 +1,115 @@
+"""What a report says first: which method did best, how sure that is, and what went wrong."""
+
+from collections import Counter
+
+import pandas as pd
+from scipy.special import stdtrit
+
+from covsel_dist._errors import counted
+from covsel_dist.reporting.frames import Row
+from covsel_dist.reporting.layouts import entry
+from covsel_dist.reporting.panels import Column, Entry, Line, Panel, Sheet, exact
+
+_CELL = ["method", "set", "estimator"]
+
+
+def _contests(ranking: pd.DataFrame) -> list[list[Row]]:
+    """The cells that estimate one effect in one scenario, best first."""
+    groups = ranking.groupby(["scenario", "estimand", "contrast"], sort=False)
+    return [rows.to_dict("records") for _, rows in groups]  # type: ignore[misc]
+
+
+def _rivals(contest: list[Row]) -> list[Row]:
+    """The cells that the first is not clearly ahead of, by paired t-tests at 5%.
+
+    The first was picked for looking best, so the level is divided among all pairs (Bonferroni).
+    """
+    pairs = len(contest) * (len(contest) - 1) / 2
+
+    def beaten(row: Row) -> bool:
+        freedom = min(row["replicates"], contest[0]["replicates"]) - 1
+        return bool(row["excess"] > stdtrit(freedom, 1 - 0.025 / pairs) * row["excess_mcse"])
+
+    return [row for row in contest[1:] if not beaten(row)]
+
+
+def _name(row: Row) -> str:
+    return f"{row['method']} with {row['estimator']} on {row['set']}"
+
+
+def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
+    measured = {
+        tuple(row[name] for name in ["scenario", *_CELL]): row
+        for row in estimation.to_dict("records")
+    }
+    several = len(ranking.groupby(["estimand", "contrast"])) > 1
+    lines = []
+    for contest in _contests(ranking):
+        best, rivals = contest[0], _rivals(contest)
+        row: Row = measured[tuple(best[name] for name in ["scenario", *_CELL])]  # type: ignore[assignment]
+        name = best["scenario"] + f", {best['estimand'].upper()} {best['contrast']}" * several
+        verdict = f"level with {counted(len(rivals), 'other')}" if rivals else "clearly best"
+        entries = [Entry(best[column]) for column in _CELL]
+        entries += [entry(row, "mse"), entry(row, "coverage"), exact(best["failed"])]
+        if len(contest) > 1:
+            second = Entry(", ".join(contest[1][column] for column in _CELL))
+            entries += [second, entry(contest[1], "excess"), Entry(verdict)]
+        else:
+            entries += [Entry(), Entry(), Entry("no rival")]
+        lines.append(Line([name], entries))
+    columns = [Column(name, words=True) for name in _CELL]
+    columns += [Column("MSE"), Column("cover %"), Column("failed"), Column("next best", words=True)]
+    columns += [Column("behind by"), Column("verdict", words=True)]
+    panel = Panel("", ["scenario"], columns, lines)
+    if not ranking["failed"].any():
+        panel = panel.part([k for k, column in enumerate(columns) if column.heading != "failed"])
+    caption = (
+        "The lowest mean squared error in each scenario, with Monte Carlo standard errors in "
+        "parentheses. It is clearly best if paired tests on the shared data put it ahead of every "
+        "other, at a level of 5% divided among all the pairs."
+    )
+    missing = "There is no estimate of a known effect to rank."
+    return Sheet("Which did best", caption, [panel] if lines else [], missing)
+
+
+def overall(ranking: pd.DataFrame) -> list[str]:
+    contests = [contest for contest in _contests(ranking) if len(contest) > 1]
+    wins = Counter(_name(contest[0]) for contest in contests)
+    clear = Counter(_name(contest[0]) for contest in contests if not _rivals(contest))
+    ran = Counter(_name(row) for contest in contests for row in contest)
+    noun = "scenario" if len(contests) == ranking["scenario"].nunique() else "comparison"
+    return [
+        f"{name} has the lowest MSE in {count} of its {counted(ran[name], noun)}, "
+        + (f"clearly so in {clear[name]}." if clear[name] else "but never clearly.")
+        for name, count in wins.most_common(4)
+    ]
+
+
+def trouble(tables: dict[str, pd.DataFrame]) -> list[str]:
+    """Warnings that bear on every figure."""
+    estimation, failures = tables["estimation"], tables["failures"]
+    selections = tables["sizes"].drop_duplicates(["scenario", "method"])
+    of_selection = failures["estimator"] == ""
+    totals = {
+        "Still pending": (selections["pending"].sum(), estimation["pending"].sum()),
+        "Failed, and left out of the figures": (
+            failures["failed"][of_selection].sum(),
+            estimation["failed"].sum(),
+        ),
+        "Without a standard error, and left out of coverage": (0, estimation["missing_se"].sum()),
+        "With propensity scores that were clipped, or were 0 or 1": (
+            0,
+            estimation["clipped"].sum(),
+        ),
+    }
+    return [
+        f"{said}: "
+        + " and ".join(
+            counted(int(count), noun)
+            for count, noun in zip(counts, ("selection", "estimate"), strict=True)
+            if count
+        )
+        + "."
+        for said, counts in totals.items()
+        if any(counts)
+    ]

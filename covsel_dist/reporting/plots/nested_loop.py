@@ -1,0 +1,108 @@
+"""The nested-loop plot of Rücker and Schwarzer (2014): every scenario along one axis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from covsel_dist.reporting.plots import parts
+from covsel_dist.reporting.source import scenarios
+from covsel_dist.reporting.style import GREY, new_figure, plain, set_name, styled
+from covsel_dist.store.schema import NO_SELECTION
+
+_FULL_SET: dict[str, Any] = {"color": "#999999", "marker": ""}
+
+
+@styled()
+def nested_loop(dataset: xr.Dataset, frame: pd.DataFrame, measure: str) -> Figure:
+    """A line for each method, a row of panels for each set, and a column for each estimator."""
+    methods = [method for method in frame["method"].unique() if method != NO_SELECTION]
+    frame = parts.plottable(frame, measure, f"figures for {measure}")
+    ids, loops = _loops(dataset, set(frame["scenario"]))
+    parts.check_size(len(ids), 600, "scenarios")
+    looks = {NO_SELECTION: _FULL_SET} | parts.styles(methods)
+    sets = [label for label in frame["set"].unique() if label != "X"] or ["X"]
+    estimators = list(frame["estimator"].unique())
+    parts.check_size(len(estimators), 8, "estimators")
+    key_height = sum(0.13 * (len(levels) + 1) for levels, _ in loops.values())
+    width = 5.5 if len(estimators) == 1 else 3.5
+    figure = new_figure(1.4 + width * len(estimators), 1.5 * len(sets) + key_height + 1.1)
+    heights = [1.4] * len(sets) + [key_height]
+    axes = figure.subplots(len(heights), len(estimators), squeeze=False, height_ratios=heights)
+    edges, logged = np.arange(len(ids) + 1) - 0.5, False
+    for column, estimator in enumerate(estimators):
+        for row, label in enumerate(sets):
+            ax = axes[row, column]
+            rows = frame[(frame["estimator"] == estimator) & frame["set"].isin([label, "X"])]
+            for method, own in rows.groupby("method", sort=False):
+                values = own.set_index("scenario")[measure].reindex(ids).to_numpy()
+                look = looks[str(method)]
+                ax.plot(edges.repeat(2)[1:-1], values.repeat(2), color=look["color"], linewidth=1)
+                ax.plot(values, linestyle="none", markersize=2.6 if len(ids) > 12 else 4, **look)
+            if measure in parts.IDEALS:
+                ax.axhline(parts.IDEALS[measure], color="black", linewidth=0.5, linestyle=":")
+            if row or column:
+                ax.sharey(axes[0, 0])
+            ax.set(xlim=edges[[0, -1]], xticks=[])
+            ax.tick_params(labelleft=column == 0)
+            ax.grid(axis="y")
+            ax.set_title(f"{plain(estimator, 30)} on {set_name(label)}", loc="left")
+        _key(axes[-1, column], loops, edges, labelled=column == 0)
+    for ax in axes[:-1].flat:
+        logged = parts.scale(ax.yaxis, measure, frame[measure])
+    axes[0, 0].autoscale(axis="y")
+    figure.supylabel(parts.NAMES[measure] + " (log scale)" * logged)
+    shown = [method for method in looks if method in set(frame["method"])]
+    names = {NO_SELECTION: "none (all covariates)"}
+    parts.legend(figure, {names.get(m, m): looks[m] | {"linestyle": "-"} for m in shown})
+    parts.footnote(figure, f"Each step is a scenario, with its factors below. {parts.basis(frame)}")
+    return figure
+
+
+def _loops(
+    dataset: xr.Dataset, present: set[str]
+) -> tuple[list[str], dict[str, tuple[list[Any], list[int]]]]:
+    """The scenarios in loop order, and each factor's levels with the level of each scenario."""
+    factors = {part.id: part.factors for part in scenarios(dataset) if part.id in present}
+    if (
+        len({tuple(values.values()) for values in factors.values()}) < len(factors)
+        or len(factors) == 1
+    ):
+        factors = {id: {"scenario": id} for id in factors}  # the factors do not tell them apart
+    levels = {}
+    for name in next(iter(factors.values())):
+        found = list(dict.fromkeys(values[name] for values in factors.values()))
+        if all(isinstance(level, int | float) for level in found):
+            found.sort()
+        if len(found) > 1 or len(factors) == 1:
+            levels[name] = found
+    parts.check_size(sum(map(len, levels.values())), 100, "factor levels")
+    places = {id: [levels[name].index(factors[id][name]) for name in levels] for id in factors}
+    ids = sorted(places, key=places.__getitem__)
+    return ids, {
+        name: (levels[name], [places[id][k] for id in ids]) for k, name in enumerate(levels)
+    }
+
+
+def _key(
+    ax: Axes, loops: dict[str, tuple[list[Any], list[int]]], edges: Any, labelled: bool
+) -> None:
+    """A line for each level of each factor, filled where a scenario has it."""
+    names: list[str] = []
+    headings = []
+    for name, (levels, places) in loops.items():
+        headings.append(len(names))
+        y = len(names) + 1 + np.array(places)
+        ax.hlines(y, edges[:-1], edges[1:], color=GREY, linewidth=4.5)
+        names += [plain(name, 28), *("–" if x is None else plain(x, 28) for x in levels)]
+        ax.hlines(np.unique(y), edges[0], edges[-1], color="#E6E6E6", linewidth=0.6, zorder=0)
+    ax.set(xlim=edges[[0, -1]], ylim=(len(names) - 0.5, -0.5), xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    if labelled:
+        ax.set_yticks(range(len(names)), names, fontsize=7.5)
+        ax.tick_params(length=0)
+        for k in headings:
+            ax.get_yticklabels()[k].set_fontweight("bold")

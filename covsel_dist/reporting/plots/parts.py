@@ -1,0 +1,122 @@
+"""What the plots share: a grid of panels, legends, and axes for each measure."""
+
+import io
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from covsel_dist._errors import CovselError
+from covsel_dist.reporting.style import new_figure, plain, series, styled
+
+MOST_PANELS = 120
+NAMES = {
+    "bias": "Bias",
+    "sd": "Standard deviation",
+    "mse": "Mean squared error",
+    "coverage": "Coverage of 95% intervals (%)",
+    "model_se": "Reported standard error",
+    "se_error": "Error of the standard error (%)",
+    "power": "Power (%)",
+}
+# Where a faultless estimator would be.
+IDEALS = {"bias": 0.0, "coverage": 95.0, "se_error": 0.0}
+
+
+class CannotPlot(CovselError):
+    """The results hold nothing for this plot, or too much."""
+
+
+def plottable(frame: pd.DataFrame, column: str, what: str) -> pd.DataFrame:
+    frame = frame[np.isfinite(frame[column].to_numpy(float))]
+    if frame.empty:
+        raise CannotPlot(f"The results hold no {what} to plot.")
+    return frame
+
+
+def check_size(count: int, most: int = MOST_PANELS, what: str = "panels") -> None:
+    if count > most:
+        raise CannotPlot(
+            f"This plot would have {count:,} {what}, and the limit is {most}. Choose some "
+            "scenarios, methods, sets or estimators: with the options of those names, or with .sel."
+        )
+
+
+def grid(
+    count: int, columns: int, width: float, height: float, margin: float = 0.0
+) -> tuple[Figure, list[Axes]]:
+    """Panels of about this size in inches, row by row, beside a margin for labels."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = new_figure(max(columns * width + margin, 4.5), rows * height + 0.7)
+    cells = figure.add_gridspec(rows, columns)
+    return figure, [figure.add_subplot(cells[divmod(k, columns)]) for k in range(count)]
+
+
+def title(ax: Axes, *parts: str, most: int = 44) -> None:
+    text = ", ".join(plain(part, most) for part in parts if part)
+    ax.set_title(
+        "\n".join(textwrap.wrap(text, most, break_long_words=False, break_on_hyphens=False)),
+        loc="left",
+    )
+
+
+def footnote(figure: Figure, text: str) -> None:
+    lines = textwrap.wrap(text, int(figure.get_figwidth() * 16))
+    figure.supxlabel("\n".join(lines), fontsize=8, color="#444444")
+
+
+def styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+    return {label: series(k) for k, label in enumerate(dict.fromkeys(labels))}
+
+
+def legend(figure: Figure, entries: Mapping[str, Mapping[str, Any]]) -> None:
+    names = [plain(label, 30) for label in entries]
+    handles = [Line2D([], [], **{"linestyle": "none", **style}) for style in entries.values()]
+    across = int(figure.get_figwidth() / (0.65 + 0.075 * max(map(len, names))))
+    figure.legend(handles, names, loc="outside upper center", ncols=max(across, 1))
+
+
+def offsets(labels: Sequence[str], spread: float = 0.6) -> dict[str, float]:
+    """Where each series goes within a category, so that their marks do not overlap."""
+    step = spread / max(len(labels), 3)
+    return {label: (k - (len(labels) - 1) / 2) * step for k, label in enumerate(labels)}
+
+
+def scale(axis: Axis, measure: str, values: Any) -> bool:
+    """Give a positive measure a log scale if it spans a wide range. Returns whether it did."""
+    values = np.asarray(values, dtype=float)
+    low, high = np.nanmin(values), np.nanmax(values)
+    if measure not in ("sd", "mse", "model_se") or not 0 < 12 * low < high:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        return False
+    ax = axis.axes
+    (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
+    axis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=8))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    return True
+
+
+def basis(frame: pd.DataFrame) -> str:
+    """What the figures rest on."""
+    low, high = int(frame["replicates"].min()), int(frame["replicates"].max())
+    span = f"{high:,}" if low == high else f"{low:,} to {high:,}"
+    failed = ", without those that failed" if frame["failed"].any() else ""
+    return f"{span} replicate{'s' * (high != 1)}{failed}."
+
+
+def as_file(figure: Figure, format: str) -> bytes:
+    image = io.BytesIO()
+    dpi = min(200, 16_000 / max(figure.get_size_inches()))
+    with styled():
+        figure.savefig(image, format=format, dpi=dpi)
+    return image.getvalue()

@@ -1,0 +1,117 @@
+"""Measures by set and estimator, with a panel for each scenario."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from covsel_dist.reporting.measures import Z95
+from covsel_dist.reporting.plots import parts
+from covsel_dist.reporting.style import GREY, plain, set_name, styled
+from covsel_dist.store.schema import NO_SELECTION
+
+Styles = Mapping[str, Mapping[str, Any]]
+
+
+@styled()
+def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
+    """The paper's figure. Each method's panels start with the full set X, for reference."""
+    looks = looks or parts.styles(frame["estimator"].tolist())
+    frame = parts.plottable(frame, "mse", "estimates of a known effect")
+    facets = []
+    for scenario, rows in frame.groupby("scenario", sort=False):
+        methods = [m for m in rows["method"].unique() if m != NO_SELECTION] or [NO_SELECTION]
+        facets += [(str(scenario), method, rows) for method in methods]
+    parts.check_size(len(facets))
+    across = 1 if len(facets) == 1 else 2 if len(facets) in (2, 4) else 3
+    size = {1: (3.3, 2.4), 2: (2.4, 2.0), 3: (2.0, 1.8)}[across]
+    figure, axes = parts.grid(2 * len(facets), 2 * across, *size)
+    shown = {name: looks[name] for name in frame["estimator"].unique()}
+    for (scenario, method, everything), left, right in zip(
+        facets, axes[::2], axes[1::2], strict=True
+    ):
+        rows = everything[everything["method"].isin([method, NO_SELECTION])]
+        for ax, measure in ((left, "bias"), (right, "mse")):
+            _by_set(ax, rows, measure, shown)
+            # The methods of one scenario share their scales.
+            logged = parts.scale(ax.yaxis, measure, everything[measure])
+            ax.set_ylim(_limits(everything, measure, logged))
+            ax.set_ylabel({"bias": "Bias", "mse": "MSE"}[measure] + " (log scale)" * logged)
+        left.axhline(0, color=GREY, linewidth=0.7, zorder=1)
+        parts.title(left, scenario, method, most=int(23 * size[0]))
+    parts.legend(figure, shown)
+    note = "Estimates by adjustment set; X is all covariates. Bars are 95% Monte Carlo intervals."
+    parts.footnote(figure, f"{note} {parts.basis(frame)}")
+    return figure
+
+
+def _by_set(ax: Axes, rows: pd.DataFrame, measure: str, looks: Styles) -> None:
+    sets = list(rows["set"].unique())
+    for estimator, shift in parts.offsets(list(looks)).items():
+        own = rows[rows["estimator"] == estimator]
+        x = np.array([sets.index(label) for label in own["set"]]) + shift
+        value, reach = own[measure].to_numpy(), Z95 * own[f"{measure}_mcse"].to_numpy()
+        ax.vlines(x, value - reach, value + reach, color=looks[estimator]["color"], linewidth=0.9)
+        ax.plot(x, value, linestyle="none", **looks[estimator])
+    ax.set_xticks(range(len(sets)), map(set_name, sets))
+    ax.set_xlim(-0.5, len(sets) - 0.5)
+    ax.tick_params(axis="x", length=0, labelsize=9)
+    ax.grid(axis="y")
+
+
+def _limits(rows: pd.DataFrame, measure: str, logged: bool) -> tuple[float, float]:
+    value, reach = rows[measure], Z95 * rows[f"{measure}_mcse"].fillna(0)
+    low, high = (value - reach).min(), (value + reach).max()
+    if logged:
+        return max(low, value.min() / 2) / 1.3, high * 1.3
+    ideal = parts.IDEALS.get(measure, 0.0)
+    low, high = min(low, ideal), max(high, ideal)
+    margin = 0.06 * (high - low) or 1.0
+    return low - margin if measure in parts.IDEALS else 0.0, high + margin
+
+
+@styled()
+def lollipop(frame: pd.DataFrame, measure: str, looks: Styles | None = None) -> Figure:
+    """A stick from the ideal value to each figure, in parentheses that mark its interval."""
+    looks = looks or parts.styles(frame["estimator"].tolist())
+    frame = parts.plottable(frame, measure, f"figures for {measure}")
+    facets = list(frame.groupby("scenario", sort=False))
+    parts.check_size(len(facets))
+    shown = {name: looks[name] for name in frame["estimator"].unique()}
+    lines = [len(rows.groupby(["method", "set"])) for _, rows in facets]
+    across = len(facets) if len(facets) < 4 else 2 if len(facets) == 4 else 4
+    pitch = 0.08 + 0.085 * len(shown)
+    heights = [0.75 + pitch * max(lines[k : k + across]) for k in range(0, len(facets), across)]
+    width = {1: 6.0, 2: 4.2}.get(across, 3.0)
+    figure, axes = parts.grid(len(facets), across, width, sum(heights) / len(heights))
+    figure.axes[0].get_gridspec().set_height_ratios([h - 0.7 for h in heights])  # type: ignore[union-attr]
+    for (scenario, rows), ax in zip(facets, axes, strict=True):
+        keys = list(dict.fromkeys(zip(rows["method"], rows["set"], strict=True)))
+        logged = parts.scale(ax.xaxis, measure, rows[measure])
+        limits = _limits(rows, measure, logged)
+        origin = limits[0] if logged else parts.IDEALS.get(measure, 0.0)
+        for estimator, shift in parts.offsets(list(shown), 0.78).items():
+            own, color = rows[rows["estimator"] == estimator], shown[estimator]["color"]
+            y = (
+                np.array([keys.index(k) for k in zip(own["method"], own["set"], strict=True)])
+                + shift
+            )
+            value, reach = own[measure].to_numpy(), Z95 * own[f"{measure}_mcse"].to_numpy()
+            ax.hlines(y, origin, value, color=color, linewidth=0.7)
+            for ends, mark in ((value - reach, "$($"), (value + reach, "$)$")):
+                ax.plot(ends, y, ls="none", marker=mark, color=color, ms=6, markeredgewidth=0.2)
+            ax.plot(value, y, linestyle="none", **shown[estimator])
+        if measure in parts.IDEALS:
+            ax.axvline(origin, color=GREY, linewidth=0.7, zorder=1)
+        ax.set_yticks(range(len(keys)), [f"{plain(m, 20)}, {set_name(s)}" for m, s in keys])
+        ax.set(xlim=limits, ylim=(len(keys) - 0.5, -0.5))
+        ax.set_xlabel(parts.NAMES[measure] + " (log scale)" * logged, fontsize=8)
+        ax.tick_params(axis="y", length=0)
+        ax.grid(axis="x")
+        parts.title(ax, str(scenario), most=int(11.5 * width))
+    parts.legend(figure, shown)
+    parts.footnote(figure, f"Parentheses mark 95% Monte Carlo intervals. {parts.basis(frame)}")
+    return figure

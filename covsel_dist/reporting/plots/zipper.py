@@ -1,0 +1,97 @@
+"""The zipper plot of Morris, White and Crowther (2019): why intervals cover, or do not."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from covsel_dist.reporting.layouts import entry
+from covsel_dist.reporting.measures import Z95
+from covsel_dist.reporting.plots import parts
+from covsel_dist.reporting.source import Cell, scenarios
+from covsel_dist.reporting.style import VERMILION, plain, set_name, styled
+
+_COVERS = "#8FC1E3"  # much lighter than the colour of a miss, so the two differ in print too
+_MOST_INTERVALS = 400
+_KEY = ["scenario", "method", "set", "estimator"]
+
+
+@styled()
+def zipper(dataset: xr.Dataset, frame: pd.DataFrame, room: int = 48) -> Figure:
+    """With more cells than `room`, it shows one set, and then one estimator."""
+    frame = parts.plottable(frame, "coverage", "intervals for a known effect")
+    omitted = []
+    for column in ("set", "estimator"):
+        if len(frame) > room and frame[column].nunique() > 1:
+            kept = _lowest_mse(frame, column)
+            frame = frame[frame[column] == kept]
+            omitted.append(f"the {column} {set_name(kept) if column == 'set' else plain(kept)}")
+    parts.check_size(len(frame))
+    estimators = frame["estimator"].nunique()
+    across = estimators * (6 // estimators) if estimators <= 6 else 6
+    several = frame["scenario"].nunique() > 1
+    figure, axes = parts.grid(len(frame), across, 2.0, 2.05 if several else 1.9)
+    figure.set_figwidth(max(figure.get_figwidth(), 5))
+    rows = {tuple(row[name] for name in _KEY): row for row in frame.to_dict("records")}
+    panels = iter(axes)
+    for scenario in scenarios(dataset):
+        drawn = []
+        for cell in scenario.cells():
+            if row := rows.get((scenario.id, *cell.key.values())):
+                ax = next(panels)
+                drawn.append((ax, _intervals(ax, cell)))
+                name = (
+                    f"{plain(cell.method, 14)}, {set_name(cell.set)}, {plain(cell.estimator, 16)}"
+                )
+                value, error = entry(row, "coverage")  # type: ignore[arg-type]
+                lines = [plain(scenario.id, 32)] * several + [name]
+                ax.set_title("\n".join(lines), loc="left", fontsize=7.5 if several else 8)
+                said = f"{value}% cover" + f" (SE {error})" * bool(error)
+                ax.set_xlabel(said, fontsize=8)
+        # One scale for a scenario, which a few wild intervals must not decide.
+        for ax, _ in drawn:
+            low, high = np.quantile([ends for _, ends in drawn], [0.1, 0.9], axis=0).diagonal()
+            margin = 0.08 * (high - low) or 1.0
+            ax.set_xlim(low - margin, high + margin)
+    for k, ax in enumerate(axes):
+        ax.tick_params(labelleft=k % across == 0)
+    figure.supylabel("Centile of |estimate − truth| / standard error")
+    looks = {"linestyle": "-", "linewidth": 4}
+    parts.legend(
+        figure, {"covers": looks | {"color": _COVERS}, "misses": looks | {"color": VERMILION}}
+    )
+    note = (
+        "95% intervals around the true effect (vertical line); misses should begin at the dashes."
+    )
+    if frame["replicates"].max() > _MOST_INTERVALS:
+        note += f" {_MOST_INTERVALS} are drawn, at even centiles."
+    if omitted:
+        note += f" Shown: {' and '.join(omitted)}, with the lowest typical MSE."
+    parts.footnote(figure, f"{note} {parts.basis(frame)}")
+    return figure
+
+
+def _lowest_mse(frame: pd.DataFrame, column: str) -> str:
+    standing = frame.groupby("scenario")["mse"].rank(pct=True)
+    return str(standing.groupby(frame[column], sort=False).mean().idxmin())
+
+
+def _intervals(ax: Axes, cell: Cell) -> tuple[float, float]:
+    """Draw them, and return the range that holds nearly all."""
+    truth, given = cell.fact("true_effect"), ~np.isnan(cell.errors)
+    estimates, reach = cell.estimates[given], Z95 * cell.errors[given]
+    distance = np.abs(estimates - truth)
+    order = np.argsort(distance / np.maximum(reach, 1e-150))
+    count = min(len(order), _MOST_INTERVALS)
+    centiles = (np.arange(count) + 0.5) / count
+    drawn = order[(centiles * len(order)).astype(int)]
+    low, high = (estimates - reach)[drawn], (estimates + reach)[drawn]
+    colors = np.where(distance[drawn] <= reach[drawn], _COVERS, VERMILION).tolist()
+    width = min(max(75 / count, 0.45), 2)
+    ax.hlines(100 * centiles, low, high, colors=colors, linewidth=width, rasterized=True)
+    ax.axvline(truth, color="black", linewidth=0.7)
+    ax.axhline(95, color="black", linewidth=0.6, linestyle="--")
+    ax.set(ylim=(0, 101), yticks=[0, 50, 95])
+    ax.locator_params(axis="x", nbins=4)
+    return min(np.quantile(low, 0.02), truth), max(np.quantile(high, 0.98), truth)
