@@ -48,7 +48,7 @@ class Basis:
         return _design(self.columns, self.start, self.size, pairs)
 
 
-def expand(covariates: Covariates) -> Basis:
+def expand(covariates: Covariates, leads_only: bool = False) -> Basis:
     """The basis of a table whose categories are coded from the commonest level down."""
     values = covariates.values
     n, p = values.shape
@@ -64,7 +64,7 @@ def expand(covariates: Covariates) -> Basis:
             numeric.append(k)
     batch = max(1, 500_000 // n)
     for first in range(0, len(numeric), batch):
-        blocks += _numeric_blocks(values, numeric[first : first + batch])
+        blocks += _numeric_blocks(values, numeric[first : first + batch], leads_only)
     size = np.array([len(block) for *_, block in blocks], dtype=np.intp)
     return Basis(
         np.concatenate([np.empty((0, n)), *(block for *_, block in blocks)], dtype=np.float32),
@@ -104,12 +104,16 @@ def _dummies(codes: Array) -> Array:
     return ((dummies - share) / np.sqrt((share * (1 - share)).sum())).astype(np.float32)
 
 
-def _numeric_blocks(values: Array, which: list[int]) -> list[tuple[int, int, Array]]:
+def _numeric_blocks(
+    values: Array, which: list[int], leads_only: bool
+) -> list[tuple[int, int, Array]]:
     standard = unit_scale(values[:, which])
     heavy = heavy_tailed(standard)
     lead = standard.T.copy()
     for j in np.flatnonzero(heavy):
         lead[j] = normal_scores(values[:, which[j]])
+    if leads_only:
+        return [(k, LEAD, lead[j, None]) for j, k in enumerate(which)]
     shapes = _shapes(lead, _KNOTS)
     # Principal components put the smoothest shapes first, and drop those that few values lack.
     variance, axes = np.linalg.eigh(shapes @ shapes.swapaxes(2, 3) / len(values))

@@ -113,7 +113,9 @@ def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
         block = (columns[own] * weights) @ columns[own].T - explained[own] @ shared[own].T
         values, axes = np.linalg.eigh(block)
         free = values > 1e-6 * whole[own].sum()
-        scores[owner[t]] = z_scale(((score[own] @ axes)[free] ** 2 / values[free]).sum(), free.sum())
+        scores[owner[t]] = z_scale(
+            ((score[own] @ axes)[free] ** 2 / values[free]).sum(), free.sum()
+        )
     return scores
 
 

@@ -6,10 +6,11 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge
 
-from covsel_dist._covariates import Array, varies
+from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
 from covsel_dist._settings import Clip, Folds
 from covsel_dist.estimation.crossfit import CrossFit
+from covsel_dist.estimation.left_out import LeftOut
 from covsel_dist.estimation.sample import Estimate, Sample, population
 from covsel_dist.estimation.scikit import OutcomeModel, PropensityModel
 
@@ -23,7 +24,8 @@ def aipw(
     propensity_model: PropensityModel = None,
     folds: Folds = 5,
     clip: Clip | None = None,
-    reselect: bool = True,
+    widen: bool = True,
+    reselect: bool = False,
     seed: Seed = 0,
 ) -> Estimate:
     """The doubly robust estimator of Robins, Rotnitzky and Zhao (1994), with the cross-fitting of
@@ -43,99 +45,99 @@ def aipw(
     clip
         A probability under this is raised to it before it divides. The default falls as the arm
         grows, and is in proportion to the arm's share of the rows.
+    widen
+        For a set that came from a selector: add to the variance the squared bias that the
+        candidates left out appear to cause, less what chance would give.
     reselect
-        Whether a set that came from a selector is selected again without each fold.
+        For a set that came from a selector: select it again without each fold.
     seed
         Another value gives other folds.
     """
-    if not varies(sample.covariates.values).any():
-        return _difference_in_means(sample)
     fit = CrossFit(sample, folds, reselect, seed)
-    scores = fit.probabilities(propensity_model)
     target = population(sample)[fit.rows]
     share = target / target.sum()
-    # The chance of being in the population that the effect is averaged over.
-    reach = (
-        1.0 if sample.estimand == "ate" else scores[:, sample.contrast[sample.estimand == "atc"]]
-    )
-    estimate, influence, clipped = 0.0, np.zeros(len(target)), 0
+    _, weights, clipped = _weigh(sample, fit, propensity_model, clip)
+    left_out = LeftOut(fit.table, sample.covariates.names if widen else fit.table.names)
+    estimate, influence = 0.0, np.zeros(len(target))
     for sign, level in zip((1, -1), sample.contrast, strict=True):
         arm = fit.treatment == level
-        if (arm == target).all():
-            mean = share @ fit.outcome
-            parts = share * (fit.outcome - mean)
-        else:
-            floor = _floor(arm) if clip is None else clip
-            clipped += np.count_nonzero(arm & (scores[:, level] < floor))
-            weights = _weights(arm, reach, np.maximum(scores[:, level], floor))
-            mean, parts = _level_mean(fit, level, outcome_model, share, weights)
-        estimate += sign * mean
-        influence += sign * parts
-    smallest = min(np.count_nonzero(fit.treatment == level) for level in sample.contrast)
-    se = math.hypot(*influence) if smallest > 1 else math.nan
-    return Estimate(float(estimate), se, int(clipped))
+        prediction = fit.means(level, outcome_model, adjust=(arm != target).any())
+        residuals = np.where(arm, fit.outcome - prediction.values, 0.0)
+        average, correction = share @ prediction.values, (weights * arm) @ residuals
+        estimate += sign * (average + correction)
+        # A row's outcome counts through its own weight, and through the other folds' predictions
+        # wherever the weights leave the arm unlike the population. The usual influence function
+        # has the first part only, and is too small when overlap is poor.
+        leverage = weights * arm
+        if prediction.pull:
+            leverage = leverage + prediction.pull(share - leverage)
+        errors = (residuals - correction) / np.sqrt(1 + prediction.noise)
+        influence += sign * (share * (prediction.values - average) + leverage * errors)
+        slopes = np.ones(len(arm))
+        if fit.binary:
+            chance = ((prediction.values - fit.outcome.min()) / np.ptp(fit.outcome)).clip(0, 1)
+            slopes = chance * (1 - chance) + 1e-6
+        left_out.add_arm(arm, sign * (share - leverage), slopes, errors)
+    se = math.sqrt(influence @ influence + left_out.squared_bias())
+    if min(np.count_nonzero(fit.treatment == level) for level in sample.contrast) < 2:
+        se = math.nan
+    return Estimate(float(estimate) * fit.unit, se * fit.unit, clipped)
 
 
-def propensity_scores(
+def aipw_weights(
     sample: Sample,
     *,
     propensity_model: PropensityModel = None,
     folds: Folds = 5,
-    reselect: bool = True,
+    clip: Clip | None = None,
+    reselect: bool = False,
     seed: Seed = 0,
-) -> Array:
-    """The cross-fitted probabilities that `aipw` uses, before clipping: rows by levels."""
-    if not varies(sample.covariates.values).any():
-        shares = np.bincount(sample.treatment) / len(sample.treatment)
-        return np.tile(shares, (len(sample.treatment), 1))
+) -> tuple[Array, Array]:
+    """What `aipw` weighs by: the cross-fitted probabilities (rows by levels, not clipped), and
+    each row's weight. Weights sum to 1 in each arm of the contrast, and are 0 outside it."""
     fit = CrossFit(sample, folds, reselect, seed)
-    return fit.probabilities(propensity_model)[fit.rows.argsort()]
+    scores, weights, _ = _weigh(sample, fit, propensity_model, clip)
+    back = fit.rows.argsort()
+    return scores[back], weights[back]
 
 
-def _level_mean(
-    fit: CrossFit, level: int, model: object, share: Array, weights: Array
-) -> tuple[float, Array]:
-    """The mean outcome had the population been at this level, and each row's part in its error."""
-    folds = fit.means(level, model)
-    predicted = np.empty(len(share))
-    for _, test, prediction in folds:
-        predicted[test] = prediction.values
-    residuals = np.where(fit.treatment == level, fit.outcome - predicted, 0.0)
-    average, correction = share @ predicted, weights @ residuals
-    # A row's outcome counts through its own weight, and through the other folds' predictions
-    # wherever the weights leave the arm unlike the population. The usual influence function has
-    # the first part only, and is too small when overlap is poor.
-    leverage = weights.copy()
-    for train, test, prediction in folds:
-        if prediction.pull:
-            leverage[train] += prediction.pull((share - weights)[test])
-    parts = share * (predicted - average) + leverage * (residuals - correction)
-    return average + correction, parts
+def _weigh(
+    sample: Sample, fit: CrossFit, model: object, clip: float | None
+) -> tuple[Array, Array, int]:
+    """The probabilities, the weights, and the number of rows whose weight was capped."""
+    scores, target = fit.probabilities(model), population(sample)[fit.rows]
+    # The chance of being in the population that the effect is averaged over.
+    reach = scores[:, np.unique(fit.treatment[target])].sum(axis=1)
+    weights, clipped = np.zeros(len(target)), 0
+    for level in sample.contrast:
+        arm = fit.treatment == level
+        size = np.count_nonzero(arm)
+        raw = np.ones(size)
+        if fit.adjusts and size > 1 and (arm != target).any():
+            floor = _floor(arm) if clip is None else clip
+            clipped += int(np.count_nonzero(scores[arm, level] < floor))
+            own = np.maximum(scores[arm, level], floor)
+            if not own.all():
+                raise CovselError(
+                    "The propensity model gives a row no chance of its own treatment, so its "
+                    "weight is infinite. Set 'clip' above 0."
+                )
+            raw = reach[arm] / own
+        if not raw.any():
+            raise CovselError(
+                "The propensity model separates the arms completely, so no row can stand in for "
+                "the other arm."
+            )
+        weights[arm] = raw / raw.sum()
+    return scores, weights, clipped
 
 
 def _floor(arm: Array) -> float:
+    """No row of an arm counts for more than √size · ln(size)/5 rows. The cap grows with the arm,
+    so the bias that it brings dies away, and a rare treatment is not clipped for being rare."""
     size = np.count_nonzero(arm)
-    return min(0.5, 5 / (math.sqrt(size) * math.log(size + 1))) * size / len(arm)
+    return min(0.5, 5 / (math.sqrt(size) * math.log(size))) * size / len(arm)
 
 
-def _weights(arm: Array, reach: Array | float, score: Array) -> Array:
-    if not score[arm].all():
-        raise CovselError(
-            "The propensity model gives a row no chance of its own treatment, so its weight is "
-            "infinite. Set 'clip' above 0."
-        )
-    weights = np.where(arm, reach, 0.0) / np.where(arm, score, 1.0)
-    if not weights.any():
-        raise CovselError(
-            "The propensity model separates the arms completely, so no row can stand in for "
-            "the other arm."
-        )
-    return weights / weights.sum()
-
-
-def _difference_in_means(sample: Sample) -> Estimate:
-    first, second = (sample.outcome[sample.treatment == level] for level in sample.contrast)
-    se = math.nan
-    if min(len(first), len(second)) > 1:
-        se = math.sqrt(first.var(ddof=1) / len(first) + second.var(ddof=1) / len(second))
-    return Estimate(float(first.mean() - second.mean()), se)
+def propensity_scores(sample: Sample, **settings: object) -> Array:
+    return aipw_weights(sample, **settings)[0]  # type: ignore[arg-type]

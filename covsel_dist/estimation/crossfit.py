@@ -18,18 +18,23 @@ class CrossFit:
 
     Attributes
     ----------
+    adjusts : whether anything in the set varies; if not, the models are plain shares and means
     rows : where each row came from
-    treatment, outcome : those of the sample
+    table : the candidates if the set was selected, or else the set
+    treatment, outcome : those of the sample, the outcome divided by `unit`
     splits : each fold's training rows and test rows
     """
 
     def __init__(self, sample: Sample, folds: int, reselect: bool, seed: int) -> None:
-        again = sample.reselect if reselect and sample.covariates.names else None
-        # Rows that tie on the set may differ in the candidates that selection reads.
-        table = (again and getattr(sample, "candidates", None)) or sample.covariates
+        self.adjusts = bool(varies(sample.covariates.values).any())
+        again = sample.reselect if reselect and self.adjusts else None
+        # Every set of one table then gets the same folds.
+        table = sample.candidates or sample.covariates
         form, self._arms, coded = oriented(table, sample.outcome, sample.treatment)
-        self.rows = form.rows
-        self.treatment, self.outcome = sample.treatment[form.rows], sample.outcome[form.rows]
+        self.rows, self.table = form.rows, form.covariates
+        self.treatment = sample.treatment[form.rows]
+        self.unit = float(np.abs(sample.outcome).max()) or 1.0
+        self.outcome = sample.outcome[form.rows] / self.unit
         self.binary = is_binary(self.outcome)
         self._coded = coded
         rng = form.rng(seed)
@@ -49,6 +54,8 @@ class CrossFit:
     def probabilities(self, model: Any) -> Array:
         """Rows by treatment levels."""
         learner = self._learner("propensity_model", model)
+        if not self.adjusts:
+            return np.tile(np.bincount(self.treatment) / len(self.rows), (len(self.rows), 1))
         level_of = np.zeros(self._arms.max() + 1, dtype=np.intp)
         level_of[self._arms] = self.treatment
         scores = np.zeros((len(self.rows), self.treatment.max() + 1))
@@ -65,9 +72,13 @@ class CrossFit:
         thread_map(fill, range(len(self.splits)))
         return scores
 
-    def means(self, level: int, model: Any) -> list[tuple[Array, Array, Prediction]]:
-        """For each fold: the training rows at this level, the test rows, and their predictions."""
+    def means(self, level: int, model: Any, adjust: bool) -> Prediction:
+        """Every row's predicted outcome at this level. `pull` gives a derivative for every row."""
         learner = self._learner("outcome_model", model)
+        if not (adjust and self.adjusts):
+            own = self.outcome[self.treatment == level]
+            # A residual from a mean that includes its row is too small, not too large.
+            return Prediction(np.full(len(self.rows), own.mean()), None, -1 / max(len(own), 2))
         outcome, low, high = self.outcome, 0.0, 1.0
         if self.binary:
             low, high = outcome[self._coded.argmin()], outcome[self._coded.argmax()]
@@ -79,15 +90,22 @@ class CrossFit:
             if not len(train):  # the level's only row has to predict itself
                 train = np.flatnonzero(self.treatment == level)
             if features is None or not varies(outcome[train]):
-                found = Prediction(
-                    np.full(len(test), outcome[train].mean()),
-                    lambda weights: np.full(len(train), weights.sum() / len(train)),
-                )
-            else:
-                found = learner.means(features, outcome, self.binary, train, test)
-            return train, test, Prediction(low + (high - low) * found.values, found.pull)
+                return train, test, _mean_only(outcome[train], len(test))
+            return train, test, learner.means(features, outcome, self.binary, train, test)
 
-        return thread_map(predict, range(len(self.splits)))
+        folds = thread_map(predict, range(len(self.splits)))
+        values, noise = np.empty(len(outcome)), np.empty(len(outcome))
+        for _, test, part in folds:
+            values[test], noise[test] = part.values, part.noise
+
+        def pull(weights: Array) -> Array:
+            total = np.zeros(len(weights))
+            for train, test, part in folds:
+                if part.pull:
+                    total[train] += part.pull(weights[test])
+            return total
+
+        return Prediction(low + (high - low) * values, pull, noise)
 
     def _learner(self, setting: str, model: Any) -> DefaultModels | ScikitModel:
         if model is None:
@@ -103,3 +121,10 @@ class CrossFit:
             return Features(form.covariates.take(n for n in form.covariates.names if n in names))
         own = oriented(chosen, sample.outcome, sample.treatment)[0]
         return Features(own.covariates.take(rows=own.rows.argsort()[self.rows]))
+
+
+def _mean_only(known: Array, count: int) -> Prediction:
+    size = len(known)
+    return Prediction(
+        np.full(count, known.mean()), lambda weights: np.full(size, weights.sum() / size), 1 / size
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from covsel_dist._anova.basis import Basis, expand, unit_scale
-from covsel_dist._anova.model import Model
+from covsel_dist._anova.model import Model, precisions
 from covsel_dist._anova.search import refit, sample_rows, search
 from covsel_dist._covariates import Array, Covariates
 
@@ -46,11 +46,15 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Predicted means. `pull` takes a weight for each, and gives the derivative of their weighted
-    sum with respect to each training outcome. It is None for a model that cannot tell."""
+    """Predicted means, and how they rest on the training outcomes if the model can tell.
+
+    `pull` takes a weight for each prediction, and gives the derivative of their weighted sum with
+    respect to each training outcome. `noise` is each one's variance, relative to its outcome's.
+    """
 
     values: Array
     pull: Callable[[Array], Array] | None = None
+    noise: Array | float = 0.0
 
 
 class DefaultModels:
@@ -83,7 +87,9 @@ class DefaultModels:
             direction = basis.take(test).design(terms)[0] @ (weights * slopes)
             return covariance @ direction @ basis.take(train).design(terms)[0]
 
-        return Prediction(values, pull)
+        moves = covariance @ design
+        noise = (moves * (design - precisions(model.levels, model.edges)[:, None] * moves)).sum(0)
+        return Prediction(values, pull, np.maximum(noise * slopes, 0.0))
 
     def probabilities(self, features: Features, arms: Array, train: Array, test: Array) -> Array:
         """Test rows by the levels that the training rows have: each against the rest."""
