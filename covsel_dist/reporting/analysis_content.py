@@ -163,7 +163,7 @@ def _sets(data: Mapping[str, Any]) -> Iterator[Block]:
         elif stem == "Z":
             question = f"treatment, from X_{arm}"
         else:
-            question = f"outcome in {levels[int(arm)]}, from {'X_T' if stem == 'Q' else 'X'}"
+            question = f"outcome in arm {levels[int(arm)]}, from {'X_T' if stem == 'Q' else 'X'}"
         rows.append([label, question, _members(one["kept"])])
     for label in ("Q", "X_Y", "Z"):
         parts = " or ".join(f"{label[0]}_{arm}" for arm in range(len(levels)))

@@ -10,9 +10,9 @@ _MISSING = re.compile(
     r"|[.?*_–—-]{1,3}|\.[a-z]|n/?a|n\.a\.?|-?nan|<na>|nat|null|\\n|missing|\(missing\)|\(blank\)"
     r"|#(n/a|na|div/0!|value!|ref!|null!|num!|name\?)"
 )
-# Among numbers these mean that there is none. Among words they are levels like any other.
-_NO_NUMBER = re.compile(
-    r"none|nil|unknown|unk|refused|n\.?[dkr]\.?|n/[dk]|don['’]?t know|no (data|answer)"
+# Among numbers these mean that one is missing. Among words they are levels like any other.
+_UNKNOWN = re.compile(
+    r"unknown|unk|refused|n\.?[dkr]\.?|n/[dk]|don['’]?t know|no (data|answer)"
     r"|not (known|available|applicable|recorded|reported|measured|done|stated)"
 )
 INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
@@ -58,8 +58,8 @@ def is_missing(text: str) -> bool:
     return _MISSING.fullmatch(text.casefold()) is not None
 
 
-def is_no_number(text: str) -> bool:
-    return _NO_NUMBER.fullmatch(key(text)) is not None
+def is_unknown(text: str) -> bool:
+    return _UNKNOWN.fullmatch(key(text)) is not None
 
 
 def is_date(text: str) -> bool:

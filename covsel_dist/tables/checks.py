@@ -6,7 +6,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, standardize
 from covsel_dist._errors import CovselError, counted, listing
-from covsel_dist.tables.cells import is_missing, is_no_number, number_text, shown
+from covsel_dist.tables.cells import number_text, shown
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.kinds import Covariate, could_be_serial_dates
 
@@ -15,8 +15,8 @@ _CODES |= {-1, 77, 88, 777, 888, 7777, 8888, -77, -88, 99.9, 999.9}
 
 
 def suspect_codes(column: Column) -> Iterator[str]:
-    """Values such as 999 that stand far from all the rest, or are labelled as no answer."""
-    if column.form != "number":
+    """Values such as 999 that stand far from all the rest."""
+    if column.form != "number" or column.labelled:
         return
     values, name = column.distinct, shown(column.name)
     coded = np.isin(values, list(_CODES))
@@ -27,13 +27,7 @@ def suspect_codes(column: Column) -> Iterator[str]:
         # A lone negative code among many values that are never negative.
         far |= (values < 0) & (rest[0] >= 0) & (len(rest) > 10)
         suspects = values[coded & far].tolist()
-    if column.labels and not column.labelled:
-        suspects += [
-            value
-            for value, label in column.labels.items()
-            if value in values and value and (is_missing(label) or is_no_number(label))
-        ]
-    for value in sorted(set(suspects)):
+    for value in suspects:
         rows, text = int((column.values == value).sum()), number_text(value)
         yield (
             f"{name} is {text} in {counted(rows, 'row')}, which looks like a code for a missing "

@@ -21,6 +21,10 @@ from covsel_dist.tables.options import TableOptions, several
 from covsel_dist.tables.raw import RawColumn, RawTable
 
 _TIMES = (datetime.date, datetime.time, np.datetime64)
+_SIMPLE = re.compile(r"[0-9.eE+-]*")
+_TRUTH = dict.fromkeys(["no", "n", "false", "0"], "no") | dict.fromkeys(
+    ["yes", "y", "true", "1"], "yes"
+)
 _LARGEST = 1e100  # squares and their sums must stay finite
 
 
@@ -72,8 +76,8 @@ class ColumnReader:
         self.notes: list[str] = []
         self._table = table
         self._decimal = options.get("decimal")
-        self._na = self._by_column(options.get("na"))
-        self._not_na = self._by_column(options.get("not_na"))
+        self._na = self._by_column(options.get("na"), "--na")
+        self._not_na = self._by_column(options.get("not_na"), "--not-na")
 
     def read(self, raw: RawColumn) -> Column:
         series, ordered = raw.cells, raw.ordinal
@@ -109,7 +113,10 @@ class ColumnReader:
         values[texts] = self._numbers(raw.name, [str(distinct[k]) for k in texts])
         words = [k for k in texts if np.isnan(values[k])]
         spared = self._spelt(self._not_na, raw.name)
-        no_number = [k for k in words if cells.is_no_number(str(distinct[k]))]
+        # "None" is how Python writes a missing number.
+        no_number = [
+            k for k in words if distinct[k] == "None" or cells.is_unknown(str(distinct[k]))
+        ]
         no_number = [k for k in no_number if cells.key(distinct[k]) not in spared]
         if len(words) == len(no_number) and (len(present) > len(words) or not present):
             self._note_missing(raw.name, (distinct[k] for k in [*absent, *no_number] if counts[k]))
@@ -138,8 +145,13 @@ class ColumnReader:
 
     def _numeric(self, raw: RawColumn, values: Array) -> Column:
         labels = {float(v): cells.tidy(t) for v, t in raw.labels.items() if isinstance(v, Real)}
-        named = self._spelt(self._na, raw.name)
-        values[np.isin(values, [v for v, t in labels.items() if cells.key(t) in named])] = np.nan
+        named, spared = self._spelt(self._na, raw.name), self._spelt(self._not_na, raw.name)
+        measured = not (np.isin(values, list(labels)) | np.isnan(values)).all()
+        for value, label in labels.items():
+            absent = (label and cells.is_missing(label)) or (measured and cells.is_unknown(label))
+            if cells.key(label) in named or (absent and cells.key(label) not in spared):
+                self._note_missing(raw.name, [label] if value in values else [])
+                values[values == value] = np.nan
         if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
             value = cells.number_text(values[huge[0]])
             raise CovselError(
@@ -172,7 +184,8 @@ class ColumnReader:
         if self._decimal:
             return _parse(texts, self._decimal)
         point = _parse(texts, ".")
-        if not any("," in text or _THOUSAND.search(text) for text in texts):
+        joined = "".join(texts)
+        if "," not in joined and ("." not in joined or _plainly_points(texts, point)):
             return point
         comma = _parse(texts, ",")
         only_point = (np.isnan(comma) & ~np.isnan(point)).sum()
@@ -218,6 +231,8 @@ class ColumnReader:
         keys = {k: cells.key(text) for k, text in spellings.items()}
         if len(set(keys.values())) == 1 and all(len(text) <= 3 for text in keys.values()):
             keys = spellings  # the genotypes AA, Aa and aa differ only in case
+        elif set(keys.values()) <= _TRUTH.keys():
+            keys = {k: _TRUTH[text] for k, text in keys.items()}
         groups = defaultdict(list)
         for k, common in keys.items():
             groups[common].append(k)
@@ -233,7 +248,7 @@ class ColumnReader:
             self.notes.append(f"{shown(name)}: read {listing(merged, 4)}.")
         return levels
 
-    def _by_column(self, given: Any) -> dict[str | None, set[str]]:
+    def _by_column(self, given: Any, option: str) -> dict[str | None, set[str]]:
         """Values for every column (under None), and those given as COLUMN=VALUE or in a dict."""
         known = [column.name for column in self._table.columns]
         spelt = defaultdict(set)
@@ -244,17 +259,13 @@ class ColumnReader:
             name, equals, rest = str(value).partition("=")
             pairs.append((name, rest) if equals and name.strip(" <>") else (None, value))
         for name, value in pairs:
-            column = None if name is None else names.find(name, known, "--na")
+            column = None if name is None else names.find(name, known, option)
             spelt[column].add(cells.key(str(value)))
         return spelt
 
     @staticmethod
     def _spelt(by_column: dict[str | None, set[str]], name: str) -> set[str]:
         return by_column.get(None, set()) | by_column.get(name, set())
-
-
-_THOUSAND = re.compile(r"\d\.\d{3}(?!\d)")
-_SIMPLE = re.compile(r"[0-9.eE+-]*")
 
 
 def _parse(texts: Sequence[str], decimal: str) -> Array:
@@ -270,6 +281,11 @@ def _parse(texts: Sequence[str], decimal: str) -> Array:
         for text in texts
     )
     return np.array([np.nan if value is None else value for value in found])
+
+
+def _plainly_points(texts: Sequence[str], point: Array) -> bool:
+    """All read with a decimal point, and an early one cannot be read with a comma."""
+    return not np.isnan(point).any() and any(cells.number(t, ",") is None for t in texts[:50])
 
 
 def _plain(cell: Any) -> Any:

@@ -19,6 +19,7 @@ HEAD = 100  # the header is looked for in this many rows
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totalt|totale|sum|summa|summe|gesamt|mean|average|median|sd|count):?"
 )
+_REMARK = re.compile(r"# |(sources?|notes?):", re.IGNORECASE)
 
 
 def header_row(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[int, int]]:
@@ -28,8 +29,8 @@ def header_row(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[i
     for i, row in enumerate(rows[:HEAD]):
         words = [loose(cell) for cell in row if isinstance(cell, str) and cell.strip()]
         score = len(names.intersection(words)), len(words)
-        # Among rows that name nothing wanted, only a much wider one outranks the first.
-        if score > best and (score[0] or score[1] > 2 * best[1]):
+        # Of rows that hold as many names, only a much wider one outranks the first.
+        if score > (best[0], 1.5 * best[1]):
             best, at = score, i
     return at, best
 
@@ -125,7 +126,7 @@ def _footer(rows: Sequence[Row], body: list[int]) -> list[int]:
         totals = [(k, t) for k, t in words if _TOTAL.fullmatch(cells.key(t))]
         if totals and len(words) == 1:
             k, label = totals[0]
-        elif words and (len(filled) == 1 or words[0][1].startswith(("# ", "Source:", "Note"))):
+        elif words and (len(filled) == 1 or _REMARK.match(filled[0][1])):
             k, label = words[0]
         else:
             break

@@ -71,7 +71,7 @@ def not_a_covariate(column: Column) -> str | None:
             return "an identifier"
     # Measurements over so short a range would have about ten ties or more.
     if whole and count == filled and count**2 > 20 * (distinct[-1] - distinct[0]):
-        return "an identifier"
+        return "a running number"
     if column.form == "text" and sparse and not column.doubt:
         return "an identifier or free text" if count == filled else "text with too many levels"
     if 2 * filled < len(column.values):
@@ -88,7 +88,7 @@ def default_kind(column: Column) -> Kind:
         return "ordered" if column.ordered else "unordered"
     if column.ordered and len(counts) <= 20:
         return "ordered"
-    few = len(counts) <= 5 and counts.sum() >= 4 * len(counts)
+    few = len(counts) <= 7 and counts.sum() >= 4 * len(counts)
     well_filled = len(counts) <= 10 and counts.min() >= 10
     coded = is_identifier_name(column.name) and _whole(column.distinct)
     coded = coded and len(counts) <= min(_MOST_LEVELS_UNASKED, counts.sum() / 4)

@@ -26,6 +26,7 @@ FEWEST_IN_ARM = 5
 # A column left out for one of these reasons might be a confounder, so the user is told how to
 # bring it back.
 _REMEDIES = {
+    "a running number": "if it is a measurement, give --continuous",
     "dates": "--continuous uses them as days",
     "text with too many levels": "--unordered uses it",
     "missing in most rows": "name it with --covariate, or give its kind, to use it",
@@ -61,13 +62,15 @@ class _Preparation:
 
     def table(self) -> Table:
         request = self.request
-        treatment = read_treatment(self.column(request.treatment), self.options)
+        assigned = self.column(request.treatment)
+        treatment = read_treatment(assigned, self.options)
         measured = self.column(request.outcome)
         as_numbers = request.kinds.get(request.outcome) == "continuous"
         outcome = read_outcome(measured, self.options, as_numbers)
         self.warnings += filter(None, [treatment.warning, outcome.warning])
         self.warnings += checks.suspect_codes(measured)
         compared = treatment.arm != -1
+        self.warnings += checks.suspect_codes(assigned.take(compared))
         gaps = {
             request.treatment: np.isnan(treatment.arm),
             request.outcome: np.isnan(outcome.values),

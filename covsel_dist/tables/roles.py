@@ -7,7 +7,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, listing
-from covsel_dist.tables.cells import is_no_number, key, shown
+from covsel_dist.tables.cells import is_unknown, key, shown
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.options import TableOptions, several
 
@@ -112,11 +112,11 @@ def _usable(column: Column, role: str) -> list[float]:
 
 
 def _without_unknown(column: Column, named: list[float]) -> Column:
-    """An arm or an outcome that is "unknown" is missing. "None" is a level, as in no treatment."""
+    """An arm or an outcome that is "unknown" is missing. Initials may mean anything."""
     unknown = [
         value
         for value, label in column.labels.items()
-        if is_no_number(label) and key(label) not in ("none", "nil", "nr") and value not in named
+        if is_unknown(label) and len(label) > 2 and value not in named
     ]
     values = np.where(np.isin(column.values, unknown), np.nan, column.values)
     return Column(column.name, column.form, values, column.labels, column.ordered)

@@ -1,0 +1,80 @@
+"""Every way of writing one table gives one answer."""
+
+import functools
+
+import numpy as np
+import pytest
+from cohort import cohort
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from covsel_dist.analysis.api import analyze
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+OPTIONS = {"treatment": "treated", "outcome": "score", "interactions": "age:smoker", "stability": 2}
+METHODS = ["auto", "kernel", "aic", "lasso"]
+
+
+def table(seed, binary):
+    frame = cohort(150, seed).assign(ward=np.random.default_rng(seed).integers(1, 5, 150))
+    frame.loc[:4, "income"] = np.nan
+    return frame.assign(score=frame["score"] > 7) if binary else frame
+
+
+def answer(frame, method, **options):
+    found = analyze(frame, method=method, **OPTIONS, **options).to_dict()
+    sets = {k: (set(v["kept"]), set(v["near_threshold"])) for k, v in found["sets"].items()}
+    others = [{k: set(v) for k, v in o["sets"].items()} for o in found["other_thresholds"].values()]
+    figures = [row[key] for row in found["estimates"] for key in ("estimate", "se")]
+    sizes = found["diagnostics"]["overlap"][0]["effective_rows"]
+    return (sets, others, found["stability"]), figures + sizes["weighted"] + sizes["matched"]
+
+
+@functools.cache
+def original(seed, binary, method):
+    return answer(table(seed, binary), method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@settings(max_examples=6)
+@given(
+    seed=st.integers(0, 1),
+    binary=st.booleans(),
+    shuffle=st.integers(0, 10**6),
+    scale=st.sampled_from([1e-6, 0.001, 2.54, 1e5]),
+    origin=st.sampled_from([0, -32, 273.15]),
+    codes=st.permutations([0, 3, 4, 25]),
+    cities=st.permutations(["a", "b", "c"]),
+)
+def test_order_units_and_codes(method, seed, binary, shuffle, scale, origin, codes, cities):
+    frame = table(seed, binary)
+    frame = frame.assign(
+        age=(frame["age"] + origin) * scale,
+        income=frame["income"] / scale,
+        ward=np.array(codes)[frame["ward"] - 1],
+        smoker=np.array(codes)[frame["smoker"]],
+        sex=np.where(frame["sex"] == "male", *cities[:2]),
+        city=frame["city"].map(dict(zip(["Umeå", "Malmö", "São Paulo"], cities, strict=True))),
+        treated=np.where(frame["treated"], "exposed", "unexposed"),
+    )
+    frame = frame.sample(frac=1, random_state=shuffle).sample(frac=1, axis=1, random_state=shuffle)
+    (choices, figures), expected = answer(frame, method), original(seed, binary, method)
+    assert choices == expected[0]
+    assert figures == pytest.approx(expected[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_twice_and_on_any_number_of_threads(method):
+    assert answer(table(0, False), method, threads=1) == original(0, False, method)
+    assert answer(table(0, False), method, threads=3) == original(0, False, method)
+
+
+@settings(max_examples=4)
+@given(seed=st.integers(0, 1), scale=st.sampled_from([0.001, 1e4]), swap=st.booleans())
+def test_the_outcomes_units_and_the_treated_level_only_scale_the_effect(seed, scale, swap):
+    frame, roles = table(seed, False), {"treatment": "treated", "outcome": "score"}
+    before = analyze(frame, **roles).estimates
+    after = analyze(frame.assign(score=frame["score"] * scale), **roles, treated=1 - swap).estimates
+    assert np.allclose(after["estimate"] / scale, (1 - 2 * swap) * before["estimate"], rtol=1e-6)
+    assert np.allclose(after["se"] / scale, before["se"], rtol=1e-6)
