@@ -10,7 +10,7 @@ import numpy as np
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.analysis.effects import RECOMMENDED_SET, Contrast, Effects, contrasts
-from covsel_dist.estimation.aipw import _floor, propensity_scores
+from covsel_dist.estimation.aipw import aipw_weights
 from covsel_dist.estimation.balance import (
     balance_columns,
     effective_size,
@@ -61,9 +61,7 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[dict[str, A
     settings = {key: settings[key] for key in _SCORE_SETTINGS if key in settings}
     for contrast in contrasts(len(table.arms)):
         sample = effects.sample(RECOMMENDED_SET, contrast)
-        weighting = aipw_weights(sample, **settings)[1]
-        # The folds may each select another set. Overlap is judged on the one that is reported.
-        scores = aipw_weights(sample, **{**settings, "reselect": False})[0]
+        scores, weighting = aipw_weights(sample, **settings)
         weights = {"before": np.ones(len(scores)), "weighted": weighting}
         with suppress(CovselError):  # complete separation
             weights["matched"] = matching_weights(sample)
@@ -85,19 +83,6 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[dict[str, A
         warnings += _poor_overlap(overlap, sample, pair)
         warnings += _poor_balance(balance, overlap, borderline, pair)
     return found, warnings
-
-
-def aipw_weights(sample: Sample, clip: float | None = None, **settings: Any) -> tuple[Array, Array]:
-    scores, target = propensity_scores(sample, **settings), population(sample)
-    reach = (
-        1.0 if sample.estimand == "ate" else scores[:, sample.contrast[sample.estimand == "atc"]]
-    )
-    weights = np.zeros(len(scores))
-    for level in sample.contrast:
-        arm = sample.treatment == level
-        inverse = reach / np.maximum(scores[:, level], _floor(arm) if clip is None else clip)
-        weights[arm] = 1.0 if (arm == target).all() else inverse[arm]
-    return scores, weights
 
 
 def _overlap(sample: Sample, scores: Array, weights: dict[str, Array]) -> dict[str, Any]:

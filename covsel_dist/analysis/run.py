@@ -126,9 +126,10 @@ def _select(selecting: Selecting, plan: Plan, warn: Callable[[str], None]) -> Se
     """X_T, the largest step, goes first: a table past the selector's limits is refused at once."""
     table, method = selecting.table, selecting.method
     cores = plan.threads or available_cores()
-    # Cross-fitting selects again on four fifths of the rows, five times.
     repeats = [(1.0, 1 + 2 * plan.other_thresholds), (0.5, plan.stability)]
-    repeats.append((0.8, 5 * bool(plan.estimation)))
+    for estimator in plan.estimation.estimators if plan.estimation else ():
+        if estimator.built_in and estimator.settings.get("reselect"):
+            repeats.append((0.8, estimator.settings.get("folds", 5)))
     seconds = sum(n * workload.selection_seconds(method, table, share) for share, n in repeats)
     if plan.estimation:
         seconds += len(contrasts(len(table.arms))) * workload.estimation_seconds(table)

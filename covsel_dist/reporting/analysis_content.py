@@ -328,8 +328,8 @@ def _effects(data: Mapping[str, Any]) -> Iterator[Block]:
     meanings = "; ".join(f"{label}: {meaning}" for label, meaning in _MEANINGS.items())
     yield Note(
         f"Differences in {scale}, averaged over {POPULATIONS[data['estimand']]}. {meanings}. "
-        "Clipped counts rows with an extreme propensity score. aipw selects again inside its "
-        "folds; the other estimators' intervals take the set as given."
+        "Clipped counts rows with an extreme propensity score. By default aipw's interval "
+        "allows for the selection; the other estimators take the set as given."
     )
 
 
