@@ -1,0 +1,79 @@
+"""Covariate selection for causal inference, and distributed Monte Carlo studies of it.
+
+The names here are the public interface. The modules behind them may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from covsel_dist._errors import CovselError
+from covsel_dist._version import __version__
+
+if TYPE_CHECKING:
+    from covsel_dist._covariates import Covariates
+    from covsel_dist.analysis.api import analyze, select
+    from covsel_dist.engine.check import check
+    from covsel_dist.engine.replay import replay
+    from covsel_dist.engine.run import run
+    from covsel_dist.estimation.sample import Estimate, Sample
+    from covsel_dist.reporting.html import report
+    from covsel_dist.reporting.paper import compare
+    from covsel_dist.reporting.plots import plot
+    from covsel_dist.reporting.summary import summarize
+    from covsel_dist.reporting.tidy import export
+    from covsel_dist.selection.step import Selection, Step
+    from covsel_dist.store.reader import open_results
+    from covsel_dist.store.status import status
+
+__all__ = [
+    "Covariates",
+    "CovselError",
+    "Estimate",
+    "Sample",
+    "Selection",
+    "Step",
+    "__version__",
+    "analyze",
+    "check",
+    "compare",
+    "export",
+    "open_results",
+    "plot",
+    "replay",
+    "report",
+    "run",
+    "select",
+    "status",
+    "summarize",
+]
+
+# Imported on first use, so that `covsel --help` and each worker load only what they need.
+_HOMES = {
+    "Covariates": "_covariates",
+    "Estimate": "estimation.sample",
+    "Sample": "estimation.sample",
+    "Selection": "selection.step",
+    "Step": "selection.step",
+    "analyze": "analysis.api",
+    "check": "engine.check",
+    "compare": "reporting.paper",
+    "export": "reporting.tidy",
+    "open_results": "store.reader",
+    "plot": "reporting.plots",
+    "replay": "engine.replay",
+    "report": "reporting.html",
+    "run": "engine.run",
+    "select": "analysis.api",
+    "status": "store.status",
+    "summarize": "reporting.summary",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

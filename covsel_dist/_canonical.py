@@ -12,7 +12,6 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates
 
-
 _KINDS = ("unordered", "ordered", "continuous")
 
 

@@ -1,5 +1,7 @@
 """The `covsel` command. Its modules import nothing heavy until a command runs."""
 
+import io
+import signal
 import sys
 from importlib import import_module
 
@@ -9,7 +11,10 @@ from covsel_dist._errors import CovselError
 from covsel_dist._version import __version__
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 
 
@@ -30,11 +35,24 @@ def _covsel(
 
 def main() -> None:
     for module in ("study_commands", "result_commands", "table_commands"):
-        try:
-            import_module(f"{__name__}.{module}")
-        except ModuleNotFoundError:
-            continue
+        import_module(f"{__name__}.{module}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # nohup
+            signal.signal(number, _interrupt)
     try:
         app(prog_name="covsel")
     except CovselError as error:
         sys.exit(f"Error: {error}")
+    except MemoryError:
+        sys.exit("Error: There is not enough memory for this.")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _interrupt(number: int, frame: object) -> None:
+    """Every polite request to stop is treated as Ctrl-C: results are saved, and jobs cancelled."""
+    signal.signal(number, signal.SIG_DFL)  # a second one is obeyed at once
+    raise KeyboardInterrupt

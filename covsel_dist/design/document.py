@@ -33,7 +33,7 @@ def _term(value: Any) -> Any:
     return [_scalar(item) for item in value] if isinstance(value, list) else _scalar(value)
 
 
-def _by_label(value: Any) -> Any:
+def by_label(value: Any) -> Any:
     """`methods = ["sir"]` is short for `[methods.sir]`, and `a = "sir"` for `a.use = "sir"`."""
     if isinstance(value, str | list | tuple):
         items = _listed(value)
@@ -114,8 +114,8 @@ class Document(Design):
     stop: Stop | None = None
     grid: Annotated[list[dict[str, Values]], BeforeValidator(_listed)] = []
     case: Annotated[list[Case], BeforeValidator(_listed)] = []
-    methods: Annotated[dict[str, MethodTable], BeforeValidator(_by_label)] = {}
-    estimators: Annotated[dict[str, EstimatorTable], BeforeValidator(_by_label)] = {}
+    methods: Annotated[dict[str, MethodTable], BeforeValidator(by_label)] = {}
+    estimators: Annotated[dict[str, EstimatorTable], BeforeValidator(by_label)] = {}
 
 
 def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
@@ -123,7 +123,7 @@ def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
     content = dict(content)
     for key, value in added.items():
         if key in ("methods", "estimators"):
-            parts = [_by_label(part) for part in (content.get(key, {}), value)]
+            parts = [by_label(part) for part in (content.get(key, {}), value)]
             value = parts[0] | parts[1] if all(isinstance(p, dict) for p in parts) else value
         content[key] = value
     _check_top_keys(content)

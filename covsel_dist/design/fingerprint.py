@@ -86,7 +86,9 @@ def _contents(value: Any, names: tuple[str, ...]) -> Any:
         used = [item for item in used if item[0] not in ("__file__", "__name__")]
         return value.__code__, value.__defaults__, value.__kwdefaults__, cells, used
     if isinstance(value, type):
-        return value.__bases__, [item for item in vars(value).items() if item[0] not in _BOOKKEEPING]
+        return value.__bases__, [
+            item for item in vars(value).items() if item[0] not in _BOOKKEEPING
+        ]
     if isinstance(value, MethodType):
         return value.__func__, value.__self__
     if isinstance(value, property):

@@ -13,7 +13,7 @@ from covsel_dist.design.blocks import MOST_VARIABLES
 from covsel_dist.design.data import Data
 from covsel_dist.design.fingerprint import describe_code, describe_setting
 from covsel_dist.design.model import MOST_ARMS, is_reserved
-from covsel_dist.design.user_code import explain
+from covsel_dist.design.user_code import explain, seeded_globals
 
 _TRIAL_ROWS = 2_000  # drawn to learn the covariates' kinds and the treatment's levels
 
@@ -60,7 +60,9 @@ class Generator:
             raise CovselError("The generator must return the same covariates every time.")
         table = np.empty((n, len(self.names)))
         for k, (name, categories) in enumerate(zip(self.names, self._categories, strict=True)):
-            table[:, k] = _codes(columns, name, categories) if categories else _numbers(columns, name)
+            table[:, k] = (
+                _codes(columns, name, categories) if categories else _numbers(columns, name)
+            )
         treatment = self._treatment(columns, self.arms)
         potential = None
         if "Y0" in columns:
@@ -70,10 +72,13 @@ class Generator:
         else:
             outcome = potential[treatment, np.arange(n)]
         levels = tuple(map(len, self._categories))
-        return Data(Covariates(table, self.names, self.kinds, levels), treatment, outcome, potential)
+        return Data(
+            Covariates(table, self.names, self.kinds, levels), treatment, outcome, potential
+        )
 
     def _columns(self, n: int, rng: np.random.Generator) -> dict[str, Any]:
-        table = self._function(rng, **self.arguments)
+        with seeded_globals(int(rng.integers(2**63))):
+            table = self._function(rng, **self.arguments)
         if not hasattr(table, "items"):
             raise CovselError(
                 f"The generator must return a data frame or a dict of columns, not {table!r:.60}."

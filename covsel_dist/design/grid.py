@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from covsel_dist._errors import CovselError, listing, suggest
-from covsel_dist.design.document import Document
+from covsel_dist.design.document import Document, validate
 from covsel_dist.design.model import is_reserved
 from covsel_dist.design.parser import NAME
 from covsel_dist.design.places import PlacedError, at
@@ -52,6 +52,12 @@ def grid_points(document: Document) -> dict[str, Factors]:
     return points
 
 
+def scenario_ids(content: Mapping[str, Any]) -> list[str]:
+    """The ids in a study's content, whatever else it may lack."""
+    keys = {key: content[key] for key in ("grid", "n", "id") if key in content}
+    return list(grid_points(validate(keys, {"seed": 0, "replicates": 1})))
+
+
 def matches(when: Mapping[str, list[Any]], factors: Factors) -> bool:
     return all(name in factors and factors[name] in values for name, values in when.items())
 
@@ -62,7 +68,9 @@ def check_when(when: Mapping[str, list[Any]], points: Mapping[str, Factors]) -> 
         known = [factors[name] for factors in points.values() if name in factors]
         if not known:
             names = {name for factors in points.values() for name in factors}
-            raise CovselError(f"The grid has no factor '{name:.60}'. {suggest(name, sorted(names))}")
+            raise CovselError(
+                f"The grid has no factor '{name:.60}'. {suggest(name, sorted(names))}"
+            )
         for value in values:
             if value not in known and _is_slip(value, known):
                 choices = listing(map(repr, dict.fromkeys(known)))

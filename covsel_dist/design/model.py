@@ -61,11 +61,15 @@ class Model:
         self._correlated, self._root = self._copula()
         self.description = self._describe("Y" in equations)
 
-    def draw(self, n: int, rng: np.random.Generator) -> Data:
+    def simulate(self, n: int, rng: np.random.Generator) -> dict[str, Array]:
+        """The values of every variable and noise."""
         noise = rng.standard_normal((len(self.noises), n))
         if len(self._correlated):
             noise[self._correlated] = self._root @ noise[self._correlated]
-        values = self.solve(self.equations, dict(zip(self.noises, noise, strict=True)), n)
+        return self.solve(self.equations, dict(zip(self.noises, noise, strict=True)), n)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Data:
+        values = self.simulate(n, rng)
         table = np.empty((n, len(self.names)))
         for k, name in enumerate(self.names):
             table[:, k] = values[name]

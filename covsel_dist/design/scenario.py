@@ -126,7 +126,9 @@ class ScenarioBuilder:
         with at(tables["generator"]["use"].place if use else "generator"):
             if not isinstance(use, str) and not callable(use):
                 raise CovselError('Name its function, as in use = "my_data.py:draw".')
-            generator = Generator(self._loader.load(use) if isinstance(use, str) else use, settings, factors)
+            generator = Generator(
+                self._loader.load(use) if isinstance(use, str) else use, settings, factors
+            )
         self.used |= generator.arguments.keys()
         return generator
 
@@ -143,7 +145,9 @@ def _try_out(source: Source, n: int) -> None:
     """Draw once, to meet a NaN or a bad probability before any worker does."""
     if isinstance(source, Model):
         rows = max(1_000, min(50_000, 2_000_000 // len(source.equations)))
-        counts = np.bincount(source.draw(rows, np.random.default_rng(0)).treatment, None, source.arms)
+        counts = np.bincount(
+            source.draw(rows, np.random.default_rng(0)).treatment, None, source.arms
+        )
         if not counts.all():
             raise PlacedError(
                 source.places["T"],

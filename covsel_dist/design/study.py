@@ -1,12 +1,15 @@
 """A whole study, checked and ready to run."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import tomli_w
 
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist.design.document import Document, validate
@@ -23,6 +26,7 @@ MOST_CELLS = 2_000_000_000
 _MOST_VARIABLES = 250_000  # over all scenarios
 
 StudyLike = str | PathLike[str] | Mapping[str, Any] | StudyFile
+Added = Mapping[str, Any] | Iterable[str | Callable[..., Any]] | None  # methods or estimators
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,7 @@ class Study:
     scenarios: dict[str, Scenario]
     methods: dict[str, StudyMethod]
     estimators: dict[str, StudyEstimator]
+    grid_size: int  # the number of scenarios, chosen or not
     warnings: list[str]
 
     def methods_for(self, scenario: Scenario) -> list[str]:
@@ -51,12 +56,15 @@ class Study:
 def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -> Study:
     """Read and check a study. `scenarios` are globs that keep some; `added` keys override its own."""
     if isinstance(study, Mapping):
-        file, content = StudyFile("study", "", Path()), study
+        file, content = StudyFile("study", _as_text(study), Path()), study
     else:
         file = study if isinstance(study, StudyFile) else read_study(study)
         content = file.content()
     with _naming(file):
-        document = validate(content, {k: v for k, v in added.items() if v is not None})
+        added = {key: value for key, value in added.items() if value is not None}
+        document = validate(content, added)
+        if "replicates" in added:
+            document.stop = None
         points = grid_points(document)
         _check_conditions(document, points)
     chosen = _choose(points, [scenarios] if isinstance(scenarios, str) else list(scenarios))
@@ -87,7 +95,7 @@ def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) ->
             # Levels that only unchosen scenarios have are no mistake.
             most = arms if len(built) == len(points) else max(arms, 1 + max(table.contrast or [0]))
             estimators |= make_estimators(label, table, loader, list(methods), most)
-    loaded = Study(file, document, built, methods, estimators, [])
+    loaded = Study(file, document, built, methods, estimators, len(points), [])
     for label, scenario in built.items():
         with _naming(file, label if len(points) > 1 else ""):
             for estimand in scenario.declared:
@@ -97,6 +105,23 @@ def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) ->
                     scenario.true_effect(estimator.estimand, estimator.contrast)
     loaded.warnings.extend(_warnings(loaded, builder if len(built) == len(points) else None))
     return loaded
+
+
+def _as_text(study: Mapping[str, Any]) -> str:
+    """A dict as the file that it stands for. A function can only be named."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): plain(item) for key, item in value.items() if item is not None}
+        if isinstance(value, list | tuple | range):
+            return [plain(item) for item in value]
+        if isinstance(value, str | int | float):
+            return value
+        if isinstance(value, np.generic):
+            return value.item()
+        return f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+    return tomli_w.dumps(plain(study))
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """Finding and reading a study file."""
 
+import glob
+import os
 import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ from typing import Any
 from covsel_dist._errors import CovselError, listing, suggest
 from covsel_dist.tables.encoding import decode
 
+STARTER = Path(__file__).with_name("starter.toml")
 _MOST_BYTES = 1_000_000
 
 
@@ -28,32 +31,40 @@ class StudyFile:
         except RecursionError:
             raise CovselError(f"{self.name}: its lists or tables are nested too deep.") from None
         except ValueError as error:
-            raise CovselError(f"{self.name} is not valid TOML: {error}.{_hint(error, text)}") from None
+            raise CovselError(
+                f"{self.name} is not valid TOML: {error}.{_hint(error, text)}"
+            ) from None
 
 
 def bundled_studies() -> dict[str, Path]:
     package = Path(__file__).parents[1]
-    folder = package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
+    folder = (
+        package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
+    )
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def read_study(study: str | PathLike[str]) -> StudyFile:
     """Read a file or, if there is none of that name, a bundled study."""
     path, bundled = Path(study), bundled_studies()
-    try:
-        if not path.is_file() and str(study) in bundled:
-            path = bundled[str(study)]
-        with path.open("rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except FileNotFoundError:
-        near = suggest(path.name, [*bundled, *(p.name for p in path.parent.glob("*.toml"))])
+    if str(study) in bundled and not os.path.isfile(path):
+        return replace(read_toml(bundled[str(study)]), name=str(study))
+    if not os.path.exists(path):
+        near = suggest(path.name, [*bundled, *glob.glob("*.toml", root_dir=path.parent)])
         hint = near if "Did you" in near else f"The bundled ones are {listing(bundled)}."
-        raise CovselError(f"There is no study file or bundled study '{study}'. {hint}") from None
+        raise CovselError(f"There is no study file or bundled study '{study}'. {hint}")
+    return read_toml(study)
+
+
+def read_toml(path: str | PathLike[str]) -> StudyFile:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_MOST_BYTES + 1)
     except OSError as error:
-        raise CovselError(f"Cannot read the study {study}: {error.strerror}.") from None
+        raise CovselError(f"Cannot read {path}: {error.strerror}.") from None
     if len(data) > _MOST_BYTES:
-        raise CovselError(f"{study} is over {_MOST_BYTES:,} bytes, the limit for a study file.")
-    return StudyFile(str(study), decode(data, str(study)), path.parent)
+        raise CovselError(f"{path} is over {_MOST_BYTES:,} bytes, the limit for such a file.")
+    return StudyFile(str(path), decode(data, str(path)), Path(path).parent)
 
 
 def _hint(error: ValueError, text: str) -> str:

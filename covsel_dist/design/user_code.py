@@ -1,17 +1,20 @@
 """Users' own functions: finding one that a study names, and sending it to workers by value."""
 
 import functools
+import random
 import site
 import sys
 import sysconfig
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module, invalidate_caches
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from covsel_dist._errors import CovselError, suggest
 
@@ -116,3 +119,16 @@ def explain(error: BaseException) -> str:
     if frames:
         message += f" ({Path(frames[-1][0]).name}, line {frames[-1][1]})"
     return message.encode(errors="replace").decode()
+
+
+@contextmanager
+def seeded_globals(seed: int) -> Iterator[None]:
+    """Seed the global generators too, so that code which ignores its `rng` still repeats."""
+    saved = random.getstate(), np.random.get_state()  # noqa: NPY002
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        random.setstate(saved[0])
+        np.random.set_state(saved[1])  # noqa: NPY002

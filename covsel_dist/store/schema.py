@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from covsel_dist._covariates import Array
+
 FORMAT = 1
 
 PENDING, NOT_APPLICABLE, DONE, FAILED = -1, 0, 1, 2
@@ -22,6 +26,11 @@ class Variable:
     dtype: Any
     fill: Any
     description: str
+
+    def blank(self, shape: tuple[int, ...]) -> Array:
+        array = np.empty(shape, dtype=object if self.dtype is str else self.dtype)
+        array.fill(self.fill)
+        return array
 
 
 # In the order of writing: a status comes after all that it vouches for.
@@ -42,7 +51,9 @@ RESULTS = {
     "selection_error": Variable(_SELECTION, str, "", "why the selection failed"),
     "estimate": Variable(_CELL, "float64", math.nan, "estimated treatment effect"),
     "se": Variable(_CELL, "float64", math.nan, "the estimator's standard error, if it gave one"),
-    "has_se": Variable(_CELL, "int8", UNKNOWN, "1 if the estimator gave a standard error, 0 if not"),
+    "has_se": Variable(
+        _CELL, "int8", UNKNOWN, "1 if the estimator gave a standard error, 0 if not"
+    ),
     "clipped": Variable(_CELL, "int32", -1, "rows whose propensity score was clipped or trimmed"),
     "seconds": Variable(_CELL, "float32", math.nan, "time to estimate"),
     "error": Variable(_CELL, str, "", "why the estimate failed"),

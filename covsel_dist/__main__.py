@@ -1,0 +1,3 @@
+from covsel_dist.cli import main
+
+main()

@@ -1,0 +1,185 @@
+"""The commands that write, check, run and inspect a study."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from covsel_dist._errors import CovselError
+from covsel_dist.cli import app
+
+Study = Annotated[
+    str,
+    typer.Argument(
+        metavar="STUDY",
+        help="A study file, or a bundled study: quick, paper, paper-extended, beyond.",
+    ),
+]
+Store = Annotated[Path, typer.Argument(metavar="STORE", help="The folder of results.")]
+Replicates = Annotated[int | None, typer.Option(metavar="N", help="Override the study's number.")]
+Scenarios = Annotated[
+    list[str] | None,
+    typer.Option("--scenario", metavar="GLOB", help="Only these scenarios; may be repeated."),
+]
+Cluster = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Settings for SLURM, PBS, SGE or LSF.")
+]
+
+
+@app.command()
+def new(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path(
+        "study.toml"
+    ),
+    like: Annotated[
+        str | None, typer.Option("--from", metavar="STUDY", help="Start from a bundled study.")
+    ] = None,
+) -> None:
+    """Write a commented starter study."""
+    from covsel_dist.design.study_file import STARTER, read_study
+
+    text = read_study(like or STARTER).text
+    try:
+        with file.open("x", encoding="utf-8") as stream:
+            stream.write(text)
+    except FileExistsError:
+        raise CovselError(f"{file} exists already, and was left as it is.") from None
+    except OSError as error:
+        raise CovselError(f"Cannot write {file}: {error.strerror}.") from None
+    print(f"Wrote {file}. Edit it, then use 'covsel check' and 'covsel run'.", file=sys.stderr)
+
+
+@app.command()
+def check(
+    study: Study,
+    replicates: Replicates = None,
+    scenario: Scenarios = None,
+    timing: Annotated[bool, typer.Option(help="Time a few replicates of each scenario.")] = True,
+    cluster: Cluster = None,
+) -> None:
+    """Check a study, and show its true effects, target sets, overlap and cost."""
+    from covsel_dist.cli.study_text import check_text
+    from covsel_dist.engine.check import check
+
+    script = ""
+    if cluster:
+        from covsel_dist.engine.job_queue import JobQueue
+
+        script = f"\nEach job's script\n\n{JobQueue(cluster).script()}"
+    table = check(study, replicates=replicates, scenarios=scenario or (), timing=timing)
+    for warning in table.attrs["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(check_text(table) + script, end="")
+
+
+@app.command()
+def run(
+    study: Study,
+    store: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where results go. Default: STUDY.zarr.")
+    ] = None,
+    replicates: Replicates = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Override the study's seed.")
+    ] = None,
+    scenario: Scenarios = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A running Dask scheduler.")
+    ] = None,
+    cluster: Cluster = None,
+    wait: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="How long to go without any worker.")
+    ] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Fail a selection or estimate that takes longer."),
+    ] = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Compute failed cells again, on the same data.")
+    ] = False,
+    redo: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LABEL", help="Discard this method's, estimator's or scenario's results."
+        ),
+    ] = None,
+    quiet: Annotated[
+        bool, typer.Option("--quiet", help="Print no progress and no summary.")
+    ] = False,
+) -> None:
+    """Run a study, or whatever its store still lacks, and print the summary."""
+    try:
+        from covsel_dist.engine.run import run
+
+        results = run(
+            study,
+            store,
+            replicates=replicates,
+            seed=seed,
+            scenarios=scenario or (),
+            workers=workers,
+            scheduler=scheduler,
+            cluster=cluster,
+            wait=wait,
+            time_limit=time_limit,
+            retry_failed=retry_failed,
+            redo=redo or (),
+            progress=not quiet,
+        )
+    except KeyboardInterrupt:
+        again = "the same command without --redo" if redo else "the same command"
+        print(f"Stopped. Finished results are stored, and {again} carries on.", file=sys.stderr)
+        raise
+    if not quiet:
+        from covsel_dist.reporting.source import narrow
+        from covsel_dist.reporting.summary import summary_text
+
+        print(summary_text(narrow(results, scenario=scenario)), end="")
+
+
+@app.command()
+def status(store: Store) -> None:
+    """Show how far a store has come, and what failed. It works during a run."""
+    from covsel_dist.cli.study_text import status_text
+    from covsel_dist.store.status import survey
+
+    print(status_text(*survey(store)), end="")
+
+
+@app.command()
+def replay(
+    store: Store,
+    scenario: Annotated[str, typer.Option(metavar="ID", help="The scenario's id.")],
+    replicate: Annotated[int, typer.Option(metavar="K", help="The replicate's number, from 0.")],
+    method: Annotated[
+        list[str] | None, typer.Option(metavar="LABEL", help="Only this method; may be repeated.")
+    ] = None,
+    save_data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the replicate's data as CSV.")
+    ] = None,
+    study: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The study file, if it has moved.")
+    ] = None,
+) -> None:
+    """Compute one replicate again in this process, with the traceback of any failure."""
+    import faulthandler
+    import traceback
+
+    from covsel_dist.cli.study_text import replay_text
+    from covsel_dist.engine.replay import replay
+
+    faulthandler.enable()  # a crash in native code still shows where it was
+    try:
+        result = replay(
+            store, scenario, replicate, only=method or (), save_data=save_data, study=study
+        )
+    except KeyboardInterrupt:  # shows where a method hangs
+        traceback.print_exc()
+        raise
+    print(replay_text(result), end="")
+    if result.errors:
+        raise typer.Exit(1)

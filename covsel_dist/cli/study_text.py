@@ -1,0 +1,148 @@
+"""What `check`, `status` and `replay` print."""
+
+from __future__ import annotations
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from rich.cells import cell_len
+from rich.filesize import decimal
+
+from covsel_dist._errors import counted
+from covsel_dist._threads import available_cores
+from covsel_dist.engine.progress import duration
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from covsel_dist.engine.replay import Replay
+    from covsel_dist.store.manifest import Manifest
+    from covsel_dist.store.status import Failures
+
+
+def check_text(table: pd.DataFrame) -> str:
+    attrs = table.attrs
+    effects = [name for name in table.columns if f"{name}_se" in table.columns]
+    shares = [name for name in table.columns if name.startswith("share_")]
+    header = [
+        "scenario",
+        "n",
+        "covariates",
+        *(f"true {e.upper()}" for e in effects),
+        "treated",
+        "poor overlap",
+    ]
+    rows, targets = [], {}
+    for label, row in table.iterrows():
+        treated = [_percent(row[name]) for name in shares[1:] if not math.isnan(row[name])]
+        rows.append(
+            [str(label), f"{row['n']:,}", f"{row['covariates']:,}"]
+            + [_effect(row[name], row[f"{name}_se"]) for name in effects]
+            + [" / ".join(treated), _percent(row["poor_overlap"])]
+        )
+        sets = {str(name): value for name, value in row.items() if isinstance(value, tuple)}
+        targets.setdefault("\n".join(_set_lines(sets)), []).append(str(label))
+    lines = [attrs["title"], ""] * bool(attrs["title"]) + _columns(header, rows)
+    lines += ["", "A true effect's standard error is in brackets; without one it is exact."] * bool(
+        effects
+    )
+    lines += ["Poor overlap is the share whose chance of some treatment is under 5%."]
+    for sets_text, labels in targets.items():
+        whose = "every scenario" if len(labels) == len(table) else ", ".join(labels)
+        unknown = "  Unknown: state them under [truth]."
+        lines += ["", *_wrap(f"Target sets of {whose}"), sets_text or unknown]
+    lines += ["", *_wrap(f"Methods: {', '.join(['none', *attrs['methods']])}")]
+    lines += _wrap(f"Estimators: {', '.join(attrs['estimators']) or '-'}")
+    cost = f"About {decimal(int(table['bytes'].sum()))} on disk"
+    if not math.isnan(seconds := table["seconds"].sum(skipna=False)):
+        cores = available_cores()
+        cost += f", and {duration(seconds)} on one core"
+        cost += f" or {duration(seconds / cores)} on the {cores} here" * (cores > 1)
+    size = (
+        f"{counted(len(table), 'scenario')} of {counted(table['replicates'].iloc[0], 'replicate')}"
+    )
+    return "\n".join([*lines, f"{size}. {cost}.", ""])
+
+
+def status_text(table: pd.DataFrame, failures: Failures, manifest: Manifest) -> str:
+    totals = table.sum()
+    shown = [name for name in table.columns if name != "damaged" or totals[name]]
+    rows = [[str(label), *(f"{row[name]:,}" for name in shown)] for label, row in table.iterrows()]
+    lines = [f"{manifest.title or manifest.study_name} (seed {manifest.seed})", ""]
+    lines += _columns(["scenario", *(name.replace("_", " ") for name in shown)], rows)
+    lines += [
+        "",
+        f"{totals['finished']:,} of {counted(totals['replicates'], 'replicate')} finished.",
+    ]
+    if totals["damaged"]:
+        lines.append("Some chunks are damaged. Running the study again recomputes them.")
+    if failures.counts:
+        lines += ["", "Failures", *(f"  {line}" for line in failures.lines(20))]
+    return "\n".join([*lines, ""])
+
+
+def replay_text(result: Replay) -> str:
+    lines = []
+    for method, sets in result.sets.items():
+        lines += [f"Sets selected by {method}", *_set_lines(sets), ""]
+    rows = [
+        [
+            method,
+            label,
+            estimator,
+            "failed" if error else f"{estimate:.6g}",
+            _number(se),
+            _number(stored),
+        ]
+        for method, label, estimator, estimate, se, error, stored in result.estimates.to_numpy()
+    ]
+    if rows:
+        lines += _columns(["method", "set", "estimator", "estimate", "se", "stored"], rows, texts=3)
+    return "\n".join([*lines, ""])
+
+
+def _set_lines(sets: dict[str, tuple[str, ...]]) -> list[str]:
+    return [
+        line
+        for label, members in sets.items()
+        if re.fullmatch(r"X_T|[QXZ]_\d", label)
+        for line in _wrap(", ".join(members) or "(empty)", f"  {label}  ", " " * 7)
+    ]
+
+
+def _wrap(text: str, first: str = "", rest: str = "  ") -> list[str]:
+    return textwrap.wrap(
+        text, 80, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )
+
+
+def _columns(header: list[str], rows: Iterable[Sequence[str]], texts: int = 1) -> list[str]:
+    """The first `texts` columns are set to the left, and the numbers after them to the right."""
+    table = [header, *rows]
+    widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
+    lines = []
+    for row in table:
+        pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [
+            c + p if k < texts else p + c for k, (c, p) in enumerate(zip(row, pads, strict=True))
+        ]
+        lines.append("  ".join(cells).rstrip())
+    return lines
+
+
+def _effect(value: float, se: float) -> str:
+    if not se > 0:
+        return _number(value)
+    digits = max(0, -math.floor(math.log10(se)))
+    return f"{value:.{digits}f} ({se:.{digits}f})"
+
+
+def _number(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.6g}"
+
+
+def _percent(share: float) -> str:
+    return "-" if math.isnan(share) else f"{share:.0%}"

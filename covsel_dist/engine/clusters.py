@@ -1,0 +1,175 @@
+"""Where tasks run: a local cluster, someone else's scheduler or client, or a job queue."""
+
+import logging
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+from distributed.comm import inproc
+from distributed.versions import VersionMismatchWarning
+
+from covsel_dist._errors import CovselError
+from covsel_dist._threads import available_cores
+from covsel_dist.engine.job_queue import JobQueue
+
+LOOPBACK = "127.0.0.1:0"  # Dask's own default for its web pages is every interface
+_MOST_WORKERS = 1024
+_CONNECT_SECONDS = 15
+_WAIT_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Venue:
+    """The user's choice. At most one of the first four is set."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    client: Any = None
+    queue: JobQueue | None = None
+    wait: float | None = None
+
+    def __post_init__(self) -> None:
+        if sum(x is not None for x in (self.workers, self.scheduler, self.client, self.queue)) > 1:
+            raise CovselError("Choose only one of workers, scheduler, cluster and client.")
+        if self.workers is not None and self.workers not in range(1, _MOST_WORKERS + 1):
+            raise CovselError(f"workers must be from 1 to {_MOST_WORKERS:,}, not {self.workers!r}.")
+        if self.client is not None and not isinstance(self.client, Client):
+            raise CovselError(f"client must be a distributed.Client, not {self.client!r:.60}.")
+        if self.wait is not None and not self.wait > 0:
+            raise CovselError(f"wait must be a positive number of seconds, not {self.wait!r}.")
+
+
+class Workers:
+    """A client, and a watch on whether it has anyone to work for it."""
+
+    def __init__(self, client: Client, venue: Venue, notify: Callable[[str], None]) -> None:
+        self.client, self._queue, self._notify = client, venue.queue, notify
+        self._patience = venue.wait or (venue.queue.wait if venue.queue else _WAIT_SECONDS)
+        self._slots, self._checked, self._seen = 0, -math.inf, time.monotonic()
+        self._reminder, self._any_connected = 10.0, False
+
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+        now = time.monotonic()
+        if now - self._checked < (2 if self._slots else 0.2):
+            return self._slots
+        with self.reachable():
+            before, self._slots, self._checked = (
+                self._slots,
+                sum(self.client.nthreads().values()),
+                now,
+            )
+            if self._slots > before:
+                self._check_pythons()
+        self._any_connected |= self._slots > 0
+        if self._queue:
+            self._queue.tend(self._any_connected)
+        if self._slots:
+            self._seen, self._reminder = now, 10.0
+        elif now - self._seen > self._patience:
+            advice = (
+                self._queue.advice() if self._queue else "Start some with 'dask worker ADDRESS'."
+            )
+            raise CovselError(
+                f"No worker has connected to the scheduler in {self._patience:g} s. {advice} "
+                "--wait SECONDS waits longer."
+            )
+        elif now - self._seen > self._reminder:
+            self._notify(f"No workers are connected. Waiting up to {self._patience:g} s for one.")
+            self._reminder *= 6
+        return self._slots
+
+    @contextmanager
+    def reachable(self) -> Iterator[None]:
+        lost = CovselError(
+            "The connection to the Dask scheduler is lost. Finished results are stored, and the "
+            "same command carries on."
+        )
+        if self.client.status != "running":
+            raise lost
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, OSError) or self.client.status != "running":
+                raise lost from None
+            raise
+
+    def _check_pythons(self) -> None:
+        """Code that travels by value would crash another version of Python."""
+        mine = ".".join(map(str, sys.version_info[:2]))
+        for address, found in self.client.get_versions()["workers"].items():
+            theirs = ".".join(found["packages"]["python"].split(".")[:2])
+            if theirs != mine:
+                raise CovselError(
+                    f"The worker {address} has Python {theirs}, and this machine has {mine}. "
+                    "Use the same version everywhere."
+                )
+
+
+@contextmanager
+def connect(venue: Venue, most_tasks: int, notify: Callable[[str], None]) -> Iterator[Workers]:
+    with ExitStack() as stack:
+        client = venue.client
+        if client is None:
+            stack.enter_context(_quiet())
+            if venue.queue:
+                target = stack.enter_context(venue.queue.launch(LOOPBACK))
+            elif venue.scheduler is None:
+                target = stack.enter_context(
+                    _local(min(venue.workers or available_cores(), most_tasks))
+                )
+            else:
+                target = venue.scheduler
+            try:
+                client = Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError, TypeError, RuntimeError) as error:
+                raise CovselError(
+                    f"Cannot connect to a Dask scheduler at {target}: {error}"
+                ) from None
+            stack.callback(client.close)
+        yield Workers(client, venue, notify)
+
+
+def _local(workers: int) -> LocalCluster:
+    # These workers only hand batches to their child processes, so threads are enough. They talk
+    # to the scheduler in memory, where no other user of the machine can reach them.
+    inproc.global_manager._ip = "127.0.0.1"  # only a label, for which Dask would look up a route
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=False,
+        memory_limit=0,
+        dashboard_address=LOOPBACK,
+        worker_dashboard_address=LOOPBACK,
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a traceback for each worker that leaves. Here that is routine, and handled."""
+    loggers = [
+        logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "dask_jobqueue")
+    ]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    settings = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+    }
+    try:
+        with dask.config.set(settings), warnings.catch_warnings():
+            warnings.simplefilter("ignore", VersionMismatchWarning)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

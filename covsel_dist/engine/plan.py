@@ -1,0 +1,111 @@
+"""What a store lacks, handed out in batches that take about a second each."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from covsel_dist._covariates import Array
+from covsel_dist.engine.replicate import Job
+from covsel_dist.store.block import Block
+from covsel_dist.store.schema import DONE, FAILED
+
+_BATCH_SECONDS = 1.0
+_PILOT = 2  # replicates of every scenario that go first, to learn its pace and meet its failures
+_MOST_PILOTS = 200
+_FAILURES_TO_STOP = 10
+
+Batch = tuple[str, Array]  # a scenario, and replicates within one block
+
+
+class Plan:
+    def __init__(self, jobs: Mapping[str, Job], wanted: Mapping[str, int]) -> None:
+        self.jobs, self._wanted = jobs, wanted
+        self.total = sum(wanted.values())
+        self.left: Counter[str] = Counter()  # replicates not yet finished, by scenario
+        self.with_failures = 0
+        self._pilots: deque[Batch] = deque()
+        self._queue: deque[Batch] = deque()
+        self._pace: dict[str, tuple[float, int]] = {}  # seconds and replicates so far
+        self._unheard: set[str] = set()
+        # Of selections, then of estimates: has any worked, and in how many replicates none did.
+        self._worked, self._barren = [False, False], [0, 0]
+
+    def add(self, block: Block) -> None:
+        """Queue what a stored block lacks."""
+        scenario = block.scenario
+        if scenario not in self._wanted:
+            return
+        job, wanted = self.jobs[scenario], block.replicates < self._wanted[scenario]
+        unfinished = job.unfinished(block)
+        self._tally(block, wanted & ~unfinished)
+        missing = block.replicates[wanted & unfinished]
+        if len(missing) and not self.left[scenario] and len(self._pilots) < _MOST_PILOTS:
+            self._pilots.append((scenario, missing[:_PILOT]))
+            self._unheard.add(scenario)
+            self.left[scenario] += len(missing[:_PILOT])
+            missing = missing[_PILOT:]
+        if len(missing):
+            self._queue.append((scenario, missing))
+            self.left[scenario] += len(missing)
+
+    def next_batch(self, slots: int) -> Batch | None:
+        if self._pilots:
+            return self._pilots.popleft()
+        if not self._queue:
+            return None
+        scenario, replicates = self._queue.popleft()
+        size = _PILOT
+        if scenario in self._pace:
+            # Batches shrink towards the end, so that all workers finish together.
+            seconds = min(_BATCH_SECONDS, max(0.1, self._work_left() / slots / 4))
+            size = min(math.ceil(seconds / self._cost(scenario)), 8 * self._pace[scenario][1] + 8)
+        if len(replicates) > 1.25 * size:
+            self._queue.appendleft((scenario, replicates[size:]))
+            replicates = replicates[:size]
+        return scenario, replicates
+
+    def put_back(self, scenario: str, replicates: Array) -> None:
+        if len(replicates):
+            self._queue.appendleft((scenario, replicates))
+
+    def record(self, block: Block, seconds: float) -> None:
+        """Take in a task's answer, which may have left some of its replicates for later."""
+        scenario, unfinished = block.scenario, self.jobs[block.scenario].unfinished(block)
+        finished = int((~unfinished).sum())
+        spent, count = self._pace.get(scenario, (0.0, 0))
+        self._pace[scenario] = spent + seconds, count + finished
+        self.left[scenario] -= finished
+        self._unheard.discard(scenario)
+        self._tally(block, ~unfinished)
+        self.put_back(scenario, block.replicates[unfinished])
+
+    def seconds_left(self, slots: int) -> float | None:
+        return self._work_left() / slots if slots and self._pace and not self._unheard else None
+
+    def hopeless(self) -> str | None:
+        """The kind of cell, if any, of which every one so far has failed, in every scenario."""
+        for kind, worked, barren in zip(
+            ("selection", "estimate"), self._worked, self._barren, strict=True
+        ):
+            enough = barren >= _FAILURES_TO_STOP or (barren and not self.left.total())
+            if not worked and enough and not self._unheard:
+                return kind
+        return None
+
+    def _tally(self, block: Block, finished: Array) -> None:
+        statuses = self.jobs[block.scenario].statuses(block)
+        self.with_failures += int((np.vstack(statuses)[:, finished] == FAILED).any(axis=0).sum())
+        for k, status in enumerate(statuses):
+            self._worked[k] |= bool((status == DONE).any())
+            self._barren[k] += int((status[:, finished] == FAILED).any(axis=0).sum())
+
+    def _cost(self, scenario: str) -> float:
+        seconds, count = self._pace[scenario]
+        return max(seconds, 1e-6) / max(count, 1)
+
+    def _work_left(self) -> float:
+        costs = {scenario: self._cost(scenario) for scenario in self._pace}
+        typical = sum(costs.values()) / len(costs)
+        return sum(count * costs.get(scenario, typical) for scenario, count in self.left.items())

@@ -1,0 +1,70 @@
+"""What a run tells its user, on standard error: a bar on a terminal, and plain lines in a log."""
+
+import sys
+import time
+from types import TracebackType
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from covsel_dist._errors import counted
+
+_LOG_SECONDS = 30
+
+
+class Display:
+    def __init__(self, show_progress: bool) -> None:
+        self._shown = show_progress
+        self._console = console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        self._bar = Progress(
+            BarColumn(bar_width=20),
+            TextColumn("{task.description}", markup=False),
+            console=console,
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+            disable=not (show_progress and (console.is_terminal or console.is_jupyter)),
+        )
+        self._task = self._bar.add_task("Planning", total=None)
+        self._logged = time.monotonic() - _LOG_SECONDS
+
+    def __enter__(self) -> "Display":
+        self._bar.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def warn(self, message: str) -> None:
+        self._print(f"Warning: {message}")
+
+    def note(self, message: str) -> None:
+        if self._shown:
+            self._print(message)
+
+    def update(self, done: int, total: int, failed: int, slots: int, left: float | None) -> None:
+        parts = [f"{done:,}/{total:,} replicates", counted(slots, "worker")]
+        parts += [f"{failed:,} with failures"] * bool(failed)
+        parts += ["starting" if left is None else f"{duration(left)} left"]
+        self._bar.update(self._task, description=", ".join(parts), completed=done, total=total)
+        if (
+            self._bar.disable
+            and left is not None
+            and time.monotonic() - self._logged > _LOG_SECONDS
+        ):
+            self.note(", ".join(parts))
+            self._logged = time.monotonic()
+
+    def _print(self, message: str) -> None:
+        if self._bar.disable:
+            print(message, file=sys.stderr, flush=True)
+        else:
+            self._console.print(message, soft_wrap=True)
+
+
+def duration(seconds: float) -> str:
+    for unit, name in ((86_400, "days"), (3_600, "h"), (60, "min")):
+        if seconds >= 2 * unit:
+            return f"{seconds / unit:,.{int(seconds < 10 * unit)}f} {name}"
+    return f"{seconds:.0f} s"

@@ -1,0 +1,132 @@
+"""A Dask worker's side of a task: each of its threads drives one child process.
+
+The worker itself runs no method, so it survives whatever a method does. When a child crashes or
+passes the time limit, the one cell that it was in is marked failed, and a new child carries on.
+"""
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import suppress
+from queue import Empty
+
+from covsel_dist._errors import CovselError
+from covsel_dist.engine.channel import IDLE, Marker, listen, send
+from covsel_dist.store.block import Cell
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+_SERVE = "import sys; from covsel_dist.engine.child import serve; serve(sys.argv[1])"
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
+
+_lock = threading.Lock()
+_children: dict[tuple[str, int], "_Child"] = {}  # by run and thread
+_ended: set[str] = set()
+
+
+class _Lost(Exception):
+    def __init__(self, cell: Cell, cause: str, tries: int) -> None:
+        self.cell, self.cause = cell, cause
+        self.tries = tries  # it must happen this often in one cell to count as that cell's doing
+
+
+def compute(run: str, job: bytes, folder: str, block: bytes, time_limit: float | None) -> bytes:
+    """Some or all of the block's pending cells, as the child's pickled reply."""
+    losses: Counter[Cell] = Counter()
+    last_column = None
+    while child := _child_for(run):
+        try:
+            return child.ask(pickle.dumps((job, folder, block, last_column)), time_limit)
+        except _Lost as lost:
+            child.end()
+            losses[lost.cell] += 1
+            if losses[lost.cell] < lost.tries:
+                continue
+            if lost.cell.column == IDLE:
+                return pickle.dumps(f"A worker cannot start computing. {lost.cause}")
+            failing = pickle.loads(block)
+            failing.fail(lost.cell, lost.cause)
+            # Stop after this replicate, so that the next crash cannot take its results too.
+            block, last_column = pickle.dumps(failing), lost.cell.column + 1
+    return pickle.dumps("The run has ended.")
+
+
+def end_run(run: str) -> None:
+    with _lock:
+        _ended.add(run)
+        children = [_children.pop(key) for key in list(_children) if key[0] == run]
+    for child in children:
+        child.end()
+
+
+def _child_for(run: str) -> "_Child | None":
+    with _lock:
+        if run in _ended:
+            return None
+        for key in [key for key, child in _children.items() if child.process.poll() is not None]:
+            _children.pop(key).end()
+        key = run, threading.get_ident()
+        if key not in _children:
+            _children[key] = _Child()
+        return _children[key]
+
+
+class _Child:
+    def __init__(self) -> None:
+        try:
+            with tempfile.NamedTemporaryFile(prefix="covsel-", delete=False) as file:
+                file.write(bytes(Marker.SIZE))
+            self._path, self._marker = file.name, Marker(file.name)
+            self._marker.set()
+            # A session of its own keeps Ctrl-C from reaching it: the driver decides what ends.
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _SERVE, file.name],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=os.environ
+                | _ONE_THREAD
+                | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise CovselError(f"A worker cannot start a process: {error}.") from None
+        assert self.process.stdin and self.process.stdout
+        self._requests, self._replies = self.process.stdin, listen(self.process.stdout)
+
+    def ask(self, request: bytes, time_limit: float | None) -> bytes:
+        with suppress(OSError, ValueError):  # it has died, as the loop will find
+            send(self._requests, request)
+        while self.process.poll() is None:
+            with suppress(Empty):
+                if reply := self._replies.get(timeout=0.05):
+                    return reply
+            cell, since = self._marker.get()
+            if (
+                time_limit
+                and time.monotonic() - since > time_limit
+                and (cell, since) == self._marker.get()
+            ):
+                raise _Lost(Cell(*cell), f"It passed the time limit of {time_limit:g} s.", 1)
+        cell, code = Cell(*self._marker.get()[0]), self.process.returncode
+        name = {-s.value: s.name for s in signal.Signals}.get(code, f"exit code {code}")
+        memory = ", perhaps for lack of memory" if name == "SIGKILL" else ""
+        tries = 8 if cell.column == IDLE else 3 if name in _FROM_OUTSIDE else 2
+        raise _Lost(cell, f"The worker's process crashed ({name}){memory}.", tries)
+
+    def end(self) -> None:
+        with suppress(OSError):
+            if self.process.poll() is None and hasattr(os, "killpg"):
+                os.killpg(self.process.pid, signal.SIGKILL)  # with any that a method started
+        self.process.kill()
+        self.process.wait()
+        with suppress(OSError):
+            self._requests.close()
+        with suppress(OSError):
+            os.unlink(self._path)

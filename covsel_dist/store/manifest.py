@@ -1,0 +1,110 @@
+"""The store's root attributes: what it holds, what was asked for, and what computed it.
+
+They are the one source of truth, and are replaced in a single atomic write. Array shapes,
+coordinates and facts are all derived from them, so growth that is cut short can always be finished.
+"""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from covsel_dist._errors import CovselError
+from covsel_dist.store.schema import AXES, FORMAT
+
+APPLICATION = "covsel-dist"
+ROOT_FILE = "zarr.json"
+
+
+@dataclass
+class ScenarioRecord:
+    factors: dict[str, Any]
+    design: dict[str, str]
+    covariates: list[str]
+    sets: list[str]
+    targets: dict[str, list[str]]
+    full_set_unconfounded: int  # 0, 1 or UNKNOWN
+    effects: dict[str, list[float]] = field(default_factory=dict)  # estimator: value and se
+    # How many replicates were asked for: by method, and by method, estimator and set.
+    selections: dict[str, int] = field(default_factory=dict)
+    estimates: dict[str, dict[str, dict[str, int]]] = field(default_factory=dict)
+
+    @property
+    def replicates(self) -> int:
+        by_set = [sets for method in self.estimates.values() for sets in method.values()]
+        return max([0, *self.selections.values(), *(n for sets in by_set for n in sets.values())])
+
+
+@dataclass
+class Manifest:
+    seed: int
+    title: str = ""
+    command: str = ""
+    study: str = ""  # the text of the study that was run last
+    study_name: str = ""
+    study_folder: str = ""  # relative to the store
+    earlier_studies: list[dict[str, str]] = field(default_factory=list)
+    versions: list[dict[str, str]] = field(default_factory=list)
+    methods: dict[str, dict[str, Any]] = field(default_factory=dict)
+    estimators: dict[str, dict[str, Any]] = field(default_factory=dict)
+    scenarios: dict[str, ScenarioRecord] = field(default_factory=dict)
+    labels: dict[str, list[str]] = field(default_factory=dict)  # by axis; only ever appended to
+    replicates: int = 0
+    chunks: dict[str, int] = field(default_factory=dict)  # by axis; fixed at creation
+
+    @property
+    def factors(self) -> list[str]:
+        names = dict.fromkeys(name for s in self.scenarios.values() for name in s.factors)
+        return sorted(names, key=lambda name: name == "n")
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {a: self.replicates if a == "replicate" else len(self.labels[a]) for a in AXES}
+
+    def add_labels(self, axis: str, labels: list[str]) -> None:
+        self.labels[axis] = list(dict.fromkeys([*self.labels.get(axis, ()), *labels]))
+
+    def attributes(self) -> dict[str, Any]:
+        derived = {"factors": self.factors, "covariate_count": len(self.labels["covariate"])}
+        return {"application": APPLICATION, "format": FORMAT} | asdict(self) | derived
+
+    def to_json(self) -> bytes:
+        # xarray takes the arrays named in "coordinates" as coordinates.
+        coordinates = {"coordinates": " ".join([*self.factors, "estimand", "contrast"])}
+        attributes = self.attributes() | coordinates
+        group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        return json.dumps(group, indent=1, allow_nan=False).encode()
+
+
+def read_manifest(store: Path) -> Manifest:
+    if not store.exists():
+        raise CovselError(f"There is no store at {store}. 'covsel run STUDY' makes one.")
+    foreign = CovselError(f"{store} is not a covsel-dist store, and was left as it is.")
+    try:
+        attributes = json.loads((store / ROOT_FILE).read_bytes())["attributes"]
+        if attributes["application"] != APPLICATION:
+            raise foreign
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError):
+        raise foreign from None
+    except OSError as error:
+        raise CovselError(f"Cannot read the store {store}: {error.strerror}.") from None
+    except ValueError:
+        raise _damaged(store) from None
+    try:
+        if attributes["format"] > FORMAT:
+            raise CovselError(
+                f"{store} has store format {attributes['format']}, which is newer than this "
+                f"version of covsel-dist reads (up to {FORMAT}). Upgrade covsel-dist."
+            )
+        manifest = Manifest(**{f.name: attributes[f.name] for f in fields(Manifest)})
+        manifest.scenarios = {k: ScenarioRecord(**v) for k, v in attributes["scenarios"].items()}
+    except (KeyError, TypeError, AttributeError):
+        raise _damaged(store) from None
+    return manifest
+
+
+def _damaged(store: Path) -> CovselError:
+    return CovselError(
+        f"{store / ROOT_FILE} is damaged, so the store cannot be read. Restore that file from a "
+        "copy, or run the study into a new store."
+    )
