@@ -6,8 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, varies
+from covsel_dist._covariates import Array, Covariates
 from covsel_dist._errors import CovselError
+from covsel_dist._jit import jit
 from covsel_dist.estimation.propensity import propensity
 from covsel_dist.estimation.sample import Sample
 
@@ -30,12 +31,13 @@ class Space:
     points: Array  # axes by rows; there is at least one axis
     caps: Array
     tolerance: float
+    axis: int = 0  # the one that spreads the rows best, for the search to sweep along
     unsupported: int = 0  # rows whose score says that they have no counterpart
 
 
 def space(sample: Sample, distance: Distance) -> Space:
     covariates = sample.covariates
-    if not varies(covariates.values).any():
+    if (covariates.values == covariates.values[0]).all():
         return Space(np.zeros((1, len(sample.treatment))), np.full(1, np.inf), 0.0)
     if distance == "propensity":
         return _scores(sample)
@@ -57,9 +59,30 @@ def one_hot(covariates: Covariates) -> Array:
 
 def unit_scales(columns: Array) -> Array:
     """One over each column's standard deviation; 0 for a constant column."""
-    reach = np.where(varies(columns), np.ptp(columns, axis=0), np.inf)
-    spread = ((columns - columns[0]) / reach).std(axis=0)  # squares stay within range
-    return 1 / reach / np.where(spread > 0, spread, 1.0)
+    spreads = _describe(np.array(columns.T, dtype=float, order="C"))[0]
+    return 1 / np.where(spreads > 0, spreads, np.inf)
+
+
+@jit
+def _describe(points: Array) -> Array:
+    """The standard deviation and the largest magnitude on each axis; both 0 if it is constant."""
+    axes, n = points.shape
+    described = np.zeros((2, axes))
+    for k in range(axes):
+        line = points[k]
+        low, high, total, squares = line[0], line[0], 0.0, 0.0
+        for i in range(n):
+            low, high = min(low, line[i]), max(high, line[i])
+        if high > low:
+            for i in range(n):
+                total += line[i]
+            for i in range(n):
+                squares += ((line[i] - total / n) / (high - low)) ** 2  # kept within range
+            described[0, k], described[1, k] = (
+                (high - low) * math.sqrt(squares / n),
+                max(high, -low),
+            )
+    return described
 
 
 def _nominal(covariates: Covariates, k: int) -> bool:
@@ -68,21 +91,22 @@ def _nominal(covariates: Covariates, k: int) -> bool:
 
 def _columns(covariates: Covariates, scaled: bool) -> Space:
     points = np.array(covariates.values.T, dtype=float, order="C")
-    scales = unit_scales(points.T) if scaled else np.ones(len(points))
+    spreads, sizes = _describe(points)
+    scales = 1 / np.where(spreads > 0, spreads, np.inf) if scaled else 1.0 * (spreads > 0)
+    # Few levels separate few rows, however far apart they are.
+    reach = spreads * scales / [1 + 8 / levels if levels else 1 for levels in covariates.levels]
     caps = np.full(len(points), np.inf)
     for k in range(len(points)):
         if _nominal(covariates, k) and scales[k]:
             shares = np.bincount(points[k].astype(np.intp)) / points.shape[1]
             # Scaled, two random rows are 2 apart in mean square, as on any other axis.
             caps[k] = 2 / (1 - shares @ shares) if scaled else 1.0
-            scales[k] = 2 * math.sqrt(caps[k])
-    if scaled:
-        points *= scales[:, None]
-    high, low = points.max(axis=1), points.min(axis=1)
-    sizes = np.maximum(high, -low)[high > low]
+            scales[k], reach[k] = 2 * math.sqrt(caps[k]), 0.1
+    points *= scales[:, None]
+    sizes *= scales
     if not 1e-150 < sizes.max() < 1e150:
         raise CovselError("The covariates are too large or too small to match on unscaled.")
-    return Space(points, caps, _COVARIATE_ERROR * math.sqrt(sizes @ sizes))
+    return Space(points, caps, _COVARIATE_ERROR * math.sqrt(sizes @ sizes), int(reach.argmax()))
 
 
 def _whitened(covariates: Covariates) -> Space:
@@ -111,4 +135,4 @@ def _scores(sample: Sample) -> Space:
         edge = fitted.unsupported & (np.abs(points - points.round()) < 1e-6)
         points = np.where(edge, points.round(), points)
     caps = np.full(len(points), np.inf)
-    return Space(points, caps, _SCORE_ERROR, int(np.count_nonzero(fitted.unsupported)))
+    return Space(points, caps, _SCORE_ERROR, unsupported=int(np.count_nonzero(fitted.unsupported)))

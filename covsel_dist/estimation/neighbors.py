@@ -37,8 +37,7 @@ class Sites:
     """The distinct points of each arm."""
 
     def __init__(self, space: Space, arms: Array) -> None:
-        points, caps = space.points, space.caps
-        axis = int(np.minimum(points.var(axis=1), caps / 2).argmax()) if len(points) > 1 else 0
+        points, caps, axis = space.points, space.caps, space.axis
         order = points[axis].argsort()
         if len(points) > 1 and not np.diff(points[axis, order]).all():
             # An arbitrary mix of the axes brings equal rows together. If it ever fails to, they
