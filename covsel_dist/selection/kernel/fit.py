@@ -8,12 +8,14 @@ import numpy as np
 
 from covsel_dist._canonical import canonical
 from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError
+from covsel_dist._errors import CovselError, counted
 from covsel_dist.selection.kernel import search
 from covsel_dist.selection.kernel.problem import make_problem
 from covsel_dist.selection.step import Step, response_columns
 
 MOST_ROWS = 50_000
+MOST_COVARIATES = 200
+MOST_LINEAR_OPERATIONS = 1e10  # in one pass
 
 
 @dataclass(frozen=True)
@@ -27,31 +29,28 @@ class KernelRegression:
     """The product-kernel regression of a step's response on its candidates."""
 
     def __init__(self, step: Step, local_linear: bool = False) -> None:
-        if len(step.response) > MOST_ROWS:
-            raise CovselError(
-                f"The kernel selector compares all pairs of rows, and takes at most "
-                f"{MOST_ROWS:,} rows; this table has {len(step.response):,}. "
-                "Use the method 'aic'."
-            )
+        _check_size(step, local_linear)
         responses, _ = response_columns(step)
         self._form = canonical(step.covariates, *responses)
         self._covariates = covariates = self._form.covariates
         self._names = step.covariates.names
         responses = responses[:, self._form.rows]
         self._variance = float(responses.var(axis=1).sum())
-        self._scale = _spread(covariates)
-        self.problem = make_problem(covariates, responses, self._scale, merge=not local_linear)
+        centre, self._scale = _centre_and_spread(covariates)
+        self.problem = make_problem(
+            covariates, responses, centre, self._scale, merge=not local_linear
+        )
         continuous = np.arange(self.problem.categorical, len(self._names))
         self._sloped = continuous if local_linear else None
 
     def fit(self, extra_starts: int = 0, seed: int = 0) -> KernelFit:
         rng = partial(self._form.rng, seed)
-        theta, passes = search.minimise(self.problem, self._sloped, rng, extra_starts)
+        theta, cv, passes = search.minimise(self.problem, self._sloped, rng, extra_starts)
         found = {
             name: self._bandwidth(k, theta[k]) for k, name in enumerate(self._covariates.names)
         }
         bandwidths = {name: found[name] for name in self._names}
-        return KernelFit(bandwidths, self._cv(theta, self._sloped), passes)
+        return KernelFit(bandwidths, cv * self._variance, passes)
 
     def cv(self, bandwidths: dict[str, float], without_slope: str | None = None) -> float:
         """The mean squared leave-one-out error at these bandwidths."""
@@ -59,9 +58,6 @@ class KernelRegression:
         if sloped is not None and without_slope is not None:
             sloped = sloped[sloped != names.index(without_slope)]
         theta = np.array([self._theta(k, bandwidths[name]) for k, name in enumerate(names)])
-        return self._cv(theta, sloped)
-
-    def _cv(self, theta: Array, sloped: Array | None) -> float:
         return search.cross_validation(self.problem, sloped, theta) * self._variance
 
     def _bandwidth(self, k: int, theta: float) -> float:
@@ -79,13 +75,41 @@ class KernelRegression:
         return max(0.0, -math.log(max(ratio, 1e-300)))
 
 
-def _spread(covariates: Covariates) -> Array:
-    """The unit in which the search starts: the SD, unless a few wild values inflate it."""
-    scale = np.ones(len(covariates.names))
-    continuous = np.array(covariates.levels) == 0
-    values = np.sort(covariates.values.T[continuous])
-    tail = values.shape[1] // 20
-    central = (values[:, -1 - tail] - values[:, tail]) / 3  # about the SD of a normal covariate
-    sd = values.std(axis=1)
-    scale[continuous] = np.where(central > 0, np.minimum(sd, central), sd)
-    return scale
+def _centre_and_spread(covariates: Covariates) -> tuple[Array, Array]:
+    """The median, and the unit in which the search starts: the SD, unless wild values inflate it."""
+    n, p = covariates.values.shape
+    centre, scale = np.zeros(p), np.ones(p)
+    if (first := p - covariates.levels.count(0)) < p:
+        values = np.sort(covariates.values.T[first:].copy())
+        central = (values[:, -1 - n // 20] - values[:, n // 20]) / 3  # about the SD, if normal
+        sd = values.std(axis=1)
+        centre[first:] = values[:, n // 2]
+        scale[first:] = np.where(central > 0, np.minimum(sd, central), sd)
+    return centre, scale
+
+
+def _check_size(step: Step, local_linear: bool) -> None:
+    (n, p), where = step.covariates.values.shape, step.name or "this step"
+    if p > MOST_COVARIATES:
+        raise CovselError(
+            f"The selector 'kernel' takes at most {MOST_COVARIATES} covariates; {where} has {p:,}. "
+            "Use the method 'wide'."
+        )
+    if n > MOST_ROWS:
+        raise CovselError(
+            f"The selector 'kernel' compares all pairs of rows, and takes at most {MOST_ROWS:,} "
+            f"rows; {where} has {n:,}. Use the method 'auto' or 'aic'."
+        )
+    if local_linear:
+        slopes = step.covariates.levels.count(0)
+        most = int(math.sqrt(MOST_LINEAR_OPERATIONS / (slopes**2 + 4 * p + 50)))
+        if n > most:
+            raise CovselError(
+                f"With {counted(p, 'covariate')}, the kernel's local-linear fit takes at most "
+                f"{most:,} rows; {where} has {n:,}. Use the local-constant fit."
+            )
+        if n < slopes + 2:
+            raise CovselError(
+                f"The kernel's local-linear fit needs more rows than coefficients; {where} has "
+                f"{counted(n, 'row')} for {slopes + 1}. Use the local-constant fit."
+            )

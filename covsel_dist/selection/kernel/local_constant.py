@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist._jit import jit
+from covsel_dist._jit import jit, jit_sums
 from covsel_dist.selection.kernel.problem import Problem, Workspace
 from covsel_dist.selection.kernel.simd import (
     LANES,
@@ -65,22 +65,23 @@ def loss(problem: Problem, work: Workspace, theta: Array, response: int) -> floa
 
     value = 0.0
     for i in range(width):
-        by_numerator = by_denominator = 0.0
+        error = by_numerator = by_denominator = 0.0
         if i < problem.cells:
             m, d = np.float64(count[i]), np.float64(sums[1, i])
             others = d + (m - 1.0)
             if others < _ISOLATED:
-                value += _isolated_cell(problem, work, theta, u, i)
+                error = _isolated_cell(problem, work, theta, u, i)
             else:
                 # The m rows of a cell are each other's neighbours, with weight 1.
                 share = 1.0 / others
                 mean = u[i] / m
                 miss = (mean * d - sums[0, i]) * share
                 within = problem.scatter[response, i] * (1.0 + share)
-                value += within * (1.0 + share) + m * miss * miss
+                error = within * (1.0 + share) + m * miss * miss
                 by_numerator = -2.0 * m * miss * share
                 by_denominator = 2.0 * share * (m * miss * (mean - miss) - within * share)
-        work.slopes[0, i], work.slopes[1, i] = by_numerator, by_denominator
+        work.errors[i], work.slopes[0, i], work.slopes[1, i] = error, by_numerator, by_denominator
+        value += error
     return value
 
 
@@ -192,26 +193,41 @@ def _weigh(
             weights[at + row * (LANES + 1)] = 0.0
 
 
-@jit
-def distance(problem: Problem, k: int, i: int, j: int) -> float:
-    gap = np.float64(problem.x[k, i]) - problem.x[k, j]
-    return min(abs(gap), problem.reach[k]) if k < problem.categorical else gap * gap
-
-
-@jit
+@jit_sums
 def relative_weights(problem: Problem, theta: Array, i: int, out: Array) -> None:
     """The weights of the other cells for cell i, in float64, scaled so that the largest is 1."""
-    least = 0.0 if problem.count[i] > 1 else math.inf
-    for j in range(problem.cells):
-        out[j] = 0.0 if j != i else math.inf
-        for k in range(len(theta)):
-            out[j] += theta[k] * distance(problem, k, i, j)
+    cells = problem.cells
+    for j in range(cells):
+        out[j] = 0.0
+    for k in range(len(theta)):
+        x, weight = problem.x[k], theta[k]
+        own, reach = np.float64(x[i]), problem.reach[k] if k < problem.categorical else 0.0
+        for j in range(cells if weight else 0):
+            out[j] += weight * _distance(x[j] - own, reach)
+    out[i] = least = math.inf
+    for j in range(cells):
         least = min(least, out[j])
-    for j in range(problem.cells):
+    for j in range(cells):
         out[j] = math.exp(least - out[j]) if out[j] - least < 40.0 else 0.0
 
 
+@jit_sums
+def add_moments(problem: Problem, i: int, c: Array, out: Array) -> None:
+    """For each covariate, add Σ_j c_j times the distance between cells i and j."""
+    for k in range(len(out)):
+        x, moment = problem.x[k], 0.0
+        own, reach = np.float64(x[i]), problem.reach[k] if k < problem.categorical else 0.0
+        for j in range(problem.cells):
+            moment += c[j] * _distance(x[j] - own, reach)
+        out[k] += moment
+
+
 @jit
+def _distance(gap: float, reach: float) -> float:
+    return gap * gap if reach == 0.0 else abs(gap) if abs(gap) < reach else reach
+
+
+@jit_sums
 def _isolated_cell(problem: Problem, work: Workspace, theta: Array, u: Array, i: int) -> float:
     """The squared error of a single row far from all others."""
     w = np.empty(problem.cells)
@@ -222,8 +238,6 @@ def _isolated_cell(problem: Problem, work: Workspace, theta: Array, u: Array, i:
         denominator += w[j] * problem.count[j]
     fit = numerator / denominator
     for j in range(problem.cells):
-        if w[j] > 0.0:
-            c = 2.0 * (u[i] - fit) * w[j] * (u[j] - fit * problem.count[j]) / denominator
-            for k in range(len(theta)):
-                work.isolated[k] += c * distance(problem, k, i, j)
+        w[j] *= 2.0 * (u[i] - fit) / denominator * (u[j] - fit * problem.count[j])
+    add_moments(problem, i, w, work.isolated)
     return (u[i] - fit) ** 2

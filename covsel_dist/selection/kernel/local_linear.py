@@ -4,13 +4,11 @@ The fit is linear in the continuous covariates marked in `sloped`, and constant 
 (Li and Racine, 2004). Rows are not merged in this problem.
 """
 
-import math
-
 import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._jit import jit_sums
-from covsel_dist.selection.kernel.local_constant import relative_weights
+from covsel_dist.selection.kernel.local_constant import add_moments, relative_weights
 from covsel_dist.selection.kernel.problem import Problem
 
 # Penalises the slopes just enough to define a fit on fewer neighbours than slopes.
@@ -22,14 +20,16 @@ def loss(problem: Problem, sloped: Array, theta: Array, response: int, gradient:
     """Σ (u_i − ĝ₋ᵢ)². Adds its derivative by θ to `gradient`."""
     n, q, x = problem.cells, len(sloped) + 1, problem.x
     u = problem.total[response]
-    w, c, z = np.empty(n), np.empty(n), np.ones((q, n))
+    w, c, residual, z = np.empty(n), np.empty(n), np.empty(n), np.ones((q, n))
     system = np.empty((q, q + 2))
     value = 0.0
     for i in range(n):
         relative_weights(problem, theta, i, w)
         for a in range(1, q):
+            column = x[sloped[a - 1]]
+            own = np.float64(column[i])
             for j in range(n):
-                z[a, j] = np.float64(x[sloped[a - 1], j]) - x[sloped[a - 1], i]
+                z[a, j] = column[j] - own
         for a in range(q):
             for b in range(a + 1):
                 moment = 0.0
@@ -58,16 +58,13 @@ def loss(problem: Problem, sloped: Array, theta: Array, response: int, gradient:
         for a in range(1, q):
             ridge += RIDGE * system[a, q] * system[a, q + 1]
         for j in range(n):
-            residual, leverage = np.float64(u[j]), 0.0
-            for a in range(q):
-                residual -= system[a, q] * z[a, j]
-                leverage += system[a, q + 1] * z[a, j]
-            c[j] = 2.0 * miss * w[j] * (leverage * residual - ridge)
-        for k in range(len(theta)):
-            reach = problem.reach[k] if k < problem.categorical else math.inf
-            moment = 0.0
+            residual[j], c[j] = u[j], 0.0
+        for a in range(q):
+            coefficient, leverage = system[a, q], system[a, q + 1]
             for j in range(n):
-                gap = abs(np.float64(x[k, j]) - x[k, i])
-                moment += c[j] * (min(gap, reach) if k < problem.categorical else gap * gap)
-            gradient[k] += moment
+                residual[j] -= coefficient * z[a, j]
+                c[j] += leverage * z[a, j]
+        for j in range(n):
+            c[j] = 2.0 * miss * w[j] * (c[j] * residual[j] - ridge)
+        add_moments(problem, i, c, gradient)
     return value

@@ -5,6 +5,8 @@ Every kind of kernel weight is exp(−Σ_k θ_k d_k) with θ ≥ 0, where d is t
 is then the reachable bound θ = 0.
 """
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -29,7 +31,7 @@ class Problem(NamedTuple):
     total: Array  # (response, cell): the sum of the response
     scatter: Array  # (response, cell): its sum of squares about the cell's mean
     # Neighbouring categorical covariates form groups, and each joint level of a group is an entry.
-    entry: Array  # (cell, group), and one spare row
+    entry: Array  # (cell, group)
     entry_span: Array  # (entry, 2): the group's first covariate, and one past its last
     entry_level: Array  # (entry, position in the group)
 
@@ -45,90 +47,97 @@ class Workspace(NamedTuple):
     scaled: Array  # the continuous part of x, times the root of θ
     sums: Array  # (2, cell): the kernel sums of the response and of 1
     slopes: Array  # (2, cell): the derivatives of the loss by those sums
+    errors: Array  # (cell): its part of the loss
     isolated: Array  # the gradient from cells too remote for float32
 
 
-def make_problem(covariates: Covariates, responses: Array, scale: Array, merge: bool) -> Problem:
-    """Lay out a canonical table, with each continuous covariate divided by its `scale`."""
-    n = len(covariates.values)
-    levels = [count for count in covariates.levels if count]
-    values = covariates.values.copy()
-    continuous = values[:, len(levels) :]
-    continuous -= np.partition(continuous, n // 2, axis=0)[n // 2]
+def make_problem(
+    covariates: Covariates, responses: Array, centre: Array, scale: Array, merge: bool
+) -> Problem:
+    """Lay out a canonical table, with each covariate less its `centre` and over its `scale`."""
+    n, p = covariates.values.shape
+    levels = tuple(count for count in covariates.levels if count)
     # Rounding here also removes the last-bit traces of the covariates' units.
-    x = (values / scale).astype(np.float32)
+    x = ((covariates.values - centre) / scale).astype(np.float32)
     u = standardize(responses.T).astype(np.float32).astype(float).T
-    fresh = np.ones(n, dtype=bool)
+    as_bytes = np.ascontiguousarray(x).view(f"V{4 * p}").ravel()
+    fresh = np.ones(n + 1, dtype=bool)
     if merge:
-        fresh[1:] = (x[1:] != x[:-1]).any(axis=1)
-    first = np.flatnonzero(fresh)
-    cell = fresh.cumsum() - 1
-    count = np.bincount(cell)
-    total = np.add.reduceat(u, first, axis=1)
-    scatter = np.add.reduceat((u - (total / count)[:, cell]) ** 2, first, axis=1)
-    x = x[first]
+        fresh[1:-1] = as_bytes[1:] != as_bytes[:-1]
+    edges = np.flatnonzero(fresh)
+    first, count = edges[:-1], edges[1:] - edges[:-1]
+    cells, width = len(first), -(-len(first) // LANES) * LANES
+    padded = _aligned((p + 1 + 2 * len(u)) * width)[0].reshape(-1, width)
+    padded[:] = 0
+    total, scatter = padded[p + 1 : -len(u)], padded[-len(u) :]
+    if cells < n:
+        x, sums = x[first], np.add.reduceat(u, first, axis=1)
+        deviations = u - (sums / count).repeat(count, axis=1)
+        scatter[:, :cells], u = np.add.reduceat(deviations**2, first, axis=1), sums
+    padded[:p, :cells], padded[p, :cells], total[:, :cells] = x.T, count, u
     reach = [1 if covariates.kinds[k] == "unordered" else c for k, c in enumerate(levels)]
+    strides, starts, span, level = _entries(levels)
     return Problem(
-        len(first),
+        cells,
         n,
         len(levels),
-        _padded(x.T),
+        padded[:p],
         np.array(reach, dtype=np.float32),
-        _padded(count),
-        _padded(total),
-        _padded(scatter),
-        *_entries(x, levels),
+        padded[p],
+        total,
+        scatter,
+        (padded[: len(levels)].T @ strides + starts).astype(np.int64, order="C"),
+        span,
+        level,
     )
 
 
 def make_workspace(problem: Problem) -> Workspace:
     p, width = problem.x.shape
     cached = min(width * (width + LANES) // 2, _CACHED_WEIGHTS)
+    table = len(problem.entry_span) * LANES
+    lanes = _aligned(
+        LANES * LANES + cached, LANES * LANES, table, table, p * LANES, (p + 5) * width
+    )
+    weights, products, exponents, tally, moments, rest = lanes
+    by_cell = rest.reshape(-1, width)
     return Workspace(
-        _aligned(LANES * LANES + cached),
-        _aligned(LANES * LANES),
-        _aligned(len(problem.entry_span) * LANES),
-        _aligned(len(problem.entry_span) * LANES),
-        _aligned(p * LANES),
-        _aligned(p - problem.categorical, width),
-        _aligned(2, width),
-        _aligned(2, width),
+        weights,
+        products,
+        exponents,
+        tally,
+        moments,
+        by_cell[5 + problem.categorical :],
+        by_cell[:2],
+        by_cell[2:4],
+        by_cell[4],
         np.zeros(p),
     )
 
 
-def _entries(x: Array, levels: list[int]) -> tuple[Array, Array, Array]:
+@functools.lru_cache(maxsize=64)
+def _entries(levels: tuple[int, ...]) -> tuple[Array, Array, Array, Array]:
+    """Each covariate's stride in each group, each group's first entry, and the entries."""
     groups: list[list[int]] = []
     for k, count in enumerate(levels):
         if groups and count * math.prod(levels[j] for j in groups[-1]) <= _JOINT_LEVELS:
             groups[-1].append(k)
         else:
             groups.append([k])
-    sizes = [math.prod(levels[k] for k in group) for group in groups]
-    entry = np.zeros((len(x) + 1, len(groups)), dtype=np.int64)
-    span = np.empty((sum(sizes), 2), dtype=np.int64)
-    level = np.zeros((sum(sizes), max(map(len, groups), default=1)), dtype=np.float32)
-    start = 0
-    for g, (group, size) in enumerate(zip(groups, sizes, strict=True)):
-        shape = [levels[k] for k in group]
-        entry[:-1, g] = start + np.ravel_multi_index(tuple(x.T[group].astype(np.intp)), shape)
-        span[start : start + size] = group[0], group[-1] + 1
-        level[start : start + size, : len(group)] = np.indices(shape).reshape(len(group), -1).T
-        start += size
-    return entry, span, level
+    starts = np.cumsum([0, *(math.prod(levels[k] for k in group) for group in groups)])
+    strides = np.zeros((len(levels), len(groups)))
+    span = np.empty((starts[-1], 2), dtype=np.int64)
+    level = np.zeros((starts[-1], max(map(len, groups), default=1)), dtype=np.float32)
+    for g, group in enumerate(groups):
+        shape, entries = [levels[k] for k in group], slice(starts[g], starts[g + 1])
+        strides[group, g] = [math.prod(shape[k + 1 :]) for k in range(len(group))]
+        span[entries] = group[0], group[-1] + 1
+        level[entries, : len(group)] = np.indices(shape).reshape(len(group), -1).T
+    return strides, starts[:-1], span, level
 
 
-def _padded(values: Array) -> Array:
-    cells = values.shape[-1]
-    out = _aligned(*values.shape[:-1], -(-cells // LANES) * LANES)
-    out[..., :cells] = values
-    out[..., cells:] = 0
-    return out
-
-
-def _aligned(*shape: int) -> Array:
-    """An empty float32 array that starts on a cache line, so no vector load straddles two."""
-    size = math.prod(shape)
-    raw = np.empty(size + 16, dtype=np.float32)
-    skip = -raw.__array_interface__["data"][0] % 64 // 4
-    return raw[skip : skip + size].reshape(shape)
+def _aligned(*sizes: int) -> list[Array]:
+    """Empty float32 arrays that start on a cache line, so no vector load straddles two."""
+    raw = np.empty(sum(sizes) + 16, dtype=np.float32)
+    edges = itertools.accumulate(sizes, initial=-raw.__array_interface__["data"][0] % 64 // 4)
+    return [raw[low:high] for low, high in itertools.pairwise(edges)]

@@ -12,19 +12,22 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
 
 def _lanes() -> int:
-    """As many floats as fill four registers: enough to hide latency, too few to spill."""
-    try:
-        features = binding.get_host_cpu_features()
-    except RuntimeError:
-        return 16
-    return 64 if features.get("avx512f") else 32 if features.get("avx") else 16
+    """As many floats as fill four registers: enough to hide latency, too few to spill.
+
+    These are the features that Numba compiles for and keys its cache by, which need not be the
+    host's. Cached code therefore always has the width that the arrays are laid out for.
+    """
+    chosen = config.CPU_FEATURES  # type: ignore[attr-defined]
+    features = (get_host_cpu_features() if chosen is None else chosen).split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 LANES = _lanes()
