@@ -184,8 +184,9 @@ def test_cells_that_do_not_apply_are_left_out_but_not_those_that_failed():
 def test_reading_in_pieces_or_another_axis_order_changes_nothing(table, monkeypatch):
     dataset = troubled()
     whole = summarize(dataset, table)
-    monkeypatch.setattr(source, "_WHOLE", 0)
-    pd.testing.assert_frame_equal(summarize(dataset.transpose(), table), whole)
+    for room in (0, 4000):
+        monkeypatch.setattr(source, "_MOST_BYTES", room)
+        pd.testing.assert_frame_equal(summarize(dataset.transpose(), table), whole)
 
 
 def test_parts_taken_with_xarray():

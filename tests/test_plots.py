@@ -81,3 +81,10 @@ def test_what_cannot_be_plotted_is_refused():
     for kind in KINDS:
         with pytest.raises(CovselError, match="hold no"):
             plot(dataset, kind)
+
+
+def test_mse_ratio_is_against_the_full_set():
+    dataset = small(scenarios=["a-1", "a-2"]).sel(set=["X", "Z"])
+    drawn = plot(dataset, "nested-loop", measure="mse_ratio").axes[0].lines[1].get_ydata()
+    mse = ((dataset.estimate - 2) ** 2).mean("replicate").sum(["method", "estimator"])
+    assert drawn.tolist() == pytest.approx((mse.sel(set="Z") / mse.sel(set="X")).values.tolist())

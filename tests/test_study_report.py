@@ -14,7 +14,7 @@ ODD = "<script>alert(1)</script>"
 
 def verdicts(dataset):
     (panel,) = leaders(summarize(dataset, "ranking"), summarize(dataset)).panels
-    return [line.entries[-1].value for line in panel.lines]
+    return [line.entries[5].value for line in panel.lines]
 
 
 def test_a_tie_is_seldom_called_a_win():
@@ -34,7 +34,9 @@ def test_the_report_in_a_browser(tmp_path):
     report(dataset, tmp_path / "report.html")
     with opened(tmp_path / "report.html", width=420) as page:
         assert page.title() == ODD
-        assert f"{ODD} with e on X_Y has the lowest MSE" in page.locator(".answer").inner_text()
+        assert (
+            f"{ODD} with e on XY has the lowest MSE, and is" in page.locator(".answer").inner_text()
+        )
         assert "clearly best" in page.locator("#best tbody").inner_text()
         assert "2 selections and 2 estimates" in page.locator(".warning").inner_text()
         assert f"2\t4\tbroke {ODD}" in page.locator("#failures").inner_text()

@@ -121,7 +121,7 @@ def plot(
         typer.Option(
             metavar="NAME",
             help="For lollipop and nested-loop: bias, sd, mse, coverage, model_se, se_error or "
-            "power.",
+            "power. For nested-loop also mse_ratio.",
         ),
     ] = None,
     scenario: Scenarios = None,

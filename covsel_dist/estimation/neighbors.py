@@ -194,7 +194,7 @@ def _match(
                 candidates += 1
                 bound = (math.sqrt(_admit(nearest, gap, count[first])) * stretch + tolerance) ** 2
                 continue
-            distances = splat(np.float32(0))
+            distances: Any = splat(np.float32(0))  # type: ignore[call-arg]
             for k in range(axes):
                 step = load(coarse, k * stride + first) - splat(coarse[k, site])
                 if coarse_caps[k] < np.inf:

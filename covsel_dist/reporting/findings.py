@@ -33,8 +33,8 @@ def _rivals(contest: list[Row]) -> list[Row]:
     return [row for row in contest[1:] if not beaten(row)]
 
 
-def _name(row: Row) -> str:
-    return f"{row['method']} with {row['estimator']} on {row['set']}"
+def _name(row: Row) -> tuple[str, ...]:
+    return tuple(row[column] for column in _CELL)
 
 
 def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
@@ -52,14 +52,18 @@ def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
         entries = [Entry(best[column]) for column in _CELL]
         entries += [entry(row, "mse"), entry(row, "coverage"), exact(best["failed"])]
         if len(contest) > 1:
-            second = Entry(", ".join(contest[1][column] for column in _CELL))
-            entries += [second, entry(contest[1], "excess"), Entry(verdict)]
+            entries += [Entry(verdict), *(Entry(contest[1][column]) for column in _CELL)]
+            entries.append(entry(contest[1], "excess"))
         else:
-            entries += [Entry(), Entry(), Entry("no rival")]
+            entries += [Entry("no rival"), *[Entry()] * 4]
         lines.append(Line([name], entries))
-    columns = [Column(name, words=True) for name in _CELL]
-    columns += [Column("MSE"), Column("cover %"), Column("failed"), Column("next best", words=True)]
-    columns += [Column("behind by"), Column("verdict", words=True)]
+    columns = [
+        *(Column(name, "best", words=True) for name in _CELL),
+        *(Column(name, "best") for name in ("MSE", "cover %", "failed")),
+        Column("verdict", "best", words=True),
+        *(Column(name, "next best", words=True) for name in _CELL),
+        Column("behind by", "next best"),
+    ]
     panel = Panel("", ["scenario"], columns, lines)
     if not ranking["failed"].any():
         panel = panel.part([k for k, column in enumerate(columns) if column.heading != "failed"])
@@ -72,15 +76,23 @@ def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
     return Sheet("Which did best", caption, [panel] if lines else [], missing)
 
 
-def overall(ranking: pd.DataFrame) -> list[str]:
+def overall(ranking: pd.DataFrame) -> list[tuple[str, ...]]:
+    """The cells that are best most often: a method, set and estimator, and what to say of it."""
     contests = [contest for contest in _contests(ranking) if len(contest) > 1]
+    if len(contests) == 1:
+        rivals = len(_rivals(contests[0]))
+        sure = f"but is level with {counted(rivals, 'other')}" if rivals else "and is clearly best"
+        return [(*_name(contests[0][0]), f"has the lowest MSE, {sure}.")]
     wins = Counter(_name(contest[0]) for contest in contests)
     clear = Counter(_name(contest[0]) for contest in contests if not _rivals(contest))
     ran = Counter(_name(row) for contest in contests for row in contest)
     noun = "scenario" if len(contests) == ranking["scenario"].nunique() else "comparison"
     return [
-        f"{name} has the lowest MSE in {count} of its {counted(ran[name], noun)}, "
-        + (f"clearly so in {clear[name]}." if clear[name] else "but never clearly.")
+        (
+            *name,
+            f"has the lowest MSE in {count} of the {counted(ran[name], noun)} it ran in, "
+            + (f"clearly so in {clear[name]}." if clear[name] else "but not clearly."),
+        )
         for name, count in wins.most_common(4)
     ]
 

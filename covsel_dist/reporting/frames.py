@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations, groupby
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -41,21 +41,17 @@ def _selection(scenario: Scenario) -> Iterator[Row]:
 
 
 def _estimation(scenario: Scenario) -> Iterator[Row]:
-    for _, cells in groupby(scenario.cells(), lambda cell: (cell.method, cell.set)):
-        flags = None
-        for cell in cells:
-            selected = cell.selected()
-            flags = selected.flags = selected.flags if flags is None else flags
-            row: Row = cell.key | cell.effect | counts(cell.status)
-            for name in MEASURES:
-                row |= measures.measure(cell, name).columns(name)
-            yield row | {
-                "median_size": median(selected.size),
-                "missing_se": int(np.isnan(cell.errors[cell.done]).sum()),
-                "clipped": int((cell.read("clipped")[cell.done] > 0).sum()),
-                "true_effect": cell.fact("true_effect"),
-                "true_effect_se": cell.fact("true_effect_se"),
-            }
+    for cell in scenario.cells():
+        row: Row = cell.key | cell.effect | counts(cell.status)
+        for name in MEASURES:
+            row |= measures.measure(cell, name).columns(name)
+        yield row | {
+            "median_size": median(cell.selected().size),
+            "missing_se": int(np.isnan(cell.errors[cell.done]).sum()),
+            "clipped": int((cell.read("clipped")[cell.done] > 0).sum()),
+            "true_effect": cell.fact("true_effect"),
+            "true_effect_se": cell.fact("true_effect_se"),
+        }
 
 
 def _sizes(scenario: Scenario) -> Iterator[Row]:

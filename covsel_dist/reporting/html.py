@@ -24,6 +24,7 @@ from covsel_dist.reporting.plots.performance import bias_and_mse, lollipop
 from covsel_dist.reporting.plots.selection import covariate_frequencies, selection_rates
 from covsel_dist.reporting.plots.zipper import zipper
 from covsel_dist.reporting.source import Results, as_dataset, factor_names, labels, scenarios
+from covsel_dist.store.schema import NO_SELECTION
 
 # Past this many scenarios, each has its tables but no plots of its own.
 _MOST_ILLUSTRATED = 64
@@ -91,7 +92,8 @@ def _overview(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[
             "How often each selected set is right.", selection_rates, tables["selection"]
         )
     if tables["estimation"]["scenario"].nunique() > 2:
-        for measure, name in {"mse": "Mean squared error", "coverage": "Coverage"}.items():
+        error = "mse_ratio" if NO_SELECTION in set(tables["estimation"]["method"]) else "mse"
+        for measure, name in {error: "Mean squared error", "coverage": "Coverage"}.items():
             caption = f"{name} across the scenarios."
             yield _picture(caption, nested_loop, dataset, tables["estimation"], measure)
 
@@ -120,6 +122,7 @@ def _sections(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[
             details.append(lay_out("covariates", covariates))
         yield {
             "id": id,
+            "design": dataset.attrs.get("scenarios", {}).get(id, {}).get("design", {}),
             "parts": [
                 (lay_out("selection", own["selection"]), selecting),
                 (lay_out("estimation", estimation, wide=True), estimating),

@@ -22,8 +22,7 @@ Results = xr.Dataset | str | os.PathLike[str]
 
 CRITERIA = ("unconfounded", "includes_target", "equals_target")
 _VARIABLES = RESULTS | FACTS
-# A scenario's variable is read at once up to this many values, and above it piece by piece.
-_WHOLE = 4_000_000
+_MOST_BYTES = 50_000_000  # of one variable in memory, unless a single cell needs more
 
 
 def as_dataset(results: Results) -> xr.Dataset:
@@ -97,21 +96,34 @@ class Scenario:
         self, dataset: xr.Dataset, axes: Mapping[str, list[str]], id: str, factors: dict[str, Any]
     ) -> None:
         self.dataset, self.axes, self.id, self.factors = dataset, axes, id, factors
-        self._loaded: dict[str, Array] = {}
+        self._loaded: dict[str, tuple[dict[str, int], Array]] = {}
 
     def read(self, name: str, **at: str) -> Array:
         """A variable at these labels, with its other axes in the schema's order."""
         if name not in self.dataset:
             raise CovselError(f"The dataset lacks the variable '{name}', which this result needs.")
-        dims = _VARIABLES[name].dims[1:]
-        index = {axis: self.axes[axis].index(label) for axis, label in at.items()}
-        if name not in self._loaded:
-            variable = self.dataset.variables[name]
-            here = {"scenario": self.axes["scenario"].index(self.id)}
-            if variable.size > _WHOLE * len(self.axes["scenario"]):
-                return _take(variable, here | index, [axis for axis in dims if axis not in at])
-            self._loaded[name] = _take(variable, here, dims)
-        return self._loaded[name][tuple(index.get(axis, slice(None)) for axis in dims)]
+        variable, dims = self.dataset.variables[name], _VARIABLES[name].dims[1:]
+        axes, index = dict(self.axes), {"scenario": self.axes["scenario"].index(self.id)}
+        wanted: dict[str, Any] = {}
+        if "estimator" in dims and "set" in dims:  # the other sets have no estimates
+            axes["set"] = [label for label in axes["set"] if label in ADJUSTMENT_SETS]
+            wanted["set"] = [self.axes["set"].index(label) for label in axes["set"]]
+        # A store's chunk spans all the cells, so read as many at once as there is room for.
+        size = variable.dtype.itemsize * math.prod(
+            len(axes[axis]) if axis in axes else variable.sizes.get(axis, 1) for axis in dims
+        )
+        for axis in dims:
+            if size > _MOST_BYTES and axis in at:
+                size //= len(axes[axis])
+                index[axis] = self.axes[axis].index(at[axis])
+        dims = tuple(axis for axis in dims if axis not in index)
+        if name not in self._loaded or self._loaded[name][0] != index:
+            self._loaded.pop(name, None)
+            self._loaded[name] = index, _take(variable, wanted | index, dims)
+        within = (axes[axis].index(at[axis]) if axis in at else slice(None) for axis in dims)
+        part = self._loaded[name][1][tuple(within)]
+        # A view would keep the whole piece alive after the next has been read.
+        return part.copy() if len(index) > 1 else part
 
     def cells(self) -> Iterator[Cell]:
         """Every method, set and estimator that the scenario has."""
@@ -141,7 +153,7 @@ class Scenario:
         return bool(self.dataset.attrs.get("covariate_count", kept) <= kept)
 
 
-def _take(variable: xr.Variable, index: Mapping[str, int], dims: Sequence[str]) -> Array:
+def _take(variable: xr.Variable, index: Mapping[str, Any], dims: Sequence[str]) -> Array:
     loaded = variable.isel(index, missing_dims="ignore").compute()
     # Methods such as Dataset.where spread a variable over axes that it does not have.
     loaded = loaded.isel({axis: 0 for axis in loaded.dims if axis not in dims})

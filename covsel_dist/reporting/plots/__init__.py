@@ -27,14 +27,18 @@ def plot(results: Results, kind: str = "estimation", *, measure: str | None = No
         right), "covariates" (how often each is selected), "lollipop", "nested-loop" or "zipper".
     measure
         What a lollipop plot (default "bias") or nested-loop plot (default "mse") shows: "bias",
-        "sd", "mse", "coverage", "model_se", "se_error" or "power".
+        "sd", "mse", "coverage", "model_se", "se_error" or "power". A nested-loop plot also takes
+        "mse_ratio", the MSE over that of the same estimator on all covariates.
     """
     if kind not in KINDS:
         raise CovselError(f"There is no plot '{kind}'. {suggest(str(kind), KINDS)}")
     if measure is not None and kind not in _DEFAULT_MEASURES:
         raise CovselError("Only the lollipop and nested-loop plots take a measure.")
-    if measure is not None and measure not in MEASURES:
-        raise CovselError(f"There is no measure '{measure}'. {suggest(str(measure), MEASURES)}")
+    known = [*MEASURES, "mse_ratio"] if kind == "nested-loop" else MEASURES
+    if measure is not None and measure not in known:
+        raise CovselError(
+            f"The {kind} plot has no measure '{measure}'. {suggest(str(measure), known)}"
+        )
     dataset = as_dataset(results)
     table = kind if kind in ("selection", "covariates") else "estimation"
     frame = frames(dataset, [table])[table]

@@ -20,6 +20,8 @@ _FULL_SET: dict[str, Any] = {"color": "#999999", "marker": ""}
 def nested_loop(dataset: xr.Dataset, frame: pd.DataFrame, measure: str) -> Figure:
     """A line for each method, a row of panels for each set, and a column for each estimator."""
     methods = [method for method in frame["method"].unique() if method != NO_SELECTION]
+    if measure == "mse_ratio":
+        frame = _against_full_set(frame)
     frame = parts.plottable(frame, measure, f"figures for {measure}")
     ids, loops = _loops(dataset, set(frame["scenario"]))
     parts.check_size(len(ids), 600, "scenarios")
@@ -44,22 +46,29 @@ def nested_loop(dataset: xr.Dataset, frame: pd.DataFrame, measure: str) -> Figur
                 ax.plot(values, linestyle="none", markersize=2.6 if len(ids) > 12 else 4, **look)
             if measure in parts.IDEALS:
                 ax.axhline(parts.IDEALS[measure], color="black", linewidth=0.5, linestyle=":")
-            if row or column:
-                ax.sharey(axes[0, 0])
+            if row:
+                ax.sharey(axes[0, column])
             ax.set(xlim=edges[[0, -1]], xticks=[])
-            ax.tick_params(labelleft=column == 0)
             ax.grid(axis="y")
             ax.set_title(f"{plain(estimator, 30)} on {set_name(label)}", loc="left")
         _key(axes[-1, column], loops, edges, labelled=column == 0)
     for ax in axes[:-1].flat:
         logged = parts.scale(ax.yaxis, measure, frame[measure])
-    axes[0, 0].autoscale(axis="y")
+        ax.autoscale(axis="y")
     figure.supylabel(parts.NAMES[measure] + " (log scale)" * logged)
     shown = [method for method in looks if method in set(frame["method"])]
     names = {NO_SELECTION: "none (all covariates)"}
     parts.legend(figure, {names.get(m, m): looks[m] | {"linestyle": "-"} for m in shown})
-    parts.footnote(figure, f"Each step is a scenario, with its factors below. {parts.basis(frame)}")
+    note = "Each step is a scenario, with its factors below. Each column has its own scale."
+    parts.footnote(figure, f"{note} {parts.basis(frame)}")
     return figure
+
+
+def _against_full_set(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each MSE over the same estimator's on X, which puts all scenarios on one scale."""
+    full = frame["method"] == NO_SELECTION
+    reference = frame["mse"].where(full).groupby([frame["scenario"], frame["estimator"]])
+    return frame.assign(mse_ratio=frame["mse"] / reference.transform("first"))[~full]
 
 
 def _loops(

@@ -26,9 +26,11 @@ NAMES = {
     "model_se": "Reported standard error",
     "se_error": "Error of the standard error (%)",
     "power": "Power (%)",
+    "mse_ratio": "MSE over that with all covariates",
 }
 # Where a faultless estimator would be.
-IDEALS = {"bias": 0.0, "coverage": 95.0, "se_error": 0.0}
+IDEALS = {"bias": 0.0, "coverage": 95.0, "se_error": 0.0, "mse_ratio": 1.0}
+RANGES = dict.fromkeys(["coverage", "power"], (0, 100)) | {"mse": (0, math.inf)}
 
 
 class CannotPlot(CovselError):
@@ -70,7 +72,8 @@ def title(ax: Axes, *parts: str, most: int = 44) -> None:
 
 
 def footnote(figure: Figure, text: str) -> None:
-    lines = textwrap.wrap(text, int(figure.get_figwidth() * 16))
+    room = int(figure.get_figwidth() * 16)
+    lines = textwrap.wrap(text, min(room, len(text) // math.ceil(len(text) / room) + 10))
     figure.supxlabel("\n".join(lines), fontsize=8, color="#444444")
 
 
@@ -95,8 +98,8 @@ def scale(axis: Axis, measure: str, values: Any) -> bool:
     """Give a positive measure a log scale if it spans a wide range. Returns whether it did."""
     values = np.asarray(values, dtype=float)
     low, high = np.nanmin(values), np.nanmax(values)
-    if measure not in ("sd", "mse", "model_se") or not 0 < 12 * low < high:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    if measure not in ("sd", "mse", "model_se", "mse_ratio") or not 0 < 12 * low < high:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         return False
     ax = axis.axes
     (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")

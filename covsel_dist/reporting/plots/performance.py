@@ -83,7 +83,7 @@ def lollipop(frame: pd.DataFrame, measure: str, looks: Styles | None = None) -> 
     shown = {name: looks[name] for name in frame["estimator"].unique()}
     lines = [len(rows.groupby(["method", "set"])) for _, rows in facets]
     across = len(facets) if len(facets) < 4 else 2 if len(facets) == 4 else 4
-    pitch = 0.08 + 0.085 * len(shown)
+    pitch = 0.06 + 0.1 * len(shown)
     heights = [0.75 + pitch * max(lines[k : k + across]) for k in range(0, len(facets), across)]
     width = {1: 6.0, 2: 4.2}.get(across, 3.0)
     figure, axes = parts.grid(len(facets), across, width, sum(heights) / len(heights))
@@ -93,7 +93,7 @@ def lollipop(frame: pd.DataFrame, measure: str, looks: Styles | None = None) -> 
         logged = parts.scale(ax.xaxis, measure, rows[measure])
         limits = _limits(rows, measure, logged)
         origin = limits[0] if logged else parts.IDEALS.get(measure, 0.0)
-        for estimator, shift in parts.offsets(list(shown), 0.78).items():
+        for estimator, shift in parts.offsets(list(shown), 0.84).items():
             own, color = rows[rows["estimator"] == estimator], shown[estimator]["color"]
             y = (
                 np.array([keys.index(k) for k in zip(own["method"], own["set"], strict=True)])
@@ -102,8 +102,11 @@ def lollipop(frame: pd.DataFrame, measure: str, looks: Styles | None = None) -> 
             value, reach = own[measure].to_numpy(), Z95 * own[f"{measure}_mcse"].to_numpy()
             ax.hlines(y, origin, value, color=color, linewidth=0.7)
             for ends, mark in ((value - reach, "$($"), (value + reach, "$)$")):
+                ends = ends.clip(*parts.RANGES.get(measure, (-np.inf, np.inf)))
                 ax.plot(ends, y, ls="none", marker=mark, color=color, ms=6, markeredgewidth=0.2)
             ax.plot(value, y, linestyle="none", **shown[estimator])
+        for band in range(0, len(keys), 2):
+            ax.axhspan(band - 0.5, band + 0.5, color="#F3F3F3", linewidth=0, zorder=0)
         if measure in parts.IDEALS:
             ax.axvline(origin, color=GREY, linewidth=0.7, zorder=1)
         ax.set_yticks(range(len(keys)), [f"{plain(m, 20)}, {set_name(s)}" for m, s in keys])

@@ -31,7 +31,7 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, room: int = 48) -> Figure:
     estimators = frame["estimator"].nunique()
     across = estimators * (6 // estimators) if estimators <= 6 else 6
     several = frame["scenario"].nunique() > 1
-    figure, axes = parts.grid(len(frame), across, 2.0, 2.05 if several else 1.9)
+    figure, axes = parts.grid(len(frame), across, 2.0, 2.05)
     figure.set_figwidth(max(figure.get_figwidth(), 5))
     rows = {tuple(row[name] for name in _KEY): row for row in frame.to_dict("records")}
     panels = iter(axes)
@@ -45,10 +45,9 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, room: int = 48) -> Figure:
                     f"{plain(cell.method, 14)}, {set_name(cell.set)}, {plain(cell.estimator, 16)}"
                 )
                 value, error = entry(row, "coverage")  # type: ignore[arg-type]
-                lines = [plain(scenario.id, 32)] * several + [name]
-                ax.set_title("\n".join(lines), loc="left", fontsize=7.5 if several else 8)
                 said = f"{value}% cover" + f" (SE {error})" * bool(error)
-                ax.set_xlabel(said, fontsize=8)
+                lines = [plain(scenario.id, 32)] * several + [name, said]
+                ax.set_title("\n".join(lines), loc="left", fontsize=7.5 if several else 8)
         # One scale for a scenario, which a few wild intervals must not decide.
         for ax, _ in drawn:
             low, high = np.quantile([ends for _, ends in drawn], [0.1, 0.9], axis=0).diagonal()
@@ -56,13 +55,15 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, room: int = 48) -> Figure:
             ax.set_xlim(low - margin, high + margin)
     for k, ax in enumerate(axes):
         ax.tick_params(labelleft=k % across == 0)
-    figure.supylabel("Centile of |estimate − truth| / standard error")
+        ax.set_ylabel("Centile of |z|" * (k % across == 0), fontsize=8)
+        ax.set_xlabel("Effect" * (k + across >= len(axes)), fontsize=8)
     looks = {"linestyle": "-", "linewidth": 4}
     parts.legend(
         figure, {"covers": looks | {"color": _COVERS}, "misses": looks | {"color": VERMILION}}
     )
     note = (
-        "95% intervals around the true effect (vertical line); misses should begin at the dashes."
+        "95% intervals, ranked by z = (estimate − truth) / standard error. The vertical line is "
+        "the truth; misses should begin at the dashes."
     )
     if frame["replicates"].max() > _MOST_INTERVALS:
         note += f" {_MOST_INTERVALS} are drawn, at even centiles."
