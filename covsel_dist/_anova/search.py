@@ -31,51 +31,55 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
     The `held` terms are always in it, with a prior variance of at least 3^floor.
     """
     lead_price, curve_price, product_price = prices(basis.covariates)
-    # A term's gain is about (χ² − 1 − log χ²)/2, and the screen understates χ².
-    bars = np.array([2 * lead_price + 1, 1.5 * product_price + 1])
-    model = refit(basis, response, binary, held, np.full(len(held), max(floor, 0)))
-    screen = Screen(basis, weights_vary=binary)
-    room = model.edges[-1] + _MOST_COLUMNS
-    dropped: Counter[Term] = Counter()
-    pool: list[Term] = []
-    for _ in range(_ROUNDS):
-        predictor = model.predictor
-        # A logit's likelihood is only approximated, so a term could come and go for ever.
-        barred = model.terms + [term for term, times in dropped.items() if times > 1]
-        most = max(_SHORTLIST, len(model.terms) - len(held))
-        new = []
-        if model.edges[-1] < room:
-            new = screen.shortlist(*residuals(model, response, predictor), barred, bars, most)
-        if pool and not binary and set(new) <= set(pool):
-            break  # this very model has already turned them down
+
+    def improved(model: Model, new: list[Term], target: Array) -> Model:
         pool = model.terms + new
-        design, edges = basis.design(pool)
+        design, edges = basis.design(pool) if new else (model.design, model.edges)
         price = [
             product_price if b != ALONE else lead_price if basis.role[a] == LEAD else curve_price
             for a, b in pool[len(held) :]
         ]
         levels = np.array(model.levels.tolist() + [-1] * len(new), dtype=np.intp)
         active = np.arange(len(pool)) < len(model.terms)
-        lowest = np.array([floor] * len(held) + [LOWEST_LEVEL] * len(price), dtype=np.intp)
-        table = cross_products(design, response, predictor if binary else None)
+        table = cross_products(design, target, model.predictor if binary else None)
         moves = choose(
             table,
             edges,
             levels,
             active,
-            lowest,
+            np.array([floor] * len(held) + [LOWEST_LEVEL] * len(price), dtype=np.intp),
             _HIGHEST_LEVEL[binary],
             np.array([-1e300] * len(held) + price),
-            0.0 if binary else len(response) - 1.0,
+            0.0 if binary else len(target) - 1.0,
         )
-        if not moves:
-            break
-        before = model.terms
-        model = restrict(Model(pool, levels, edges, design, table, binary), active, response)
+        if binary and not moves:
+            return model
+        return _restricted(Model(pool, levels, edges, design, table, binary), active, target)
+
+    # A term's gain is about (χ² − 1 − log χ²)/2, and the screen understates χ².
+    bars = np.array([2 * lead_price + 1, 1.5 * product_price + 1])
+    model = refit(basis, response, binary, held, np.full(len(held), max(floor, 0)))
+    screen = Screen(basis, weights_vary=binary)
+    room = model.edges[-1] + _MOST_COLUMNS
+    dropped: Counter[Term] = Counter()
+    fitted_to = response
+    tried: set[Term] | None = None
+    for _ in range(_ROUNDS):
+        before, predictor = model.terms, model.predictor
+        target = response if binary else _tamed(response, predictor)
+        # A logit's likelihood is only approximated, so a term could come and go for ever.
+        barred = before + [term for term, times in dropped.items() if times > 1]
+        most = max(_SHORTLIST, len(before) - len(held))
+        new = []
+        if model.edges[-1] < room:
+            new = screen.shortlist(*residuals(model, target, predictor), barred, bars, most)
+        if not binary and tried is not None and tried.issuperset(new):
+            break  # this very model has already turned them down
+        model, fitted_to, tried = improved(model, new, target), target, {*before, *new}
         if model.terms == before:
             break
         dropped.update(set(before) - set(model.terms))
-    return model
+    return model if fitted_to is response else improved(model, [], response)
 
 
 def refit(basis: Basis, response: Array, binary: bool, terms: list[Term], levels: Array) -> Model:
@@ -92,7 +96,7 @@ def refit(basis: Basis, response: Array, binary: bool, terms: list[Term], levels
     return Model(terms, levels, edges, design, table, binary)
 
 
-def restrict(model: Model, kept: Array, response: Array) -> Model:
+def _restricted(model: Model, kept: Array, response: Array) -> Model:
     """The model with some of its terms. The others must be swept out of its table."""
     widths = model.edges[1:] - model.edges[:-1]
     columns = np.ones(len(model.table), dtype=bool)
@@ -128,3 +132,17 @@ def sample_rows(response: Array, binary: bool, most: int, rng: np.random.Generat
             np.argsort(~(rare & (rare.cumsum() <= most // 2)) * (1 + rare), kind="stable")
         ]
     return np.sort(order[:most])
+
+
+def _tamed(response: Array, predictor: Array) -> Array:
+    """The response with any outlying residuals pulled in, so that no term is chosen to fit them.
+
+    The terms are fitted to the true response in the end, so means keep their tails.
+    """
+    rest = response - predictor
+    size, rank = np.abs(rest), int(0.95 * (len(rest) - 1))
+    limit = 1.3 * np.partition(size, rank)[rank]  # 2.5 standard deviations of normal errors
+    if size.max() < 1.5 * limit:
+        return response
+    limit = max(limit, rest.std())
+    return predictor + rest.clip(-limit, limit)

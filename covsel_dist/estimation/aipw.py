@@ -8,7 +8,7 @@ from annotated_types import Ge
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
-from covsel_dist._settings import Clip, Folds
+from covsel_dist._settings import Clip, Folds, PositiveCount
 from covsel_dist.estimation.crossfit import CrossFit
 from covsel_dist.estimation.left_out import LeftOut
 from covsel_dist.estimation.sample import Estimate, Sample, population
@@ -23,6 +23,7 @@ def aipw(
     outcome_model: OutcomeModel = None,
     propensity_model: PropensityModel = None,
     folds: Folds = 5,
+    repeats: PositiveCount = 1,
     clip: Clip | None = None,
     widen: bool = True,
     reselect: bool = False,
@@ -42,6 +43,8 @@ def aipw(
         parameters. The outcome model is fitted in each arm.
     folds
         Each fold is predicted by models fitted on the others.
+    repeats
+        The estimates and variances of this many splits into folds are averaged.
     clip
         A probability under this is raised to it before it divides. The default falls as the arm
         grows, and is in proportion to the arm's share of the rows.
@@ -51,12 +54,42 @@ def aipw(
     reselect
         For a set that came from a selector: select it again without each fold.
     seed
-        Another value gives other folds.
+        Another value gives other folds. Repeats take the seeds that follow it.
     """
+    found = []
+    for repeat in range(repeats):
+        fit = CrossFit(sample, folds, reselect, seed + repeat)
+        _, weights, clipped = _weigh(sample, fit, propensity_model, clip)
+        found.append((*_augment(sample, fit, weights, outcome_model, widen), clipped))
+    estimate, variance, clipped = np.mean(found, axis=0).tolist()
+    if min(np.count_nonzero(sample.treatment == level) for level in sample.contrast) < 2:
+        variance = math.nan
+    return Estimate(estimate * fit.unit, math.sqrt(variance) * fit.unit, math.ceil(clipped))
+
+
+def aipw_weights(
+    sample: Sample,
+    *,
+    propensity_model: PropensityModel = None,
+    folds: Folds = 5,
+    clip: Clip | None = None,
+    reselect: bool = False,
+    seed: Seed = 0,
+) -> tuple[Array, Array]:
+    """What `aipw` weighs by: the cross-fitted probabilities (rows by levels, not clipped), and
+    each row's weight. Weights sum to 1 in each arm of the contrast, and are 0 outside it."""
     fit = CrossFit(sample, folds, reselect, seed)
+    scores, weights, _ = _weigh(sample, fit, propensity_model, clip)
+    back = fit.rows.argsort()
+    return scores[back], weights[back]
+
+
+def _augment(
+    sample: Sample, fit: CrossFit, weights: Array, outcome_model: object, widen: bool
+) -> tuple[float, float]:
+    """The estimate from one split into folds, and its variance."""
     target = population(sample)[fit.rows]
     share = target / target.sum()
-    _, weights, clipped = _weigh(sample, fit, propensity_model, clip)
     left_out = LeftOut(fit.table, sample.covariates.names if widen else fit.table.names)
     estimate, influence = 0.0, np.zeros(len(target))
     for sign, level in zip((1, -1), sample.contrast, strict=True):
@@ -78,27 +111,7 @@ def aipw(
             chance = ((prediction.values - fit.outcome.min()) / np.ptp(fit.outcome)).clip(0, 1)
             slopes = chance * (1 - chance) + 1e-6
         left_out.add_arm(arm, sign * (share - leverage), slopes, errors)
-    se = math.sqrt(influence @ influence + left_out.squared_bias())
-    if min(np.count_nonzero(fit.treatment == level) for level in sample.contrast) < 2:
-        se = math.nan
-    return Estimate(float(estimate) * fit.unit, se * fit.unit, clipped)
-
-
-def aipw_weights(
-    sample: Sample,
-    *,
-    propensity_model: PropensityModel = None,
-    folds: Folds = 5,
-    clip: Clip | None = None,
-    reselect: bool = False,
-    seed: Seed = 0,
-) -> tuple[Array, Array]:
-    """What `aipw` weighs by: the cross-fitted probabilities (rows by levels, not clipped), and
-    each row's weight. Weights sum to 1 in each arm of the contrast, and are 0 outside it."""
-    fit = CrossFit(sample, folds, reselect, seed)
-    scores, weights, _ = _weigh(sample, fit, propensity_model, clip)
-    back = fit.rows.argsort()
-    return scores[back], weights[back]
+    return estimate, influence @ influence + left_out.squared_bias()
 
 
 def _weigh(

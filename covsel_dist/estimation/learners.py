@@ -75,10 +75,8 @@ class DefaultModels:
             values = expit(predictor)
             slopes = values * (1 - values)
         else:
-            # One wild covariate value must not carry a prediction far beyond any outcome seen.
-            margin = np.ptp(known) / 2
             free = centre + spread * predictor
-            values = free.clip(known.min() - margin, known.max() + margin)
+            values = free.clip(*_bounds(known, outcome))
             slopes = values == free
         # The design is rebuilt on demand, so that large folds are not all held in memory.
         terms, covariance, basis = model.terms, model.covariance, features.basis
@@ -115,3 +113,16 @@ class DefaultModels:
         rows = sample_rows(response, binary, _SEARCH_ROWS, np.random.default_rng(self._seed))
         found = search(basis.take(rows), response[rows], binary, held, floor)
         return refit(basis, response, binary, found.terms, found.levels)
+
+
+def _bounds(known: Array, outcome: Array) -> tuple[float, float]:
+    """Limits on predictions, so that one wild covariate value cannot carry the estimate away.
+
+    An extreme that many rows share, such as earnings of 0, is taken for a limit of the scale.
+    """
+    margin, many = np.ptp(known) / 2, max(3, len(outcome) // 20)
+    low, high = outcome.min(), outcome.max()
+    return (
+        low if np.count_nonzero(outcome == low) >= many else known.min() - margin,
+        high if np.count_nonzero(outcome == high) >= many else known.max() + margin,
+    )
