@@ -32,7 +32,7 @@ def test_the_logit_agrees_with_statsmodels(arms):
     sample = confounded(0, n=2000, arms=arms)
     theirs = sm.MNLogit(sample.treatment, design(sample)).fit(disp=False, tol=1e-12)
     ours = fit_logit(sample.covariates.main_effects()[0], sample.treatment, arms)
-    assert ours.probabilities.T == pytest.approx(theirs.predict(), abs=1e-10)
+    assert pytest.approx(theirs.predict(), abs=1e-10) == ours.probabilities.T
     assert ours.deviance == pytest.approx(-2 * theirs.llf)
 
 

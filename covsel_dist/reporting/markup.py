@@ -84,9 +84,11 @@ def _longtable(panel: Panel, caption: str) -> Iterator[str]:
             first += span
         head += [row([""] * len(panel.stubs) + spans), rules]
     head += [row([*map(_latex, [*panel.stubs, *(c.heading for c in panel.columns)])]), r"\midrule"]
-    crowded = len(panel.columns) > 9
+    crowded = len(panel.stubs) + len(panel.columns) > 11
     yield rf"\begingroup\{'scriptsize' if crowded else 'small'}"
-    yield rf"\setlength{{\tabcolsep}}{{{2 if crowded else 5}pt}}"
+    yield rf"\setlength{{\tabcolsep}}{{{3 if crowded else 5}pt}}"
+    # A table wider than the text overhangs both margins alike.
+    yield r"\setlength{\LTleft}{-10cm plus 1fill}\setlength{\LTright}{\LTleft}"
     yield rf"\begin{{longtable}}{{{'l' * len(panel.stubs)}{sides}}}"
     yield rf"\caption{{{_latex(caption)}}} \\"
     yield from [*head, r"\endfirsthead", *head, r"\endhead", r"\bottomrule", r"\endfoot"]
