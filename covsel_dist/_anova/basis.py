@@ -110,7 +110,7 @@ def _numeric_blocks(
     standard = unit_scale(values[:, which])
     heavy = heavy_tailed(standard)
     lead = standard.T.copy()
-    for j in np.flatnonzero(heavy):
+    for j in np.flatnonzero(heavy).tolist():
         lead[j] = normal_scores(values[:, which[j]])
     if leads_only:
         return [(k, LEAD, lead[j, None]) for j, k in enumerate(which)]

@@ -111,7 +111,7 @@ def _augment(
             chance = ((prediction.values - fit.outcome.min()) / np.ptp(fit.outcome)).clip(0, 1)
             slopes = chance * (1 - chance) + 1e-6
         left_out.add_arm(arm, sign * (share - leverage), slopes, errors)
-    return estimate, influence @ influence + left_out.squared_bias()
+    return estimate, float(influence @ influence) + left_out.squared_bias()
 
 
 def _weigh(
@@ -150,7 +150,3 @@ def _floor(arm: Array) -> float:
     so the bias that it brings dies away, and a rare treatment is not clipped for being rare."""
     size = np.count_nonzero(arm)
     return min(0.5, 5 / (math.sqrt(size) * math.log(size))) * size / len(arm)
-
-
-def propensity_scores(sample: Sample, **settings: object) -> Array:
-    return aipw_weights(sample, **settings)[0]  # type: ignore[arg-type]

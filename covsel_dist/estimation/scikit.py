@@ -1,5 +1,6 @@
 """scikit-learn models as `aipw`'s outcome and propensity models."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
@@ -117,7 +118,7 @@ class ScikitModel:
                 f"names no scikit-learn model: {name!r:.80}. {suggest(name, known)}"
             )
         for key in parameters:
-            if key not in (known := kind._get_param_names()):
+            if key not in (known := inspect.signature(kind).parameters):
                 raise self._refusal(
                     f"gives {parts[2]} the unknown parameter {key!r:.80}. {suggest(key, known)}"
                 )
