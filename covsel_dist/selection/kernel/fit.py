@@ -9,9 +9,10 @@ import numpy as np
 from covsel_dist._canonical import canonical
 from covsel_dist._covariates import Array, Covariates
 from covsel_dist._errors import CovselError, counted
+from covsel_dist.selection.classes import canonical_responses
 from covsel_dist.selection.kernel import search
 from covsel_dist.selection.kernel.problem import make_problem
-from covsel_dist.selection.step import Step, response_columns
+from covsel_dist.selection.step import Step
 
 MOST_ROWS = 50_000
 MOST_COVARIATES = 200
@@ -30,7 +31,7 @@ class KernelRegression:
 
     def __init__(self, step: Step, local_linear: bool = False) -> None:
         _check_size(step, local_linear)
-        responses, _ = response_columns(step)
+        responses, _ = canonical_responses(step)
         self._form = canonical(step.covariates, *responses)
         self._covariates = covariates = self._form.covariates
         self._names = step.covariates.names
@@ -46,11 +47,11 @@ class KernelRegression:
     def fit(self, extra_starts: int = 0, seed: int = 0) -> KernelFit:
         rng = partial(self._form.rng, seed)
         theta, cv, passes = search.minimise(self.problem, self._sloped, rng, extra_starts)
-        found = {
-            name: self._bandwidth(k, theta[k]) for k, name in enumerate(self._covariates.names)
-        }
-        bandwidths = {name: found[name] for name in self._names}
-        return KernelFit(bandwidths, cv * self._variance, passes)
+        return KernelFit(self.bandwidths(theta), cv * self._variance, passes)
+
+    def bandwidths(self, theta: Array) -> dict[str, float]:
+        found = dict(zip(self._covariates.names, enumerate(theta.tolist()), strict=True))
+        return {name: self._bandwidth(*found[name]) for name in self._names}
 
     def cv(self, bandwidths: dict[str, float], without_slope: str | None = None) -> float:
         """The mean squared leave-one-out error at these bandwidths."""
@@ -76,7 +77,7 @@ class KernelRegression:
 
 
 def _centre_and_spread(covariates: Covariates) -> tuple[Array, Array]:
-    """The median, and the unit in which the search starts: the SD, unless wild values inflate it."""
+    """The median, and the search's unit: the SD, unless a few wild values inflate it."""
     n, p = covariates.values.shape
     centre, scale = np.zeros(p), np.ones(p)
     if (first := p - covariates.levels.count(0)) < p:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, standardize
+from covsel_dist._covariates import Array, Covariates
 from covsel_dist.selection.kernel.simd import LANES
 
 _JOINT_LEVELS = 16  # of the categorical covariates that share one look-up table
@@ -59,7 +59,8 @@ def make_problem(
     levels = tuple(count for count in covariates.levels if count)
     # Rounding here also removes the last-bit traces of the covariates' units.
     x = ((covariates.values - centre) / scale).astype(np.float32)
-    u = standardize(responses.T).astype(np.float32).astype(float).T
+    u = responses - responses.mean(axis=1, keepdims=True)
+    u = (u / math.sqrt(np.vdot(u, u) / u.size)).astype(np.float32).astype(float)
     as_bytes = np.ascontiguousarray(x).view(f"V{4 * p}").ravel()
     fresh = np.ones(n + 1, dtype=bool)
     if merge:

@@ -2,8 +2,8 @@
 
 The search runs on log CV in z = log(1 + θ), where one step length suits every covariate. The
 surface has local minima, so there are several starts. Two things keep them cheap: a start stops
-once it is headed for the best minimum so far or cannot catch up with it, and random starts are spent
-where the surface is rough. It is rough when a few rows carry most of the error, since the
+once it is headed for the best minimum so far or cannot catch up with it, and random starts are
+spent where the surface is rough. It is rough when a few rows carry most of the error, since the
 bandwidths can then be bent to suit those rows.
 """
 
@@ -40,7 +40,7 @@ def minimise(
     rng: Callable[[], np.random.Generator],
     extra_starts: int = 0,
 ) -> tuple[Array, float, int]:
-    """The best θ found, its CV error, and the passes spent. `sloped` asks for a local-linear fit."""
+    """The best θ found, its CV error, and the passes spent. With `sloped`, local-linear."""
     categorical = np.arange(len(problem.x)) < problem.categorical
     capacity = len(_FURTHER) + _MOST_RANDOM_STARTS + extra_starts + 3
     starts = bfgs.make_starts(capacity, np.where(categorical, *_UPPER))
@@ -112,7 +112,7 @@ def _random_starts(problem: Problem, work: Workspace, theta: Array, rivals: bool
 
 
 def cross_validation(problem: Problem, sloped: Array | None, theta: Array) -> float:
-    """The mean squared leave-one-out error at θ, for responses of variance 1."""
+    """The mean squared leave-one-out error at θ, for responses whose variances average 1."""
     responses = range(len(problem.total))
     if sloped is None:
         work = make_workspace(problem)

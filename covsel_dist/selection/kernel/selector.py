@@ -52,6 +52,7 @@ def kernel(
         else:
             thresholds[name] = unordered_threshold * (1 - 1 / covariates.levels[k])
     kept = [name for name, h in best.bandwidths.items() if h < thresholds[name]]
+    kept += [name for name in step.forced if name not in kept]
     evidence = {
         "bandwidths": {name: h if h < math.inf else None for name, h in best.bandwidths.items()},
         "cv": best.cv,
@@ -65,4 +66,4 @@ def kernel(
         }
         kept += [name for name, cv in without.items() if cv > best.cv]
         evidence["cv_without_slope"] = without
-    return Selection(tuple(kept), evidence)
+    return Selection(tuple(name for name in covariates.names if name in kept), evidence)
