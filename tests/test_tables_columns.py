@@ -138,6 +138,11 @@ def test_codes_for_missing_values_are_pointed_out_and_can_be_named():
     assert not read(with_cells("age", 77, 88)).warnings
 
 
+def test_ways_to_write_a_minus():
+    spelt = with_cells("income", "−1.5", "(1.5)", "1.5-", "-$1.50")
+    assert_reads_as(read(spelt), with_cells("income", *[-1.5] * 4))
+
+
 def test_filling_keeps_every_row():
     frame = with_cells("income", *[None] * 30).assign(sex=[*FRAME["sex"][:100], *[""] * 20])
     table = read(frame, missing="fill")
@@ -201,6 +206,7 @@ EXTRAS = {
     "comment": ([f"seen by {k % 70}" for k in range(ROWS)], "text with too many levels"),
     "remark": (["moved", "called"] + [None] * (ROWS - 2), "missing in most rows"),
     "seen": (DAYS, "dates"),
+    "ended": (["9999-12-31", "1583-01-01", "2020-02-30"] * 40, "dates"),
     "written": (DAYS.strftime("%d/%m/%Y"), "dates"),
     "stata": (DAYS.strftime("%d%b%Y"), "dates"),
     "packed": (DAYS.strftime("%Y%m%d").astype(int), "dates"),

@@ -49,6 +49,7 @@ TEXTS = {
     "thousands points": incomes("{:,.2f}", ".,", sep=";", decimal=","),
     "thousands spaces": incomes("{:,.2f}", "\xa0,", sep=";", decimal=","),
     "thousands apostrophes": incomes("{:,.2f}", "'."),
+    "exponents": incomes("{:.9E}"),
     "currency": incomes("${:,.2f}"),
     "units": incomes("{} kr"),
     "excel's separator line": "sep=;\n" + FRAME.to_csv(index=False, sep=";"),
@@ -211,6 +212,14 @@ def test_value_labels_are_used(tmp_path, writer):
     table = read(tmp_path / "data")
     assert_reads_as(table, FRAME[1:])
     assert (table.arms, table.missing) == (("No", "Yes"), {"age": 1})
+
+
+def test_labels_of_codes_stored_as_text(tmp_path):
+    coded = FRAME.assign(sex=np.where(FRAME["sex"] == "male", "1", "2"))
+    labels = {"sex": {"1": "male", "2": "female"}}
+    path = str(tmp_path / "data.sav")
+    pytest.importorskip("pyreadstat").write_sav(coded, path, variable_value_labels=labels)
+    assert_reads_as(read(path), FRAME)
 
 
 def test_spss_declares_missing_values_and_order(tmp_path):

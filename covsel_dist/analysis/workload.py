@@ -12,6 +12,10 @@ def selection_seconds(method: Method, table: Table, share: float = 1.0) -> float
     columns = sum(max(1, levels - 1) for levels in table.covariates.levels)
     name = method.name if method.built_in else ""
     if name == "kernel":
+        from covsel_dist.selection.kernel.fit import MOST_COVARIATES, MOST_ROWS
+
+        if len(table.outcome) > MOST_ROWS or covariates > MOST_COVARIATES:
+            return 0.0  # it will be refused
         continuous = table.covariates.levels.count(0)
         # Equal rows are merged, and the optimiser needs more passes for more bandwidths.
         rows = rows if continuous else min(rows, 2.0 ** min(columns, 30))
@@ -19,10 +23,11 @@ def selection_seconds(method: Method, table: Table, share: float = 1.0) -> float
         linear = method.settings.get("fit") == "local-linear"
         starts = 1 + method.settings.get("extra_starts", 0) / 5
         return seconds * starts * (10 + continuous**2 / 2 if linear else 1)
+    # The caps are about where these selectors refuse a table.
     if name == "lasso":
-        return 2e-7 * rows * columns**2
+        return 2e-7 * min(rows * columns**2, 1e8)
     if name in ("aic", "sir", "save"):
-        return 1e-8 * rows * columns**2
+        return 1e-8 * min(rows * columns**2, 2e10)
     return 5e-7 * rows * columns
 
 

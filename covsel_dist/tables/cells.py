@@ -15,7 +15,6 @@ _UNKNOWN = re.compile(
     r"unknown|unk|refused|n\.?[dkr]\.?|n/[dk]|don['’]?t know|no (data|answer)"
     r"|not (known|available|applicable|recorded|reported|measured|done|stated)"
 )
-INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -74,6 +73,8 @@ def number(text: str, decimal: str) -> float | None:
         text = _SIGNS.sub("", text, count=1)
         if text.startswith("(") and text.endswith(")"):  # an accountant's minus
             text = f"-{text[1:-1]}"
+        elif text.endswith("-") and re.search(r"[.,]", text):  # not the open class "65-"
+            text = f"-{text[:-1]}"
         if not _NUMBER[decimal].fullmatch(text):
             return None
     return float(text.translate(_PLAIN[decimal]))

@@ -66,8 +66,8 @@ def thin_levels(covariate: Covariate, arm: Array, arms: int) -> Iterator[str]:
         where = "in one arm only" if arms == 2 else "missing from an arm"
         yield (
             f"{shown(covariate.name)} has {'a level' if len(thin) == 1 else 'levels'} {where}: "
-            f"{listing(thin, 5)}. These rows were kept, but have no like to compare with. Check "
-            "the spelling, merge levels, or drop the rows with --na COLUMN=LEVEL."
+            f"{listing(thin, 5)}. These rows were kept, but cannot be compared across arms. "
+            "Check the spelling, merge levels, or drop the rows with --na COLUMN=LEVEL."
         )
 
 

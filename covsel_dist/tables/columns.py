@@ -1,12 +1,12 @@
 """A column's cells as numbers, as categories or as dates."""
 
 import datetime
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
+from itertools import compress
 from numbers import Real
 from typing import Any, Literal
 
@@ -17,11 +17,11 @@ from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.tables import cells, names
 from covsel_dist.tables.cells import shown
+from covsel_dist.tables.numbers import NumberReader
 from covsel_dist.tables.options import TableOptions, several
 from covsel_dist.tables.raw import RawColumn, RawTable
 
 _TIMES = (datetime.date, datetime.time, np.datetime64)
-_SIMPLE = re.compile(r"[0-9.eE+-]*")
 _TRUTH = dict.fromkeys(["no", "n", "false", "0"], "no") | dict.fromkeys(
     ["yes", "y", "true", "1"], "yes"
 )
@@ -75,7 +75,7 @@ class ColumnReader:
     def __init__(self, table: RawTable, options: TableOptions) -> None:
         self.notes: list[str] = []
         self._table = table
-        self._decimal = options.get("decimal")
+        self._numbers = NumberReader(table, options.get("decimal"), self.notes)
         self._na = self._by_column(options.get("na"), "--na")
         self._not_na = self._by_column(options.get("not_na"), "--not-na")
 
@@ -83,6 +83,8 @@ class ColumnReader:
         series, ordered = raw.cells, raw.ordinal
         if series.dtype.kind == "m":
             series = pd.to_timedelta(series).dt.total_seconds() / 86_400
+        if (values := self._plain_numbers(raw.name, series)) is not None:
+            return replace(self._numeric(raw, values), ordered=ordered)
         declared = isinstance(series.dtype, pd.CategoricalDtype)
         if declared:
             codes, distinct = series.cat.codes.to_numpy(), series.cat.categories.tolist()
@@ -96,6 +98,27 @@ class ColumnReader:
         column = self._interpret(raw, [_plain(cell) for cell in distinct], codes, declared)
         return replace(column, ordered=ordered, categorical=declared)
 
+    def _plain_numbers(self, name: str, series: "pd.Series[Any]") -> Array | None:
+        """The quick way, for the usual column: nothing but numbers and standard missing values."""
+        if self._spelt(self._na, name) or self._spelt(self._not_na, name):
+            return None
+        if series.dtype in (np.float64, np.int64, np.int32, np.int8, np.bool_):
+            return series.to_numpy(float, copy=True)
+        texts = series.tolist() if series.dtype == object else []
+        if not texts or set(map(type, texts)) != {str}:
+            return None
+        absent = {text for text in texts if not text[-1:].isdigit()}
+        if not all(map(cells.is_missing, absent)):
+            return None
+        present = np.array([text not in absent for text in texts])
+        found = self._numbers.read_plain(list(compress(texts, present)))
+        if found is None:
+            return None
+        self._note_missing(name, absent)
+        values = np.full(len(texts), np.nan)
+        values[present] = found
+        return values
+
     def _interpret(
         self, raw: RawColumn, distinct: list[Any], codes: Array, keep_order: bool
     ) -> Column:
@@ -105,12 +128,12 @@ class ColumnReader:
         values = np.full(len(distinct) + 1, np.nan)  # the last is for code −1
         dates = [k for k in present if _is_date(distinct[k])]
         if present and counts[dates].sum() > 0.8 * counts[present].sum():
-            values[present] = _days([distinct[k] for k in present])
+            values[present] = [_days(distinct[k]) for k in present]
             return Column(raw.name, "date", values[codes])
         texts = [k for k in present if not isinstance(distinct[k], float)]
         numeric = [k for k in present if isinstance(distinct[k], float)]
         values[numeric] = [distinct[k] for k in numeric]
-        values[texts] = self._numbers(raw.name, [str(distinct[k]) for k in texts])
+        values[texts] = self._numbers.read(raw.name, [str(distinct[k]) for k in texts])
         words = [k for k in texts if np.isnan(values[k])]
         spared = self._spelt(self._not_na, raw.name)
         # "None" is how Python writes a missing number.
@@ -129,7 +152,9 @@ class ColumnReader:
         doubt = None
         odd = [k for k in words if k not in no_number]
         share = counts[odd].sum() / counts[present].sum()
-        if share < (0.5 if len(present) - len(words) > 10 else 0.02) and odd:
+        # Few numbers among words can be levels, as in 0, 1, 2, 3+.
+        measured = len(present) - len(words) > 10 and (share < 0.5 or len(odd) <= 5)
+        if odd and (measured or share < 0.02):
             row = int(np.flatnonzero(np.isin(codes, odd))[0])
             doubt = (
                 f"{self._table.place(row)}: {shown(raw.name)} holds numbers, but also "
@@ -144,19 +169,21 @@ class ColumnReader:
         return Column(raw.name, "text", values[codes], labels, doubt=doubt)
 
     def _numeric(self, raw: RawColumn, values: Array) -> Column:
-        labels = {float(v): cells.tidy(t) for v, t in raw.labels.items() if isinstance(v, Real)}
+        codes = (cells.number(code, ".") if isinstance(code, str) else code for code in raw.labels)
+        pairs = zip(codes, map(cells.tidy, raw.labels.values()), strict=True)
+        labels = {float(code): label for code, label in pairs if isinstance(code, Real)}
         named, spared = self._spelt(self._na, raw.name), self._spelt(self._not_na, raw.name)
-        measured = not (np.isin(values, list(labels)) | np.isnan(values)).all()
+        measured = labels and not (np.isin(values, list(labels)) | np.isnan(values)).all()
         for value, label in labels.items():
             absent = (label and cells.is_missing(label)) or (measured and cells.is_unknown(label))
             if cells.key(label) in named or (absent and cells.key(label) not in spared):
                 self._note_missing(raw.name, [label] if value in values else [])
                 values[values == value] = np.nan
         if (huge := np.flatnonzero(np.abs(values) > _LARGEST)).size:
-            value = cells.number_text(values[huge[0]])
+            text = cells.number_text(values[huge[0]])
             raise CovselError(
-                f"{self._table.place(huge[0])}: {shown(raw.name)} is {value}, which cannot be "
-                f"computed with. Correct it, or call it missing with --na={value}."
+                f"{self._table.place(huge[0])}: {shown(raw.name)} is {text}, which cannot be "
+                f"computed with. Correct it, or call it missing with --na={text}."
             )
         if len(set(labels.values())) < len(labels):
             labels = {value: f"{text} ({value:g})" for value, text in labels.items()}
@@ -177,52 +204,6 @@ class ColumnReader:
     def _note_missing(self, name: str, spellings: Iterable[Any]) -> None:
         if spelt := sorted({shown(text) for text in spellings if text != ""}):
             self.notes.append(f"{shown(name)}: {listing(spelt, 5)} read as missing.")
-
-    def _numbers(self, name: str, texts: Sequence[str]) -> Array:
-        """NaN for the texts that are not numbers."""
-        texts = cells.without_unit(texts)
-        if self._decimal:
-            return _parse(texts, self._decimal)
-        point = _parse(texts, ".")
-        joined = "".join(texts)
-        if "," not in joined and ("." not in joined or _plainly_points(texts, point)):
-            return point
-        comma = _parse(texts, ",")
-        only_point = (np.isnan(comma) & ~np.isnan(point)).sum()
-        only_comma = (np.isnan(point) & ~np.isnan(comma)).sum()
-        if only_point != only_comma:
-            mark = "." if only_point > only_comma else ","
-        elif (differ := np.flatnonzero((point != comma) & ~np.isnan(point + comma))).size:
-            mark = self._settle(name, texts[differ[0]])
-        else:
-            mark = "."
-        if mark == "," and (note := "Numbers were read with a decimal comma.") not in self.notes:
-            self.notes.append(note)
-        return point if mark == "." else comma
-
-    def _settle(self, name: str, text: str) -> str:
-        """The decimal mark for a column such as 1,234 and 2,500, which reads both ways."""
-        if len(self._marks) == 1:
-            return next(iter(self._marks))
-        if "." in text and not self._marks and self._table.separator != ";":
-            return "."
-        raise CovselError(
-            f"{self._table.source}: {shown(text)} in the column {shown(name)} could be "
-            f"{cells.number(text, '.'):g} or {cells.number(text, ','):g}. "
-            "Name the decimal mark with --decimal . or --decimal ,"
-        )
-
-    @cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks that the table's columns of numbers use beyond doubt."""
-        marks = set()
-        for column in self._table.columns:
-            texts = [cells.tidy(c) for c in column.cells.iloc[:5000] if isinstance(c, str)]
-            texts = [text for text in set(texts) if not cells.is_missing(text)]
-            point, comma = (np.isnan(_parse(texts, mark)).sum() for mark in ".,")
-            if point != comma and 2 * min(point, comma) < len(texts):
-                marks.add("." if point < comma else ",")
-        return marks
 
     def _levels(
         self, name: str, spellings: dict[int, str], counts: Array, keep_order: bool
@@ -268,30 +249,10 @@ class ColumnReader:
         return by_column.get(None, set()) | by_column.get(name, set())
 
 
-def _parse(texts: Sequence[str], decimal: str) -> Array:
-    if decimal == "." and _SIMPLE.fullmatch("".join(texts)):
-        try:
-            return np.array([float(text) for text in texts])
-        except ValueError:
-            pass
-    found = (
-        float(text.replace("∞", "inf"))
-        if cells.INFINITE.fullmatch(text)
-        else cells.number(text, decimal)
-        for text in texts
-    )
-    return np.array([np.nan if value is None else value for value in found])
-
-
-def _plainly_points(texts: Sequence[str], point: Array) -> bool:
-    """All read with a decimal point, and an early one cannot be read with a comma."""
-    return not np.isnan(point).any() and any(cells.number(t, ",") is None for t in texts[:50])
-
-
 def _plain(cell: Any) -> Any:
     """A float, a tidy string or a date."""
     if isinstance(cell, str):
-        return cell if _SIMPLE.fullmatch(cell) else cells.tidy(cell)
+        return cells.tidy(cell)
     if isinstance(cell, float | int | Real | Decimal | np.bool_):
         return float(cell)
     if isinstance(cell, datetime.timedelta):
@@ -315,9 +276,10 @@ def _is_date(cell: Any) -> bool:
     return cells.is_date(cell) if isinstance(cell, str) else isinstance(cell, _TIMES)
 
 
-def _days(dates: Sequence[Any]) -> Array:
+def _days(date: Any) -> float:
     """Days since 1970. Only year-first dates are read; any other is infinite, not guessed."""
-    texts = pd.Series([str(date) for date in dates])
-    times = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
-    days = (times - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    return days.fillna(np.inf).to_numpy(float)
+    try:
+        moment = datetime.datetime.fromisoformat(str(date)).replace(tzinfo=None)
+    except ValueError:
+        return np.inf
+    return (moment - datetime.datetime(1970, 1, 1)) / datetime.timedelta(days=1)

@@ -27,6 +27,8 @@ def header_row(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[i
     names = {loose(name) for name in wanted}
     best, at = (0, 0), 0
     for i, row in enumerate(rows[:HEAD]):
+        if best[0] == len(names) and len(row) <= 1.5 * best[1]:
+            continue
         words = [loose(cell) for cell in row if isinstance(cell, str) and cell.strip()]
         score = len(names.intersection(words)), len(words)
         # Of rows that hold as many names, only a much wider one outranks the first.

@@ -1,7 +1,7 @@
 """What a user can say about a table. Each keyword is also a flag of the commands."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, TypedDict, get_type_hints
+from typing import Any, Literal, TypedDict
 
 from covsel_dist._errors import CovselError, suggest
 
@@ -30,7 +30,7 @@ class TableOptions(TypedDict, total=False):
 
 def checked(options: Mapping[str, Any]) -> TableOptions:
     """The options that were given, if there are such options and they can take these values."""
-    known = get_type_hints(TableOptions)
+    known = TableOptions.__annotations__
     for key in options:
         if key not in known:
             raise CovselError(f"There is no option '{key}'. {suggest(key, known)}")

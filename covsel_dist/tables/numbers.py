@@ -1,0 +1,89 @@
+"""Numbers written as text, with the decimal mark that the table uses."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from covsel_dist._covariates import Array
+from covsel_dist._errors import CovselError
+from covsel_dist.tables import cells
+from covsel_dist.tables.cells import shown
+from covsel_dist.tables.raw import RawTable
+
+_PLAIN = re.compile(r"[0-9.,eE+;-]*")
+_INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
+_COMMA_NOTE = "Numbers were read with a decimal comma."
+
+
+class NumberReader:
+    def __init__(self, table: RawTable, decimal: str | None, notes: list[str]) -> None:
+        self._table, self._decimal, self._notes = table, decimal, notes
+
+    def read(self, name: str, texts: Sequence[str]) -> Array:
+        """NaN for the texts that are not numbers."""
+        texts = cells.without_unit(texts)
+        if self._decimal:
+            return _parse(texts, self._decimal)
+        point, comma = _parse(texts, "."), _parse(texts, ",")
+        if (unread := np.isnan(point).sum() - np.isnan(comma).sum()) != 0:
+            mark = "," if unread > 0 else "."
+        elif (differ := np.flatnonzero((point < comma) | (point > comma))).size:
+            mark = self._settle(name, texts[differ[0]])
+        else:
+            mark = "."
+        self._note(mark)
+        return point if mark == "." else comma
+
+    def read_plain(self, texts: Sequence[str]) -> Array | None:
+        """As `read` and much faster, if all are bare numbers whose mark is beyond doubt."""
+        joined = ";".join(texts)
+        mark, other = ",." if "," in joined else ".,"
+        if other in joined or not _PLAIN.fullmatch(joined):
+            return None
+        if mark in joined:
+            sure = any(cells.number(text, other) is None for text in texts[:200])
+            if not (self._decimal == mark if self._decimal else sure):
+                return None
+        try:
+            values = np.array([float(text) for text in joined.replace(",", ".").split(";")])
+        except ValueError:
+            return None
+        if len(values) != len(texts):
+            return None
+        self._note(mark)
+        return values
+
+    def _note(self, mark: str) -> None:
+        if mark == "," and _COMMA_NOTE not in self._notes:
+            self._notes.append(_COMMA_NOTE)
+
+    def _settle(self, name: str, text: str) -> str:
+        """The decimal mark for a column such as 1,234 and 2,500, which reads both ways."""
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        if "." in text and not self._marks and self._table.separator != ";":
+            return "."
+        raise CovselError(
+            f"{self._table.source}: {shown(text)} in the column {shown(name)} could be "
+            f"{cells.number(text, '.'):g} or {cells.number(text, ','):g}. "
+            "Name the decimal mark with --decimal . or --decimal ,"
+        )
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that the table's columns of numbers use beyond doubt."""
+        marks = set()
+        for column in self._table.columns:
+            found = {cells.tidy(c) for c in column.cells.iloc[:5000] if isinstance(c, str)}
+            texts = [text for text in found if not cells.is_missing(text)]
+            point, comma = (np.isnan(_parse(texts, mark)).sum() for mark in ".,")
+            if point != comma and 2 * min(point, comma) < len(texts):
+                marks.add("." if point < comma else ",")
+        return marks
+
+
+def _parse(texts: Sequence[str], decimal: str) -> Array:
+    found = (float(t) if _INFINITE.fullmatch(t) else cells.number(t, decimal) for t in texts)
+    return np.array([np.nan if value is None else value for value in found])
