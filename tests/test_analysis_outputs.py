@@ -117,7 +117,7 @@ def test_a_real_process_reads_a_pipe_in_an_ascii_locale_and_stays_light():
         capture_output=True,
         check=True,
     )
-    assert rb"Adjust for X_Y: \xe5lder" in done.stdout
+    assert b"Adjust for X_Y: ?lder" in done.stdout
     assert done.stdout.endswith(b"set()\n")
 
 
@@ -143,6 +143,14 @@ def test_the_report_in_a_browser(covsel, tmp_path):
         for link in page.locator("nav a").all():
             assert page.locator(link.get_attribute("href")).count() == 1
         assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_three_arms_and_long_names_still_fit(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "72")
+    frame = FRAME.assign(treated=np.arange(200) % 3).rename(columns={"age": "a long name " * 9})
+    lines = repr(analyze(frame, **ROLES)).splitlines()
+    assert max(map(len, lines)) <= 72
+    assert sum(line.startswith("  Covariate ") for line in lines) > 1
 
 
 def test_the_notebook_display_keeps_text_as_text():

@@ -201,6 +201,7 @@ def test_genotypes_keep_their_case():
 DAYS = pd.to_datetime("2020-01-01") + pd.to_timedelta(RNG.integers(0, 900, ROWS), "D")
 EXTRAS = {
     "PatientID": (RNG.integers(10**6, 10**7, ROWS), "an identifier"),
+    "chart_no": (RNG.integers(10**6, 10**7, ROWS), "an identifier"),
     "X": (RNG.permutation(ROWS) + 1001, "a running number"),
     "name": ([f"P-{k}" for k in range(ROWS)], "an identifier or free text"),
     "comment": ([f"seen by {k % 70}" for k in range(ROWS)], "text with too many levels"),

@@ -48,4 +48,4 @@ def forecast(seconds: float, method: Method, stability: int) -> str | None:
         ways.insert(0, "--method auto")
     if stability:
         ways.append("fewer --stability subsamples")
-    return f"This may take about {time}. Ctrl-C stops it; {' or '.join(ways)} would be faster."
+    return f"This may take about {time}. Ctrl-C stops it. Faster: {', or '.join(ways)}."

@@ -1,7 +1,6 @@
 """`covsel select` and `covsel analyze`: the commands for a user's own table."""
 
 import inspect
-import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -103,8 +102,6 @@ def _run(
 
     findings = run(data, treatment, outcome, options, plan, say("Warning"), say("Note", not quiet))
     result = SelectionResult(findings)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may not fit the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
     print(result.to_json() if as_json else result, flush=True)
     if output:
         result.to_html(output)

@@ -52,7 +52,7 @@ def sections(findings: Findings, most_rows: int) -> dict[str, list[Block]]:
     found["Stability"] = list(_stability(data, most_rows))
     if "estimates" in data:
         found["Covariates by arm"] = list(_by_arm(data, most_rows))
-        found["Balance"] = list(_balance(data, most_rows))
+        found["Balance"] = list(_balance(data, most_rows // 3))
         found["Overlap"] = list(_overlap(data))
         found["Effects"] = list(_effects(data))
     found["Assumptions"] = [ASSUMPTIONS]
@@ -284,7 +284,7 @@ def _overlap(data: Mapping[str, Any]) -> Iterator[Block]:
             sizes = [one["effective_rows"][way] for way in ("weighted", "matched")]
             rows.append(
                 [
-                    f"{arm} ({versus(one)})" if len(overlaps) > 1 else arm,
+                    f"{arm}, against {one['contrast'][1 - k]}" if len(overlaps) > 1 else arm,
                     f"{one['rows'][k]:,}",
                     *("-" if size is None else f"{size[k]:,.0f}" for size in sizes),
                     "{:.3f} to {:.3f}".format(*one["score_range"][k]),

@@ -1,6 +1,5 @@
 """An analysis as a self-contained report, and as the shorter display of a notebook."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -66,8 +65,7 @@ def _figures(data: Mapping[str, Any]) -> dict[str, list[tuple[Markup, str]]]:
                 "has rows and the other has none, the estimate extrapolates.",
             ),
         }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables spell such names
-            for section, (figure, caption) in drawn.items():
+        for section, (figure, caption) in drawn.items():
+            with plots.lettered(figure, pair if which else None):
                 found[section].append((embed(figure, caption), caption))
     return found

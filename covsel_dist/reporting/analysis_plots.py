@@ -1,10 +1,15 @@
 """Forest, Love and overlap plots of one contrast."""
 
-from collections.abc import Mapping, Sequence
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter
 
 from covsel_dist.reporting.analysis_content import least_balanced, term
@@ -22,6 +27,19 @@ from covsel_dist.reporting.style import (
 Rows = Sequence[Mapping[str, Any]]
 MOST_TERMS = 40
 _BAND = "#EEF5FA"
+
+
+@contextmanager
+def lettered(figure: Figure, title: str | None) -> Iterator[None]:
+    """Save inside this. Scripts that Matplotlib's font lacks are left for the browser to set."""
+    if title:
+        figure.axes[0].set_title(plain(title), loc="left", fontsize=9, fontweight="bold")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        words = "".join(text.get_text() for text in figure.findobj(Text))
+        foreign = re.search("[\u0590-\u1dff\u2e80-\U0010ffff]", words)
+        with rc_context({"svg.fonttype": "none" if foreign else "path"}):
+            yield
 
 
 @styled()

@@ -36,30 +36,47 @@ def text(findings: Findings) -> str:
 
 
 def _grid(grid: Grid, width: int) -> Iterator[str]:
-    rows = [list(row) for row in grid.rows]
     header = [list(grid.header)] if grid.header else []
+    rows = [*header, *map(list, grid.rows)]
     used = [mark for mark in _SIGNS if any(mark in marks for marks in grid.marks.values())]
-    for i, row in enumerate([*header, *rows], start=-len(header)):
+    legend = [_LEGEND[mark] for mark in used]
+    for i, row in enumerate(rows, start=-len(header)):
         for j in range(grid.words, len(row)):
             row[j] += "".join(_SIGNS[m] if m in grid.marks.get((i, j), "") else " " for m in used)
-    widths = [max(map(cell_len, column)) for column in zip(*header, *rows, strict=True)]
+        if grid.chosen and grid.words < len(row):
+            row[-1] += " <-" if i in grid.chosen else "   "
+            legend = ["<- recommended"]
+    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     # The widest columns of words give way, and wrap.
-    while sum(widths) + 2 * (len(widths) - 1) > width and max(widths[: grid.words]) > 18:
+    narrowest = 18 if grid.words > 1 else 24
+    while _span(widths) > width and max(widths[: grid.words]) > narrowest:
         widths[widths.index(max(widths[: grid.words]))] -= 1
-    for i, row in enumerate([*header, *rows], start=-len(header)):
-        cells = [
-            _wrap(cell, widths[j]) if cell_len(cell) > widths[j] else [cell]
-            for j, cell in enumerate(row)
-        ]
-        for k, parts in enumerate(zip_longest(*cells, fillvalue="")):
-            gaps = [" " * (size - cell_len(part)) for part, size in zip(parts, widths, strict=True)]
-            line = "  ".join(
-                part + gaps[j] if j < grid.words else gaps[j] + part for j, part in enumerate(parts)
-            )
-            flagged = i in grid.chosen and k == 0 and grid.words < len(row)
-            yield line + "  <- recommended" * flagged
-    if used:
-        yield "   ".join(_LEGEND[mark] for mark in used)
+    # Figures that still do not fit continue below.
+    words = list(range(grid.words))
+    panels = [words.copy()]
+    for j in range(grid.words, len(widths)):
+        if panels[-1] != words and _span([widths[k] for k in (*panels[-1], j)]) > width:
+            panels.append(words.copy())
+        panels[-1].append(j)
+    for panel in panels:
+        yield from [""] * (panel is not panels[0])
+        for row in rows:
+            cells = [_wrap(row[j], widths[j]) if j in words else [row[j]] for j in panel]
+            for parts in zip_longest(*cells, fillvalue=""):
+                yield "  ".join(
+                    _pad(part, widths[j], j in words) for j, part in zip(panel, parts, strict=True)
+                )
+    if legend:
+        yield "   ".join(legend)
+
+
+def _span(widths: list[int]) -> int:
+    return sum(widths) + 2 * (len(widths) - 1)
+
+
+def _pad(cell: str, width: int, left: bool) -> str:
+    gap = " " * (width - cell_len(cell))
+    return cell + gap if left else gap + cell
 
 
 def _wrap(words: str, width: int) -> list[str]:

@@ -17,11 +17,12 @@ _MOST_LEVELS_UNASKED = 100
 
 _IDENTIFIER = re.compile(
     r"(^|.* )(id|uid|uuid|identifier)( .*|\d*)|(pat|patient|subj|subject|usubj|person|case|record"
-    r"|study|hh|p|s|row|obs|respondent|participant) ?(id|no|nr|num|number)|seqn|l[oö]pnr|pnr|mrn"
+    r"|study|hh|p|s|row|obs|respondent|participant) ?(id|no|nr|num|number)|seqn|l[oö]p ?nr|pnr|mrn"
     r"|ssn|zip( ?code)?|post(al)? ?code"
 )
 _COUNTER = re.compile(
-    r"index|row|rownames|obs|no|nr|patient|subject|participant|person|record|case"
+    r"index|row|rownames|obs|patient|subject|participant|person|record|case"
+    r"|(.* )?(no|nr|number|code|key)"
 )
 _DATE_NAME = re.compile(r"(^|.* )(\w*date|datum|dob|dt|visit|day|born|birthday|enrolled)( .*|\d*)")
 _SCALES = [
