@@ -35,7 +35,6 @@ _RC: dict[Any, Any] = {
     "grid.linewidth": 0.6,
     "lines.linewidth": 1.2,
     "lines.markersize": 4,
-    "mathtext.default": "regular",
     "text.usetex": False,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.hashsalt": "covsel",  # the same figure gives the same file
@@ -70,4 +69,4 @@ def plain(text: object, most: int = 60) -> str:
 def set_name(label: str) -> str:
     """A set's label with a real subscript."""
     found = re.fullmatch(r"([XQZ])_([TY]|\d+)", label)
-    return f"${found[1]}_{{{found[2]}}}$" if found else plain(label)
+    return rf"$\mathregular{{{found[1]}_{{{found[2]}}}}}$" if found else plain(label)

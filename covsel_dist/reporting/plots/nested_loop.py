@@ -34,7 +34,7 @@ def nested_loop(dataset: xr.Dataset, frame: pd.DataFrame, measure: str) -> Figur
     figure = new_figure(1.4 + width * len(estimators), 1.5 * len(sets) + key_height + 1.1)
     heights = [1.4] * len(sets) + [key_height]
     axes = figure.subplots(len(heights), len(estimators), squeeze=False, height_ratios=heights)
-    edges, logged = np.arange(len(ids) + 1) - 0.5, False
+    edges, logged = np.arange(len(ids) + 1) - 0.5, parts.wants_log(measure, [frame])
     for column, estimator in enumerate(estimators):
         for row, label in enumerate(sets):
             ax = axes[row, column]
@@ -51,10 +51,9 @@ def nested_loop(dataset: xr.Dataset, frame: pd.DataFrame, measure: str) -> Figur
             ax.set(xlim=edges[[0, -1]], xticks=[])
             ax.grid(axis="y")
             ax.set_title(f"{plain(estimator, 30)} on {set_name(label)}", loc="left")
+        parts.scale(axes[0, column].yaxis, logged, frame[measure][frame["estimator"] == estimator])
+        axes[0, column].autoscale(axis="y")
         _key(axes[-1, column], loops, edges, labelled=column == 0)
-    for ax in axes[:-1].flat:
-        logged = parts.scale(ax.yaxis, measure, frame[measure])
-        ax.autoscale(axis="y")
     figure.supylabel(parts.NAMES[measure] + " (log scale)" * logged)
     shown = [method for method in looks if method in set(frame["method"])]
     names = {NO_SELECTION: "none (all covariates)"}

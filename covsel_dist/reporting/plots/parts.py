@@ -3,7 +3,7 @@
 import io
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,8 @@ def title(ax: Axes, *parts: str, most: int = 44) -> None:
 
 def footnote(figure: Figure, text: str) -> None:
     room = int(figure.get_figwidth() * 16)
-    lines = textwrap.wrap(text, min(room, len(text) // math.ceil(len(text) / room) + 10))
+    even = len(text) // math.ceil(len(text) / room) + 10
+    lines = textwrap.wrap(text, min(room, even), break_long_words=False)
     figure.supxlabel("\n".join(lines), fontsize=8, color="#444444")
 
 
@@ -94,19 +95,25 @@ def offsets(labels: Sequence[str], spread: float = 0.6) -> dict[str, float]:
     return {label: (k - (len(labels) - 1) / 2) * step for k, label in enumerate(labels)}
 
 
-def scale(axis: Axis, measure: str, values: Any) -> bool:
-    """Give a positive measure a log scale if it spans a wide range. Returns whether it did."""
-    values = np.asarray(values, dtype=float)
-    low, high = np.nanmin(values), np.nanmax(values)
-    if measure not in ("sd", "mse", "model_se", "mse_ratio") or not 0 < 12 * low < high:
+def wants_log(measure: str, panels: Iterable[pd.DataFrame]) -> bool:
+    """Whether a positive measure spans a wide range in some panel. All then get a log scale."""
+    spans = [(rows[measure].min(), rows[measure].max()) for rows in panels]
+    positive = measure in ("sd", "mse", "model_se", "mse_ratio") and min(spans)[0] > 0
+    return positive and any(high > 12 * low for low, high in spans)
+
+
+def scale(axis: Axis, logged: bool, values: pd.Series) -> None:
+    if not logged:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-        return False
-    ax = axis.axes
+        return
+    ax, span = axis.axes, values.max() / values.min()
     (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)("log")
-    axis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=8))
+    marks = (
+        (1, 2, 3, 5, 7) if span < 4 else (1, 2, 5) if span < 30 else (1, 3) if span < 300 else (1,)
+    )
+    axis.set_major_locator(LogLocator(subs=marks, numticks=8))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    return True
 
 
 def basis(frame: pd.DataFrame) -> str:

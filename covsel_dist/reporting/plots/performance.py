@@ -30,20 +30,23 @@ def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
     size = {1: (3.3, 2.4), 2: (2.4, 2.0), 3: (2.0, 1.8)}[across]
     figure, axes = parts.grid(2 * len(facets), 2 * across, *size)
     shown = {name: looks[name] for name in frame["estimator"].unique()}
+    log_mse = parts.wants_log("mse", (rows for *_, rows in facets))
     for (scenario, method, everything), left, right in zip(
         facets, axes[::2], axes[1::2], strict=True
     ):
         rows = everything[everything["method"].isin([method, NO_SELECTION])]
-        for ax, measure in ((left, "bias"), (right, "mse")):
+        for ax, measure, logged in ((left, "bias", False), (right, "mse", log_mse)):
             _by_set(ax, rows, measure, shown)
             # The methods of one scenario share their scales.
-            logged = parts.scale(ax.yaxis, measure, everything[measure])
+            parts.scale(ax.yaxis, logged, everything[measure])
             ax.set_ylim(_limits(everything, measure, logged))
             ax.set_ylabel({"bias": "Bias", "mse": "MSE"}[measure] + " (log scale)" * logged)
         left.axhline(0, color=GREY, linewidth=0.7, zorder=1)
         parts.title(left, scenario, method, most=int(23 * size[0]))
     parts.legend(figure, shown)
     note = "Estimates by adjustment set; X is all covariates. Bars are 95% Monte Carlo intervals."
+    if frame["scenario"].nunique() > 1:
+        note += " Each scenario has its own scales."
     parts.footnote(figure, f"{note} {parts.basis(frame)}")
     return figure
 
@@ -88,9 +91,10 @@ def lollipop(frame: pd.DataFrame, measure: str, looks: Styles | None = None) -> 
     width = {1: 6.0, 2: 4.2}.get(across, 3.0)
     figure, axes = parts.grid(len(facets), across, width, sum(heights) / len(heights))
     figure.axes[0].get_gridspec().set_height_ratios([h - 0.7 for h in heights])  # type: ignore[union-attr]
+    logged = parts.wants_log(measure, (rows for _, rows in facets))
     for (scenario, rows), ax in zip(facets, axes, strict=True):
         keys = list(dict.fromkeys(zip(rows["method"], rows["set"], strict=True)))
-        logged = parts.scale(ax.xaxis, measure, rows[measure])
+        parts.scale(ax.xaxis, logged, rows[measure])
         limits = _limits(rows, measure, logged)
         origin = limits[0] if logged else parts.IDEALS.get(measure, 0.0)
         for estimator, shift in parts.offsets(list(shown), 0.84).items():

@@ -53,7 +53,7 @@ def covariate_frequencies(frame: pd.DataFrame) -> Figure:
     width, longest = 0.6 + 0.3 * max(usual, 7), max(len(name) for names in shown for name in names)
     slanted = longest > 3 or max(map(len, shown)) > usual
     height = 0.6 + 0.21 * frame["set"].nunique() + slanted * 0.05 * min(longest, 18)
-    across = 2 if len(facets) == 4 and width < 6 else max(int(12 / width), 1)
+    across = 2 if len(facets) == 4 and width < 6 else max(int(13.5 / width), 1)
     figure, axes = parts.grid(len(facets), across, width, height)
     for ((scenario, method), rows), names, ax in zip(facets, shown, axes, strict=True):
         sets = list(rows["set"].unique())

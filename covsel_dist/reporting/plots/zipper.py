@@ -89,7 +89,7 @@ def _intervals(ax: Axes, cell: Cell) -> tuple[float, float]:
     drawn = order[(centiles * len(order)).astype(int)]
     low, high = (estimates - reach)[drawn], (estimates + reach)[drawn]
     colors = np.where(distance[drawn] <= reach[drawn], _COVERS, VERMILION).tolist()
-    width = min(max(75 / count, 0.45), 2)
+    width = min(max(100 / count, 0.45), 2)
     ax.hlines(100 * centiles, low, high, colors=colors, linewidth=width, rasterized=True)
     ax.axvline(truth, color="black", linewidth=0.7)
     ax.axhline(95, color="black", linewidth=0.6, linestyle="--")
