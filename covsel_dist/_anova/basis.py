@@ -59,7 +59,8 @@ def expand(covariates: Covariates, leads_only: bool = False) -> Basis:
             mean = values[:, k].sum() / n
             blocks.append((k, LEAD, (values[None, :, k] - mean) / np.sqrt(mean * (1 - mean))))
         elif covariates.kinds[k] == "unordered":
-            blocks.append((k, LEAD, _dummies(values[:, k])))
+            if len(dummies := _dummies(values[:, k])) > 1:
+                blocks.append((k, LEAD, dummies))
         else:
             numeric.append(k)
     batch = max(1, 500_000 // n)
@@ -97,11 +98,15 @@ def normal_scores(values: Array) -> Array:
 
 
 def _dummies(codes: Array) -> Array:
+    counts = np.bincount(codes.astype(np.intp))
+    if len(counts) > _MOST_LEVELS:
+        # Equally rare levels all go together, as the response has had a say in their order.
+        rare = counts <= np.sort(counts)[-_MOST_LEVELS - 1]
+        codes = np.where(rare[codes.astype(np.intp)], len(counts), codes)
     # One column for every level, so that the prior treats all levels alike.
-    codes = np.minimum(codes, _MOST_LEVELS)
     dummies = (codes == np.unique(codes)[:, None]).astype(np.float32)
     share = dummies.mean(axis=1, keepdims=True, dtype=float)
-    return ((dummies - share) / np.sqrt((share * (1 - share)).sum())).astype(np.float32)
+    return ((dummies - share) / (np.sqrt((share * (1 - share)).sum()) or 1)).astype(np.float32)
 
 
 def _numeric_blocks(
