@@ -1,8 +1,8 @@
 """The leave-one-out error of a local-constant fit, and its gradient. This is the hot loop.
 
-Cells are taken LANES at a time (a tile) against every cell up to the tile's end, so each pair is
-weighted once and serves both of its cells. Those other cells come LANES at a time too, and such a
-block of weights stays in the core's first cache while it is used.
+Cells are taken LANES at a time (a tile) against every cell from the tile's start on, so each pair
+is weighted once and serves both of its cells. Those other cells come LANES at a time too, and such
+a block of weights stays in the core's first cache while it is used.
 `tests/oracles.py` has the same sums in plain NumPy.
 """
 
@@ -34,7 +34,7 @@ _ISOLATED = 2.0**-60  # a total weight so small that the floor would show
 @jit
 def loss(problem: Problem, work: Workspace, theta: Array, response: int) -> float:
     """Σ (u_i − ĝ₋ᵢ)². Leaves in `work` what `add_gradient` needs."""
-    x, count, sums, weights = problem.x, problem.count, work.sums, work.weights
+    x, count, sums, weights = problem.x, problem.size, work.sums, work.weights
     u = problem.total[response]
     width = x.shape[1]
     for k in range(len(theta)):
@@ -43,12 +43,14 @@ def loss(problem: Problem, work: Workspace, theta: Array, response: int) -> floa
         root = np.float32(math.sqrt(theta[k] * _LOG2_E))
         for j in range(0, width, LANES):
             store(work.scaled, row * width + j, load(x, k * width + j) * splat(root))
+    for j in range(0, 2 * width, LANES):
+        store(sums, j, splat(0.0))
     for tile in range(0, width, LANES):
         _fill_table(problem, work, theta, tile)
         u_tile, count_tile = load(u, tile), load(count, tile)
-        numerator, denominator = splat(0.0), splat(0.0)
-        for first in range(0, tile + 1, LANES):
-            at = _place(weights, tile, first)
+        numerator, denominator = load(sums, tile), load(sums, width + tile)
+        for first in range(tile, width, LANES):
+            at = _place(weights, width, tile, first)
             last = min(first + LANES, problem.cells)
             _weigh(problem.entry, work.table, work.scaled, tile, first, last, weights, at)
             for i in range(np.uint64(first), np.uint64(last)):
@@ -56,31 +58,37 @@ def loss(problem: Problem, work: Workspace, theta: Array, response: int) -> floa
                 at += LANES
                 numerator = fma(w, splat(u[i]), numerator)
                 denominator = fma(w, splat(count[i]), denominator)
-                if first < tile:
+                if first > tile:
                     of_u, of_count = totals(w * u_tile, w * count_tile)
                     sums[0, i] += of_u
                     sums[1, i] += of_count
         store(sums, tile, numerator)
         store(sums, width + tile, denominator)
 
+    value = _errors(problem, work, response)
+    for i in range(problem.cells):
+        if sums[1, i] < _ISOLATED and count[i] == 1:
+            work.errors[i] = error = _isolated_cell(problem, work, theta, u, i)
+            value += error
+    return value
+
+
+@jit_sums
+def _errors(problem: Problem, work: Workspace, response: int) -> float:
+    """Each cell's squared error and its slopes, or 0 for an isolated cell. Returns their sum."""
+    u, scatter, sums = problem.total[response], problem.scatter[response], work.sums
     value = 0.0
-    for i in range(width):
-        error = by_numerator = by_denominator = 0.0
-        if i < problem.cells:
-            m, d = np.float64(count[i]), np.float64(sums[1, i])
-            others = d + (m - 1.0)
-            if others < _ISOLATED:
-                error = _isolated_cell(problem, work, theta, u, i)
-            else:
-                # The m rows of a cell are each other's neighbours, with weight 1.
-                share = 1.0 / others
-                mean = u[i] / m
-                miss = (mean * d - sums[0, i]) * share
-                within = problem.scatter[response, i] * (1.0 + share)
-                error = within * (1.0 + share) + m * miss * miss
-                by_numerator = -2.0 * m * miss * share
-                by_denominator = 2.0 * share * (m * miss * (mean - miss) - within * share)
-        work.errors[i], work.slopes[0, i], work.slopes[1, i] = error, by_numerator, by_denominator
+    for i in range(problem.cells):
+        # The m rows of a cell are each other's neighbours, with weight 1.
+        m, d = np.float64(problem.size[i]), np.float64(sums[1, i])
+        others = d if m == 1.0 else d + m - 1.0
+        share = 0.0 if others < _ISOLATED else 1.0 / others
+        mean = u[i] / m
+        miss = (mean * d - sums[0, i]) * share
+        within = scatter[i] * (1.0 + share)
+        work.errors[i] = error = within * (1.0 + share) + m * miss * miss
+        work.slopes[0, i] = -2.0 * m * miss * share
+        work.slopes[1, i] = 2.0 * share * (m * miss * (mean - miss) - within * share)
         value += error
     return value
 
@@ -90,19 +98,19 @@ def add_gradient(
     problem: Problem, work: Workspace, theta: Array, response: int, gradient: Array
 ) -> None:
     """Add the derivative by θ of the `loss` that was last computed."""
-    x, count, entry, slopes = problem.x, problem.count, problem.entry, work.slopes
+    x, count, entry, slopes = problem.x, problem.size, problem.entry, work.slopes
     weights, products, moments, tally = work.weights, work.products, work.moments, work.tally
     u = problem.total[response]
     width = x.shape[1]
     for tile in range(0, width, LANES):
-        if _place(weights, tile, tile) == 0:
+        if _place(weights, width, tile, width - LANES) == 0:
             _fill_table(problem, work, theta, tile)
         for e in range(len(problem.entry_span)):
             store(tally, e * LANES, splat(0.0))
         for k in range(len(theta)):
             store(moments, k * LANES, splat(0.0))
-        for first in range(0, tile + 1, LANES):
-            at = _place(weights, tile, first)
+        for first in range(tile, width, LANES):
+            at = _place(weights, width, tile, first)
             last = min(first + LANES, problem.cells)
             if at == 0:
                 _weigh(entry, work.table, work.scaled, tile, first, last, weights, at)
@@ -113,7 +121,7 @@ def add_gradient(
                 # How the loss changes with this pair's weight, through both of its cells. Within
                 # the tile a pair comes up twice, once for each cell.
                 c = fma(a_tile, splat(u[i]), b_tile * splat(count[i]))
-                if first < tile:
+                if first > tile:
                     c = fma(u_tile, splat(slopes[0, i]), fma(count_tile, splat(slopes[1, i]), c))
                 store(products, row * LANES, c * load(weights, at + row * LANES))
             for group in range(entry.shape[1]):
@@ -144,9 +152,9 @@ def add_gradient(
 
 
 @jit
-def _place(weights: Array, tile: int, first: int) -> int:
+def _place(weights: Array, width: int, tile: int, first: int) -> int:
     """Where a block's weights go. Those past the end of the cache all use the block at 0."""
-    at = tile * (tile + LANES) // 2 + (first + LANES) * LANES
+    at = tile * width - tile * (tile + LANES) // 2 + (first + LANES) * LANES
     return at if at < len(weights) else 0
 
 
@@ -235,9 +243,9 @@ def _isolated_cell(problem: Problem, work: Workspace, theta: Array, u: Array, i:
     numerator = denominator = 0.0
     for j in range(problem.cells):
         numerator += w[j] * u[j]
-        denominator += w[j] * problem.count[j]
+        denominator += w[j] * problem.size[j]
     fit = numerator / denominator
     for j in range(problem.cells):
-        w[j] *= 2.0 * (u[i] - fit) / denominator * (u[j] - fit * problem.count[j])
+        w[j] *= 2.0 * (u[i] - fit) / denominator * (u[j] - fit * problem.size[j])
     add_moments(problem, i, w, work.isolated)
     return (u[i] - fit) ** 2

@@ -27,7 +27,7 @@ class Problem(NamedTuple):
     categorical: int  # these covariates come first
     x: Array  # (covariate, cell)
     reach: Array  # the largest distance on a categorical covariate: 1 if it is unordered
-    count: Array  # (cell)
+    size: Array  # (cell): its number of rows
     total: Array  # (response, cell): the sum of the response
     scatter: Array  # (response, cell): its sum of squares about the cell's mean
     # Neighbouring categorical covariates form groups, and each joint level of a group is an entry.
@@ -102,6 +102,7 @@ def make_workspace(problem: Problem) -> Workspace:
     )
     weights, products, exponents, tally, moments, rest = lanes
     by_cell = rest.reshape(-1, width)
+    by_cell[:5] = 0  # the padding has no error and no slope
     return Workspace(
         weights,
         products,

@@ -84,7 +84,7 @@ def minimise(
         points.append(best() + loose)
     gaps = run(points)
     rivals = (gaps < -1e-4).any() or ((gaps > 1e-4) & (gaps < 0.02))[: len(_FURTHER)].any()
-    if count := extra_starts + _random_starts(problem, spare[0], np.expm1(best()), rivals):
+    if count := extra_starts + _random_starts(problem, spare[0], np.expm1(best()), bool(rivals)):
         draws = rng().random((count, len(categorical)))
         points = list(np.where(categorical, draws * _RANDOM[0], draws**2 * _RANDOM[1]))
         for first in range(0, count, _ROUND):
@@ -103,7 +103,7 @@ def _random_starts(problem: Problem, work: Workspace, theta: Array, rivals: bool
         local_constant.loss(problem, work, theta, response)
         errors += work.errors[: problem.cells]
     # The inverse of Kish's effective number of rows, with their squared errors as weights.
-    concentration = errors @ (errors / problem.count[: problem.cells]) / (errors.sum() + _TINY) ** 2
+    concentration = errors @ (errors / problem.size[: problem.cells]) / (errors.sum() + _TINY) ** 2
     roughness = concentration * (len(theta) + np.count_nonzero(theta)) / 2
     # The constants come from simulated tables, against a search from 100 more starts.
     wanted = max(0.0, 150 * (roughness - 0.055)) + 3 * rivals

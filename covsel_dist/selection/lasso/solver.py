@@ -164,7 +164,7 @@ def _direction(state: State) -> tuple[float, float, int]:
             step[a] = slope[a]
         decrement = cholesky.forward(state.factor, size, step)
         cholesky.backward(state.factor, size, step)
-        length, blocking = 1.0, np.int64(-1)
+        length, blocking = 1.0, -1
         for a in range(size):
             if pull[a] * (beta[a] + length * step[a]) < 0.0:
                 length, blocking = -beta[a] / step[a], a
