@@ -88,3 +88,10 @@ def test_mse_ratio_is_against_the_full_set():
     drawn = plot(dataset, "nested-loop", measure="mse_ratio").axes[0].lines[1].get_ydata()
     mse = ((dataset.estimate - 2) ** 2).mean("replicate").sum(["method", "estimator"])
     assert drawn.tolist() == pytest.approx((mse.sel(set="Z") / mse.sel(set="X")).values.tolist())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_method_that_always_failed_is_mentioned(kind):
+    dataset = small(methods=["m", "broken"]).sel(set=["X", "Z"])
+    fail(dataset, "always", method="broken")
+    assert "failed in every replicate" in " ".join(plot(dataset, kind).get_supxlabel().split())

@@ -65,3 +65,15 @@ def test_another_kind_of_file_is_not_replaced(tmp_path):
     with pytest.raises(CovselError, match="not an HTML file"):
         report(made(), tmp_path / "study.toml")
     assert (tmp_path / "study.toml").read_text() == "mine"
+
+
+def test_the_oracle_does_not_compete(tmp_path):
+    dataset = made(50, ["a-1"], ["told", "mine"], ["e"]).sel(set=["X", "Q", "Z"])
+    dataset.attrs["methods"] = {"told": {"use": "oracle", "settings": {}}}
+    dataset.estimate.loc[{"method": "told"}], dataset.estimate.loc[{"method": "mine"}] = 2.0, 2.01
+    report(dataset, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert (
+        "<b>mine</b> with <b>e</b> on <b>Q</b> has the lowest MSE, and is the best method" in page
+    )
+    assert "being told the target sets: told" in page

@@ -5,7 +5,7 @@ from collections import Counter
 import pandas as pd
 from scipy.special import stdtrit
 
-from covsel_dist._errors import counted
+from covsel_dist._errors import counted, listing
 from covsel_dist.reporting.frames import Row
 from covsel_dist.reporting.layouts import entry
 from covsel_dist.reporting.panels import Column, Entry, Line, Panel, Sheet, exact
@@ -33,6 +33,13 @@ def _rivals(contest: list[Row]) -> list[Row]:
     return [row for row in contest[1:] if not beaten(row)]
 
 
+def _verdict(best: Row, rivals: list[Row]) -> str:
+    others = list(dict.fromkeys(row["method"] for row in rivals if row["method"] != best["method"]))
+    if others:
+        return f"level with {listing(others, 3)}"
+    return "the best method" if rivals else "clearly best"
+
+
 def _name(row: Row) -> tuple[str, ...]:
     return tuple(row[column] for column in _CELL)
 
@@ -48,7 +55,7 @@ def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
         best, rivals = contest[0], _rivals(contest)
         row: Row = measured[tuple(best[name] for name in ["scenario", *_CELL])]  # type: ignore[assignment]
         name = best["scenario"] + f", {best['estimand'].upper()} {best['contrast']}" * several
-        verdict = f"level with {counted(len(rivals), 'other')}" if rivals else "clearly best"
+        verdict = _verdict(best, rivals)
         entries = [Entry(best[column]) for column in _CELL]
         entries += [entry(row, "mse"), entry(row, "coverage"), exact(best["failed"])]
         if len(contest) > 1:
@@ -70,7 +77,8 @@ def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
     caption = (
         "The lowest mean squared error in each scenario, with Monte Carlo standard errors in "
         "parentheses. It is clearly best if paired tests on the shared data put it ahead of every "
-        "other, at a level of 5% divided among all the pairs."
+        "other, at a level of 5% divided among all the pairs. It is the best method if only its "
+        "own other sets or estimators are level with it."
     )
     missing = "There is no estimate of a known effect to rank."
     return Sheet("Which did best", caption, [panel] if lines else [], missing)
@@ -80,18 +88,26 @@ def overall(ranking: pd.DataFrame) -> list[tuple[str, ...]]:
     """The cells that are best most often: a method, set and estimator, and what to say of it."""
     contests = [contest for contest in _contests(ranking) if len(contest) > 1]
     if len(contests) == 1:
-        rivals = len(_rivals(contests[0]))
-        sure = f"but is level with {counted(rivals, 'other')}" if rivals else "and is clearly best"
-        return [(*_name(contests[0][0]), f"has the lowest MSE, {sure}.")]
+        verdict = _verdict(contests[0][0], _rivals(contests[0]))
+        joint = "but" if verdict.startswith("level") else "and"
+        return [(*_name(contests[0][0]), f"has the lowest MSE, {joint} is {verdict}.")]
     wins = Counter(_name(contest[0]) for contest in contests)
-    clear = Counter(_name(contest[0]) for contest in contests if not _rivals(contest))
+    clear = Counter(
+        _name(contest[0])
+        for contest in contests
+        if all(row["method"] == contest[0]["method"] for row in _rivals(contest))
+    )
     ran = Counter(_name(row) for contest in contests for row in contest)
     noun = "scenario" if len(contests) == ranking["scenario"].nunique() else "comparison"
     return [
         (
             *name,
             f"has the lowest MSE in {count} of the {counted(ran[name], noun)} it ran in, "
-            + (f"clearly so in {clear[name]}." if clear[name] else "but not clearly."),
+            + (
+                f"clearly ahead of other methods in {clear[name]}."
+                if clear[name]
+                else "level with another method each time."
+            ),
         )
         for name, count in wins.most_common(4)
     ]

@@ -15,7 +15,7 @@ from covsel_dist.reporting import paper
 from covsel_dist.reporting.files import replacing
 from covsel_dist.reporting.findings import leaders, overall, trouble
 from covsel_dist.reporting.frames import TABLES, frames
-from covsel_dist.reporting.layouts import lay_out
+from covsel_dist.reporting.layouts import by_scenario, lay_out, truth
 from covsel_dist.reporting.page import check_page_path, embed, render
 from covsel_dist.reporting.panels import Column, Entry, Line, Panel, exact
 from covsel_dist.reporting.plots.nested_loop import nested_loop
@@ -58,12 +58,14 @@ def write_report(
             sections.append(section)
             on_scenario()
         attrs, cells = dataset.attrs, paper.paired_cells(tables)
+        ranking, yardsticks = _contest(dataset, tables["ranking"])
         html = render(
             "study.html",
             title=attrs.get("title") or attrs.get("study_name") or "Simulation study",
             attrs=attrs,
-            leaders=leaders(tables["ranking"], tables["estimation"]),
-            overall=overall(tables["ranking"]),
+            leaders=leaders(ranking, tables["estimation"]),
+            overall=overall(ranking),
+            yardsticks=yardsticks,
             trouble=trouble(tables),
             design=_design(dataset, tables),
             entrants=_entrants(dataset),
@@ -73,6 +75,16 @@ def write_report(
             agreement=paper.tally_sheet(cells) if _is_the_papers(dataset, cells) else None,
         )
         stream.write(html.encode(errors="replace"))
+
+
+def _contest(dataset: xr.Dataset, ranking: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The ranking without the oracles, which are told the answer, and their labels."""
+    methods, known = labels(dataset, "method"), dataset.attrs.get("methods", {})
+    oracles = [label for label in methods if known.get(label, {}).get("use") == "oracle"]
+    others = [label for label in methods if label not in oracles]
+    if not oracles or set(others) <= {NO_SELECTION}:
+        return ranking, []
+    return frames(dataset.sel({"method": others}), ["ranking"])["ranking"], oracles
 
 
 def _is_the_papers(dataset: xr.Dataset, cells: pd.DataFrame) -> bool:
@@ -91,11 +103,15 @@ def _overview(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[
         yield _picture(
             "How often each selected set is right.", selection_rates, tables["selection"]
         )
-    if tables["estimation"]["scenario"].nunique() > 2:
-        error = "mse_ratio" if NO_SELECTION in set(tables["estimation"]["method"]) else "mse"
-        for measure, name in {error: "Mean squared error", "coverage": "Coverage"}.items():
-            caption = f"{name} across the scenarios."
-            yield _picture(caption, nested_loop, dataset, tables["estimation"], measure)
+    estimation = tables["estimation"]
+    if estimation["scenario"].nunique() <= 2:
+        return
+    error = "mse_ratio" if NO_SELECTION in set(estimation["method"]) else "mse"
+    estimators = estimation["estimator"].unique()
+    for measure, name in {error: "Mean squared error", "coverage": "Coverage"}.items():
+        for start in range(0, len(estimators), 3):  # as many as fit across a page
+            part = estimation[estimation["estimator"].isin(estimators[start : start + 3])]
+            yield _picture(f"{name} across the scenarios.", nested_loop, dataset, part, measure)
 
 
 def _sections(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[dict[str, Any]]:
@@ -142,11 +158,11 @@ def _design(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Panel:
             [frame[["method", "replicates", "failed", "pending"]] for frame in own.values()]
         )
         planned = (rows["replicates"] + rows["failed"] + rows["pending"]).max()
-        truths = own["estimation"]["true_effect"].dropna().unique()
+        effects = own["estimation"].drop_duplicates(["estimand", "contrast"])
         words = ["" if value is None else str(value) for value in scenario.factors.values()]
         words.append(", ".join(rows["method"].unique()))
-        effects = Entry(", ".join(f"{truth:z.4g}" for truth in truths))
-        lines.append(Line([scenario.id], [*map(Entry, words), effects, exact(planned)]))
+        truths = Entry(", ".join(map(truth, by_scenario(effects).get(scenario.id, []))))
+        lines.append(Line([scenario.id], [*map(Entry, words), truths, exact(planned)]))
     columns = [Column(name, words=True) for name in [*factor_names(dataset), "methods"]]
     return Panel("", ["scenario"], [*columns, Column("true effect"), Column("replicates")], lines)
 

@@ -129,18 +129,26 @@ def _selection(rows: Rows) -> Iterator[Panel]:
     yield replace(panel, notes=notes)
 
 
+def truth(row: Row) -> str:
+    """The true effect, without the digits that are only the error of integrating it."""
+    value, error = row["true_effect"], row["true_effect_se"]
+    if error > 0:
+        value = round(value, -math.floor(math.log10(5 * error)))
+    return "unknown" if math.isnan(value) else f"{value:z.4g}"
+
+
 def _truths(rows: Rows) -> list[str]:
     effects: dict[str, list[str]] = {}
     for row in rows:
-        value, error = row["true_effect"], row["true_effect_se"]
-        shown = "unknown" if math.isnan(value) else f"{value:z.4g}"
+        shown, error = truth(row), row["true_effect_se"]
         if error > row.get("bias_mcse", math.inf) / 3:
             shown += f" with a standard error of {error:.1g}, which bias and MSE inherit"
         contrast = "" if row["contrast"] in ("", "1-0") else f" {row['contrast']}"
         name = f"{row['estimand'].upper() or 'effect'}{contrast} = {shown}"
         effects.setdefault(name, []).append(row["estimator"])
     if len(effects) > 1:
-        return [f"True {name}: {', '.join(_distinct(users))}." for name, users in effects.items()]
+        named = (f"{name} ({', '.join(_distinct(users))})" for name, users in effects.items())
+        return [f"True {'; '.join(named)}."]
     return [f"True {name}." for name in effects]
 
 
@@ -155,8 +163,9 @@ def _estimation(rows: Rows) -> Iterator[Panel]:
 def _estimation_wide(rows: Rows) -> Iterator[Panel]:
     """The paper's layout: one line for each set, and the estimators side by side."""
     estimators = _distinct(row["estimator"] for row in rows)
-    for start in range(0, len(estimators), 3):
-        chosen = estimators[start : start + 3]
+    across = 3 if len(_tallies(rows)) < 2 else 2
+    for start in range(0, len(estimators), across):
+        chosen = estimators[start : start + across]
         part = [row for row in rows if row["estimator"] in chosen]
         found = {(row["method"], row["set"], row["estimator"]): row for row in part}
         columns = []

@@ -38,7 +38,9 @@ class CannotPlot(CovselError):
 
 
 def plottable(frame: pd.DataFrame, column: str, what: str) -> pd.DataFrame:
+    lost = bool(((frame["replicates"] == 0) & (frame["failed"] > 0)).any())
     frame = frame[np.isfinite(frame[column].to_numpy(float))]
+    frame.attrs["lost"] = lost
     if frame.empty:
         raise CannotPlot(f"The results hold no {what} to plot.")
     return frame
@@ -72,6 +74,7 @@ def title(ax: Axes, *parts: str, most: int = 44) -> None:
 
 
 def footnote(figure: Figure, text: str) -> None:
+    text = " ".join(text.split())
     room = int(figure.get_figwidth() * 16)
     even = len(text) // math.ceil(len(text) / room) + 10
     lines = textwrap.wrap(text, min(room, even), break_long_words=False)
@@ -121,7 +124,8 @@ def basis(frame: pd.DataFrame) -> str:
     low, high = int(frame["replicates"].min()), int(frame["replicates"].max())
     span = f"{high:,}" if low == high else f"{low:,} to {high:,}"
     failed = ", without those that failed" if frame["failed"].any() else ""
-    return f"{span} replicate{'s' * (high != 1)}{failed}."
+    lost = " What failed in every replicate is not shown." * frame.attrs.get("lost", False)
+    return f"{span} replicate{'s' * (high != 1)}{failed}.{lost}"
 
 
 def as_file(figure: Figure, format: str) -> bytes:
