@@ -102,7 +102,7 @@ def wants_log(measure: str, panels: Iterable[pd.DataFrame]) -> bool:
     """Whether a positive measure spans a wide range in some panel. All then get a log scale."""
     spans = [(rows[measure].min(), rows[measure].max()) for rows in panels]
     positive = measure in ("sd", "mse", "model_se", "mse_ratio") and min(spans)[0] > 0
-    return positive and any(high > 12 * low for low, high in spans)
+    return bool(positive) and any(high > 12 * low for low, high in spans)
 
 
 def scale(axis: Axis, logged: bool, values: pd.Series) -> None:
