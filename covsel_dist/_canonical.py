@@ -7,6 +7,7 @@ ranks and counts are used to find it, and those are exact.
 
 import zlib
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
     score = _centred_ranks(np.bincount(coded[-1]))[coded[-1]]
     values = covariates.values.T.copy()
     codes = np.empty((p, n), dtype=np.int32)
-    keys = []
+    keys, tied = [], {}
     for k, (name, kind) in enumerate(zip(covariates.names, covariates.kinds, strict=True)):
         code = _dense_ranks(values[k]) if kind == "continuous" else values[k].astype(np.intp)
         count, total = np.bincount(code), np.bincount(code, score)
@@ -45,11 +46,17 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
             order = np.lexsort((total, -count))
             values[k] = codes[k] = order.argsort()[code]
             association = tuple(zip(total[order].tolist(), count[order].tolist(), strict=True))
+            if len(set(association)) < len(association):
+                fresh = [a != b for a, b in pairwise(association)]
+                tied[k] = np.cumsum([0, *fresh])
         else:
             codes[k] = code
             association = ((float(_centred_ranks(count) @ total), n),)
         keys.append((_KINDS.index(kind), association, name.strip().casefold()))
     columns = sorted(range(p), key=keys.__getitem__)
+    if tied:
+        _settle_ties(codes, columns, tied, coded)
+        values[list(tied)] = codes[list(tied)]
     table = np.vstack([codes[columns], *coded], dtype=np.int32)
     # Comparing big-endian bytes sorts rows lexicographically in a single pass.
     as_bytes = np.ascontiguousarray(table.T, dtype=">u4").view(f"S{4 * len(table)}").ravel()
@@ -57,6 +64,28 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
     recoded = Covariates(values.T, covariates.names, covariates.kinds, covariates.levels)
     names = [covariates.names[k] for k in columns]
     return Canonical(recoded.take(names, rows), rows, zlib.crc32(as_bytes[rows].tobytes()))
+
+
+def _settle_ties(
+    codes: Array, columns: list[int], tied: dict[int, Array], coded: list[Array]
+) -> None:
+    """Order levels that are alike in count and response by a hash of the rest of their rows.
+
+    `tied` has, for each covariate with such levels, a class for each level.
+    """
+
+    def mixed(hashes: Array, code: Array) -> Array:
+        hashes = (hashes + code.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        return hashes ^ (hashes >> np.uint64(29))
+
+    hashes = np.zeros(codes.shape[1], dtype=np.uint64)
+    for code in [*(tied[k][codes[k]] if k in tied else codes[k] for k in columns), *coded]:
+        hashes = mixed(hashes, code)
+    for k in (k for k in columns if k in tied):
+        sums = np.zeros(len(tied[k]), dtype=np.uint64)
+        np.add.at(sums, codes[k], hashes)
+        codes[k] = np.lexsort((sums, tied[k])).argsort()[codes[k]]
+        hashes = mixed(hashes, codes[k])
 
 
 def by_frequency(categories: Array) -> Array:

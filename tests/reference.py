@@ -37,7 +37,7 @@ def path(name):
 def load(name):
     """Covariates, treatment, outcome and R's answers."""
     answers = json.loads(path(name).with_suffix(".json").read_text())
-    frame = pd.read_csv(path(name), float_precision="round_trip")
+    frame = pd.read_csv(path(name))
     columns, levels = [], []
     for column, kind in answers["kinds"].items():
         if kind == "continuous":

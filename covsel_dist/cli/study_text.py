@@ -35,7 +35,8 @@ def check_text(table: pd.DataFrame) -> str:
         "treated",
         "poor overlap",
     ]
-    rows, targets = [], {}
+    rows = []
+    targets: dict[str, list[str]] = {}
     for label, row in table.iterrows():
         treated = [_percent(row[name]) for name in shares[1:] if not math.isnan(row[name])]
         rows.append(

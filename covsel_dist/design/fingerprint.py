@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist.design.user_code import is_users
+from covsel_dist.design.user_code import from_library, is_users
 
 _LAYOUT = ("NOP", "EXTENDED_ARG", "RESUME")
 _BOOKKEEPING = {"__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__"} | {
@@ -74,7 +74,7 @@ def _contents(value: Any, names: tuple[str, ...]) -> Any:
     if isinstance(value, ModuleType):
         members = vars(value) if is_users(value) else {}
         return value.__name__, [(name, members[name]) for name in names if name in members]
-    if isinstance(value, FunctionType | type) and _from_library(value):
+    if isinstance(value, FunctionType | type) and from_library(value):
         wrapped = getattr(value, "__wrapped__", None)
         return value.__module__.partition(".")[0], value.__qualname__, wrapped
     if isinstance(value, FunctionType):
@@ -108,11 +108,6 @@ def _contents(value: Any, names: tuple[str, ...]) -> Any:
     if isinstance(state, str):
         return state
     return [list(part) if isinstance(part, Iterator) else part for part in state]
-
-
-def _from_library(value: Any) -> bool:
-    module = sys.modules.get(value.__module__)
-    return module is not None and value.__module__ != "__main__" and not is_users(module)
 
 
 def _instructions(code: CodeType) -> list[Any]:

@@ -39,8 +39,8 @@ class Knowledge:
                     self._rule = _rule(scope, stated[key], names)
                     self.description["truth.unconfounded"] = text(self._rule)
                     continue
-                members = _members(stated[key].value, scope, names)
-                sets |= dict.fromkeys(self._steps(key), members)
+                steps, members = self._steps(key), _members(stated[key].value, scope, names)
+                sets |= dict.fromkeys(steps, members)
                 self.description[f"truth.{key}"] = ", ".join(members)
         for t in range(arms):
             for inner, outer in ((f"Q_{t}", "X_T"), (f"Z_{t}", f"X_{t}")):

@@ -35,7 +35,7 @@ class Scenario:
     factors: Factors
     source: Source
     knowledge: Knowledge
-    declared: Mapping[str, Entry]  # effects of level 1 against 0, by estimand
+    declared: Mapping[Estimand, Entry]  # effects of level 1 against 0, by estimand
     # Computed effects, shared by the scenarios that differ only in n.
     _effects: dict[tuple[str, tuple[int, int]], Effect | None] = field(repr=False)
 
@@ -98,8 +98,8 @@ class ScenarioBuilder:
             scope.variables = source.names
         else:
             correlations = [_correlation(*item, scope) for item in tables["correlations"].items()]
-            parts = (tables[table] for table in ("covariates", "unobserved", "equations"))
-            source = Model(scope, *parts, correlations=correlations)  # type: ignore[misc]
+            variables = tables["covariates"], tables["unobserved"]
+            source = Model(scope, *variables, tables["equations"], correlations)
         if factors["n"] * len(source.names) > MOST_VALUES:
             raise PlacedError("n", f"The limit is {MOST_VALUES:,} values (n times covariates).")
         key = json.dumps(source.description, sort_keys=True)

@@ -54,7 +54,7 @@ class Study:
 
 
 def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -> Study:
-    """Read and check a study. `scenarios` are globs that keep some; `added` keys override its own."""
+    """Read and check a study. `scenarios` are globs to keep; `added` keys override its own."""
     if isinstance(study, Mapping):
         file, content = StudyFile("study", _as_text(study), Path()), study
     else:
@@ -99,7 +99,7 @@ def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) ->
     for label, scenario in built.items():
         with _naming(file, label if len(points) > 1 else ""):
             for estimand in scenario.declared:
-                scenario.true_effect(estimand)  # type: ignore[arg-type]
+                scenario.true_effect(estimand)
             for estimator in estimators.values():
                 if estimator.applies(scenario):
                     scenario.true_effect(estimator.estimand, estimator.contrast)
@@ -188,5 +188,5 @@ def _warnings(study: Study, builder: ScenarioBuilder | None) -> Iterator[str]:
     for scenario in scenarios:
         twin = first.setdefault(repr(scenario.description), scenario)
         if twin is not scenario:
-            yield f"The scenarios {twin.id} and {scenario.id} have one design, and so the same data."
+            yield f"The scenarios {twin.id} and {scenario.id} have the same design and data."
             return

@@ -1,6 +1,7 @@
 """Users' own functions: finding one that a study names, and sending it to workers by value."""
 
 import functools
+import io
 import random
 import site
 import sys
@@ -18,6 +19,7 @@ import numpy as np
 
 from covsel_dist._errors import CovselError, suggest
 
+_CACHED = type(functools.cache(len))
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -75,6 +77,12 @@ def is_users(module: ModuleType | None) -> bool:
     return isinstance(file, str) and file.endswith(".py") and not _is_installed(file)
 
 
+def from_library(value: Any) -> bool:
+    """Whether a function or class belongs to an installed module."""
+    module = sys.modules.get(value.__module__)
+    return module is not None and value.__module__ != "__main__" and not is_users(module)
+
+
 @functools.cache
 def _is_installed(file: str) -> bool:
     roots = [sysconfig.get_path("stdlib"), site.getusersitepackages(), _PACKAGE]
@@ -95,10 +103,12 @@ def pickle_by_value(value: object) -> bytes:
     for module in modules.values():
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(value)
+        stream = io.BytesIO()
+        _Pickler(stream).dump(value)
+        return stream.getvalue()
     except Exception as error:
         raise CovselError(
-            f"A function of the study cannot be sent to the workers. {explain(error)} Create "
+            f"A function of the study cannot be sent to the workers. {explain(error)}. Create "
             "open files, locks and connections inside the function."
         ) from error
     finally:
@@ -106,18 +116,28 @@ def pickle_by_value(value: object) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # A function under functools.cache would otherwise go by its name.
+        if isinstance(value, _CACHED) and not from_library(value):
+            return _cache_again, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
+def _cache_again(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
 def explain(error: BaseException) -> str:
     """An exception in one line, with the last line of the user's code that it passed through."""
     message = " ".join(str(error).split())[:500]
     if not isinstance(error, CovselError):
         message = f"{type(error).__name__}: {message}".removesuffix(": ")
-    frames = [
-        (code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if not _is_installed((code := frame.f_code).co_filename) and code.co_filename[:1] != "<"
-    ]
-    if frames:
-        message += f" ({Path(frames[-1][0]).name}, line {frames[-1][1]})"
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        file = frame.f_globals.get("__file__")  # code that travelled by value has lost its own
+        if isinstance(file, str) and file.endswith(".py") and not _is_installed(file):
+            message += f" ({Path(file).name}, line {line})"
+            break
     return message.encode(errors="replace").decode()
 
 

@@ -68,7 +68,7 @@ def check(
         }
         for estimator in loaded.estimators.values():
             if estimator.applies(scenario):
-                name = estimator.estimand
+                name = str(estimator.estimand)
                 if (pair := estimator.description["contrast"]) != "1-0":
                     name += f" {pair}"
                 row[name], row[f"{name}_se"] = scenario.true_effect(
@@ -111,7 +111,8 @@ def _time(study: Study, manifest: Manifest, warnings: list[str]) -> dict[str, fl
             raise CovselError(reply)
         return reply[:2]
 
-    spent, warm = 0.0, set()
+    spent = 0.0
+    warm: set[tuple[str, str, str]] = set()
     try:
         for label in np.random.default_rng(0).permutation(list(study.scenarios)).tolist():
             if spent > _TRIAL_SECONDS:

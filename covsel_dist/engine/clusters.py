@@ -104,7 +104,8 @@ class Workers:
     def _check_pythons(self) -> None:
         """Code that travels by value would crash another version of Python."""
         mine = ".".join(map(str, sys.version_info[:2]))
-        for address, found in self.client.get_versions()["workers"].items():
+        versions: Any = self.client.get_versions()
+        for address, found in versions["workers"].items():
             theirs = ".".join(found["packages"]["python"].split(".")[:2])
             if theirs != mine:
                 raise CovselError(

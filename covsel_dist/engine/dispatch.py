@@ -40,7 +40,7 @@ class Dispatcher:
         self._sent = 0
 
     def complete(self, plan: Plan, report: Callable[[Block | None, int], None]) -> None:
-        """Run until the plan is done or hopeless. `report` hears of each block, and often of none."""
+        """Run until the plan is done or hopeless. `report` is called often, with any new block."""
         job_bytes = functools.lru_cache(64)(lambda scenario: pickle_by_value(plan.jobs[scenario]))
         flushed = time.monotonic()
         try:
@@ -113,7 +113,7 @@ class Dispatcher:
 
 
 def _portable(expected: str) -> Callable[..., bytes]:
-    """The task. It is a closure, so it travels by value and runs even where we are not installed."""
+    """The task. As a closure it travels by value, and runs even where we are not installed."""
 
     def task(*arguments: Any) -> bytes:
         import pickle

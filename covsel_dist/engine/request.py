@@ -66,13 +66,9 @@ def forget(manifest: Manifest, labels: set[str]) -> None:
     for scenario, record in manifest.scenarios.items():
         if scenario in labels:
             record.selections, record.estimates, record.effects = {}, {}, {}
-        for label in labels:
-            for table in (
-                record.selections,
-                record.estimates,
-                record.effects,
-                *record.estimates.values(),
-            ):
+        tables: list[dict[str, Any]] = [record.selections, record.estimates, record.effects]
+        for table in (*tables, *record.estimates.values()):
+            for label in labels:
                 table.pop(label, None)
 
 

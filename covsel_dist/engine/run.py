@@ -163,7 +163,7 @@ class _Run:
                 )
         if lost:
             self._display.warn(
-                f"{counted(lost, 'replicate')} lost results to damaged chunks, and will be computed again."
+                f"{counted(lost, 'replicate')} had damaged chunks, and will be computed again."
             )
         if (missing := plan.left.total()) and not plan.hopeless():
             self._compute(plan, failures)
@@ -215,7 +215,7 @@ class _Run:
         if wanted[label] == count and not mcse <= stop.mcse:
             self._display.warn(
                 f"{label} stopped at {counted(count, 'replicate')} without reaching its target: "
-                f"the Monte Carlo standard error of {stop.measure} is {mcse:.3g}, not {stop.mcse:g}."
+                f"the Monte Carlo standard error of {stop.measure} is {mcse:.3g}."
             )
         return wanted[label] > count
 

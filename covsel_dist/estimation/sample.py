@@ -91,7 +91,7 @@ def estimate_effect(estimator: Estimator, sample: Sample) -> Estimate:
             "An estimator must return a number, or a pair of an estimate and its standard error, "
             f"not {answer!r:.80}."
         )
-    estimate, se, clipped = [*parts, *(math.nan, 0)[len(parts) - 1 :]]
+    estimate, se, clipped = parts + [math.nan, 0][len(parts) - 1 :]
     if not math.isfinite(estimate):
         raise CovselError(f"The estimate is {estimate}.")
     if se < 0 or se == math.inf:

@@ -47,7 +47,7 @@ def audit(block: Block, manifest: Manifest, retry_failed: bool = False) -> int:
 
     none, full = index["method"][NO_SELECTION], index["set"]["X"]
     asked = block.replicates < record.replicates
-    block["selected"][none, full][np.ix_(covariates, asked)] = 1
+    block["selected"][none, full][np.ix_(np.array(covariates), asked)] = 1
     block["unconfounded"][none, full, asked] = record.full_set_unconfounded
     return int(lost.sum())
 

@@ -11,7 +11,7 @@ from covsel_dist.store.schema import FAILED, PENDING, RESULTS
 
 
 class Cell(NamedTuple):
-    """An estimate's position in a block. With no set it is a selection; with no method, the data."""
+    """An estimate's place in a block. With no set it is a selection; with no method, the data."""
 
     column: int
     method: int = -1

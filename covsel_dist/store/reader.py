@@ -72,7 +72,7 @@ def _open(store: Path, manifest: Manifest, only: str | None = None) -> xr.Datase
 
 
 class _Snapshot:
-    """The statuses at the time of opening, so that later reads agree with one another."""
+    """The statuses at opening, and which values were there, so that later reads agree with them."""
 
     def __init__(self, arrays: ResultArrays, manifest: Manifest, only: str | None) -> None:
         self.arrays, self.manifest = arrays, manifest
@@ -80,10 +80,8 @@ class _Snapshot:
         for block, _ in audited_blocks(arrays, manifest, only):
             for name, array in block.arrays.items():
                 key = block.scenario, int(block.replicates[0]), name
-                if name.endswith("status"):
-                    self._marks[key] = array.shape, zlib.compress(array.tobytes(), 1)
-                else:
-                    self._marks[key] = array.shape, zlib.compress(np.packbits(_set(name, array)), 1)
+                marks = array if name.endswith("status") else np.packbits(_set(name, array))
+                self._marks[key] = array.shape, zlib.compress(marks.tobytes(), 1)
 
     def read(self, name: str, scenario: str, start: int) -> Array:
         shape, packed = self._marks[scenario, start, name]

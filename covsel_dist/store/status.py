@@ -19,6 +19,8 @@ from covsel_dist.store.schema import FAILED, PENDING
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_CAUSES = 1_000
+
 
 class Failure(NamedTuple):
     label: str  # of the method or estimator
@@ -44,15 +46,11 @@ class Failures:
         for m, s, e, c in np.argwhere((block["status"] == FAILED) & ~selections[:, None, None]):
             found.append((labels["estimator"][e], block["error"][m, s, e, c], c))
         for label, cause, column in found:
-            key = (
-                (label, cause)
-                if (label, cause) in self.counts or len(self.counts) < 1000
-                else (label, "Other causes.")
-            )
-            self.counts[key] += 1
-            self.examples.setdefault(
-                key, Failure(*key, block.scenario, int(block.replicates[column]))
-            )
+            if (label, cause) not in self.counts and len(self.counts) >= _MOST_CAUSES:
+                cause = "Other causes."
+            self.counts[label, cause] += 1
+            example = Failure(label, cause, block.scenario, int(block.replicates[column]))
+            self.examples.setdefault((label, cause), example)
 
     def lines(self, most: int = 5) -> list[str]:
         lines = []

@@ -1,0 +1,92 @@
+"""Small studies, and ways to run and compare them."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import xarray as xr
+
+SMALL = """
+seed = 3
+replicates = 12
+methods = ["sir"]
+estimators = ["ipw"]
+
+[grid]
+n = 60
+slope = [1, 2]
+
+[covariates]
+"X1..X3" = "normal(0, 1)"
+
+[equations]
+T = "bernoulli(expit(0.5 * X1))"
+Y = "T + slope * X1 + X2 + normal(0, 1)"
+"""
+COVSEL = [sys.executable, "-m", "covsel_dist"]
+TIMES = ["seconds", "selection_seconds"]
+
+
+def tiny(**changes):
+    """A study as a dict."""
+    study = {
+        "seed": 1,
+        "replicates": 4,
+        "n": 40,
+        "methods": ["oracle"],
+        "covariates": {"X1..X3": "normal(0, 1)"},
+        "equations": {"T": "bernoulli(expit(X1))", "Y": "T + X1 + X2 + normal(0, 1)"},
+    }
+    return {key: value for key, value in (study | changes).items() if value is not None}
+
+
+def write(folder, text=SMALL, name="study.toml"):
+    (folder / name).write_text(text, encoding="utf-8")
+    return folder / name
+
+
+def covsel(*arguments, cwd=None, env=None):
+    return subprocess.run(
+        [*COVSEL, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+
+
+def plain(store):
+    """The store as anyone sees it, with none of our code."""
+    return xr.open_zarr(store, consolidated=False, chunks=None).load()
+
+
+def assert_same_results(first, second):
+    """Bit for bit and label by label, but for the times taken."""
+    first, second = (plain(x) if not isinstance(x, xr.Dataset) else x for x in (first, second))
+    assert dict(first.sizes) == dict(second.sizes)
+    second = second.sel({axis: first[axis].values.tolist() for axis in first.dims})
+    assert set(first.variables) == set(second.variables)
+    for name in first.variables:
+        mine, theirs = first[name].values, second[name].values
+        if name in TIMES:
+            np.testing.assert_array_equal(np.isnan(mine), np.isnan(theirs), name)
+        elif mine.dtype.kind in "fi":
+            assert mine.tobytes() == theirs.tobytes(), name
+        else:
+            assert mine.tolist() == theirs.tolist(), name
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
+    return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return value
