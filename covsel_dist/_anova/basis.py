@@ -35,17 +35,23 @@ class Basis:
     role: Array
     covariates: int
 
-    def take(self, rows: Array) -> Basis:
-        return replace(self, columns=self.columns.take(rows, axis=1))
+    def take(self, rows: Array, terms: list[Term] | None = None) -> Basis:
+        """These rows. If terms are given, the blocks that they do not use are left empty."""
+        if terms is None:
+            return replace(self, columns=self.columns.take(rows, axis=1))
+        used = np.isin(np.arange(len(self.size)), terms)
+        size, columns = self.size * used, self.columns[used.repeat(self.size)].take(rows, axis=1)
+        return replace(self, columns=columns, start=size.cumsum() - size, size=size)
 
     def leads(self) -> list[Term]:
         """The linear term of each covariate that varies."""
         return [(block, ALONE) for block in np.flatnonzero(self.role == LEAD).tolist()]
 
-    def design(self, terms: list[Term]) -> tuple[Array, Array]:
+    def design(self, terms: list[Term], rows: Array | None = None) -> tuple[Array, Array]:
         """An intercept and the terms' columns, and where each term starts and the last ends."""
         pairs = np.array(terms, dtype=np.intp).reshape(-1, 2)
-        return _design(self.columns, self.start, self.size, pairs)
+        design, edges = _design(self.columns, self.start, self.size, pairs)
+        return design if rows is None else design.take(rows, axis=1), edges
 
 
 def expand(covariates: Covariates, leads_only: bool = False) -> Basis:

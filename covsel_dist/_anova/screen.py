@@ -60,8 +60,10 @@ class Screen:
         )
         seen, found = set(present), []
         for a, b in terms[np.argsort(-excess, kind="stable")].tolist():
-            # A curve is screened in its smooth form, and then tried in both.
-            for term in ((a, b), (self._rough[a], self._rough[b])):
+            # Curves are screened in their smooth form. Alone they are tried in both; in a product
+            # only the form that levels off is safe to carry into a corner without data.
+            rough = self._rough[a], self._rough[b]
+            for term in ((a, b), rough) if b == ALONE else (rough,):
                 if term not in seen:
                     seen.add(term)
                     found.append(term)

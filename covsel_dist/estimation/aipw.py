@@ -104,7 +104,7 @@ def _augment(
         leverage = weights * arm
         if prediction.pull:
             leverage = leverage + prediction.pull(share - leverage)
-        errors = (residuals - correction) / np.sqrt(1 + prediction.noise)
+        errors = (residuals - correction) / np.sqrt(prediction.inflation)
         influence += sign * (share * (prediction.values - average) + leverage * errors)
         slopes = np.ones(len(arm))
         if fit.binary:

@@ -78,7 +78,7 @@ class CrossFit:
         if not (adjust and self.adjusts):
             own = self.outcome[self.treatment == level]
             # A residual from a mean that includes its row is too small, not too large.
-            return Prediction(np.full(len(self.rows), own.mean()), None, -1 / max(len(own), 2))
+            return Prediction(np.full(len(self.rows), own.mean()), None, 1 - 1 / max(len(own), 2))
         outcome, low, high = self.outcome, 0.0, 1.0
         if self.binary:
             low, high = outcome[self._coded.argmin()], outcome[self._coded.argmax()]
@@ -94,9 +94,9 @@ class CrossFit:
             return train, test, learner.means(features, outcome, self.binary, train, test)
 
         folds = thread_map(predict, range(len(self.splits)))
-        values, noise = np.empty(len(outcome)), np.empty(len(outcome))
+        values, inflation = np.empty(len(outcome)), np.empty(len(outcome))
         for _, test, part in folds:
-            values[test], noise[test] = part.values, part.noise
+            values[test], inflation[test] = part.values, part.inflation
 
         def pull(weights: Array) -> Array:
             total = np.zeros(len(weights))
@@ -105,7 +105,7 @@ class CrossFit:
                     total[train] += part.pull(weights[test])
             return total
 
-        return Prediction(low + (high - low) * values, pull, noise)
+        return Prediction(low + (high - low) * values, pull, inflation)
 
     def _learner(self, setting: str, model: Any) -> DefaultModels | ScikitModel:
         if model is None:
@@ -126,5 +126,5 @@ class CrossFit:
 def _mean_only(known: Array, count: int) -> Prediction:
     size = len(known)
     return Prediction(
-        np.full(count, known.mean()), lambda weights: np.full(size, weights.sum() / size), 1 / size
+        np.full(count, known.mean()), lambda weights: np.full(size, weights.sum() / size)
     )

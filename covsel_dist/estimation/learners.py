@@ -15,8 +15,9 @@ from covsel_dist._anova.model import Model, precisions
 from covsel_dist._anova.search import refit, sample_rows, search
 from covsel_dist._covariates import Array, Covariates
 
-_SEARCH_ROWS = 10_000  # terms are sought on a sample this large, and then fitted on all rows
+_SEARCH_ROWS = 30_000  # terms are sought on a sample this large, and then fitted on all rows
 _MOST_HELD = 250  # with more columns than this, linear effects too must earn their place
+_MOST_CELLS = 20_000_000  # in a larger table, curves would take too much memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Features:
 
     @cached_property
     def basis(self) -> Basis:
-        return expand(self.covariates)
+        return expand(self.covariates, leads_only=self.covariates.values.size > _MOST_CELLS)
 
     @cached_property
     def matrix(self) -> Array:
@@ -49,12 +50,13 @@ class Prediction:
     """Predicted means, and how they rest on the training outcomes if the model can tell.
 
     `pull` takes a weight for each prediction, and gives the derivative of their weighted sum with
-    respect to each training outcome. `noise` is each one's variance, relative to its outcome's.
+    respect to each training outcome. A squared residual, divided by `inflation`, stands for the
+    variance of its row.
     """
 
     values: Array
     pull: Callable[[Array], Array] | None = None
-    noise: Array | float = 0.0
+    inflation: Array | float = 1.0
 
 
 class DefaultModels:
@@ -68,8 +70,8 @@ class DefaultModels:
     ) -> Prediction:
         known = outcome[train]
         centre, spread = (0.0, 1.0) if binary else (known.mean(), known.std())
-        model = self._fit(features.basis.take(train), (known - centre) / spread, binary)
-        design, _ = features.basis.take(test).design(model.terms)
+        model = self._fit(features.basis, train, (known - centre) / spread, binary)
+        design, _ = features.basis.design(model.terms, test)
         predictor = model.coefficients @ design
         if binary:
             values = expit(predictor)
@@ -82,26 +84,27 @@ class DefaultModels:
         terms, covariance, basis = model.terms, model.covariance, features.basis
 
         def pull(weights: Array) -> Array:
-            direction = basis.take(test).design(terms)[0] @ (weights * slopes)
-            return covariance @ direction @ basis.take(train).design(terms)[0]
+            direction = basis.design(terms, test)[0] @ (weights * slopes)
+            return covariance @ direction @ basis.design(terms, train)[0]
 
         moves = covariance @ design
         noise = (moves * (design - precisions(model.levels, model.edges)[:, None] * moves)).sum(0)
-        return Prediction(values, pull, np.maximum(noise * slopes, 0.0))
+        # A residual's variance is 1 + noise times its row's. Taking all of that out would suit a
+        # fixed, true model, and taking none out is the jackknife. Midway allows for the search.
+        return Prediction(values, pull, np.sqrt(1 + np.maximum(noise * slopes, 0.0)))
 
     def probabilities(self, features: Features, arms: Array, train: Array, test: Array) -> Array:
         """Test rows by the levels that the training rows have: each against the rest."""
         levels = np.unique(arms[train])
-        known, unknown = features.basis.take(train), features.basis.take(test)
         logits = []
         for level in levels[1:] if len(levels) == 2 else levels:
-            model = self._fit(known, (arms[train] == level).astype(float), True)
-            logits.append(model.coefficients @ unknown.design(model.terms)[0])
+            model = self._fit(features.basis, train, (arms[train] == level).astype(float), True)
+            logits.append(model.coefficients @ features.basis.design(model.terms, test)[0])
         if len(levels) == 2:
             logits.insert(0, -logits[0])
         return softmax(-np.logaddexp(0, -np.array(logits)), axis=0).T
 
-    def _fit(self, basis: Basis, response: Array, binary: bool) -> Model:
+    def _fit(self, basis: Basis, train: Array, response: Array, binary: bool) -> Model:
         held = basis.leads()
         if sum(basis.size[block] for block, _ in held) > _MOST_HELD:
             held = []
@@ -109,10 +112,10 @@ class DefaultModels:
         # error does.
         floor = -round(math.log(max(len(held), 1), 3))
         if len(response) <= _SEARCH_ROWS:
-            return search(basis, response, binary, held, floor)
+            return search(basis.take(train), response, binary, held, floor)
         rows = sample_rows(response, binary, _SEARCH_ROWS, np.random.default_rng(self._seed))
-        found = search(basis.take(rows), response[rows], binary, held, floor)
-        return refit(basis, response, binary, found.terms, found.levels)
+        found = search(basis.take(train[rows]), response[rows], binary, held, floor)
+        return refit(basis.take(train, found.terms), response, binary, found.terms, found.levels)
 
 
 def _bounds(known: Array, outcome: Array) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from covsel_dist._anova.significance import Significance, entry_scores
 from covsel_dist._covariates import Array
 from covsel_dist.selection.step import Selection, Step, response_columns
 
-_MOST_CELLS = 20_000_000  # rows times covariates; a larger table is sampled
+_MOST_CELLS = 5_000_000  # rows times covariates; a larger table is sampled
 _FLAT = 0  # the level of a prior wide enough to leave a linear effect as the data have it
 
 
