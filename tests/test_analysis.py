@@ -306,3 +306,15 @@ def test_nhefs_agrees_with_the_textbooks_model():
     roles = {"treatment": "qsmk", "outcome": "wt82_71"}
     best = analyze(frame, **roles, covariates=categories + measures).recommended
     assert abs(best["estimate"] - (means[0] - means[1])) < best["se"] < 0.6
+
+
+def test_survey_controls_recover_the_job_training_experiment():
+    causaldata = pytest.importorskip("causaldata")
+    trial, survey = (d.load_pandas().data for d in (causaldata.nsw_mixtape, causaldata.cps_mixtape))
+    experiment = np.diff(trial.groupby("treat")["re78"].mean())[0]
+    frame = pd.concat([trial[trial["treat"] == 1], survey])
+    roles = {"treatment": "treat", "outcome": "re78", "exclude": "data_id"}
+    result = analyze(frame, **roles, estimand="att", other_thresholds=False)
+    assert cell(result, "none", "unadjusted")["upper"] < -7000
+    assert result.recommended["lower"] < experiment < result.recommended["upper"]
+    assert result.recommended["se"] < 1000

@@ -7,7 +7,7 @@ LONG = 600.0  # seconds
 
 
 def selection_seconds(method: Method, table: Table, share: float = 1.0) -> float:
-    """CPU seconds for all seven sets on this share of the rows, to within a factor of a few."""
+    """CPU seconds for all seven sets on this share of the rows, as an order of magnitude."""
     rows, covariates = share * len(table.outcome), len(table.covariates.names)
     columns = sum(max(1, levels - 1) for levels in table.covariates.levels)
     name = method.name if method.built_in else ""
@@ -19,16 +19,16 @@ def selection_seconds(method: Method, table: Table, share: float = 1.0) -> float
         continuous = table.covariates.levels.count(0)
         # Equal rows are merged, and the optimiser needs more passes for more bandwidths.
         rows = rows if continuous else min(rows, 2.0 ** min(columns, 30))
-        seconds = 2.2e-9 * rows**2 * covariates * max(1, covariates / 20)
+        seconds = 2.2e-9 * rows**2 * covariates * max(1, covariates / 20) ** 4
         linear = method.settings.get("fit") == "local-linear"
         starts = 1 + method.settings.get("extra_starts", 0) / 5
-        return seconds * starts * (10 + continuous**2 / 2 if linear else 1)
+        return seconds * starts * (40 + 2 * continuous**2 if linear else 1)
     # The caps are about where these selectors refuse a table.
     if name == "lasso":
-        return 2e-7 * min(rows * columns**2, 1e8)
+        return 6e-7 * min(rows * columns**2, 1e8)
     if name in ("aic", "sir", "save"):
-        return 1e-8 * min(rows * columns**2, 2e10)
-    return 5e-7 * rows * columns
+        return 2e-8 * min(rows * columns**2, 2e10)
+    return 1e-6 * rows * columns
 
 
 def estimation_seconds(table: Table) -> float:

@@ -7,6 +7,7 @@ from itertools import zip_longest
 
 from rich.cells import cell_len
 
+from covsel_dist._errors import counted
 from covsel_dist.analysis.results import Findings
 from covsel_dist.reporting import analysis_content as content
 from covsel_dist.reporting.analysis_content import Grid, Note
@@ -23,6 +24,10 @@ def text(findings: Findings) -> str:
     if data["warnings"]:
         sections["Warnings"] = [Grid([], [["!", warning] for warning in data["warnings"]], words=2)]
     sections["Recommended"] = [*content.answer(data)]
+    if data["warnings"]:
+        sections["Recommended"].append(
+            f"Mind the {counted(len(data['warnings']), 'warning')} above."
+        )
     lines = [content.title(data)]
     for title, blocks in sections.items():
         lines += ["", title]
