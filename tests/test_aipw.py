@@ -21,6 +21,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import configure
 from covsel_dist._threads import use_threads
+from covsel_dist.design.study import load_study
 from covsel_dist.estimation.aipw import aipw, aipw_weights
 from covsel_dist.estimation.crossfit import CrossFit
 
@@ -233,14 +234,15 @@ def test_reselection_sees_training_rows_only_and_its_sets_are_used():
     assert len(seen) == 5 and (np.bincount(np.concatenate(seen)) == 4).all()
 
 
-def test_clipping_is_counted_where_it_changes_a_weight():
+def test_rows_without_counterparts_are_counted():
     sample, _ = uneven(10, 500)
-    own = aipw_weights(sample)[0][np.arange(500), sample.treatment]
-    assert aipw(sample, clip=0.25).clipped == (own < 0.25).sum() > 0
-    on_treated = aipw(replace(sample, estimand="att"), clip=0.25)
-    assert on_treated.clipped == (own < 0.25)[sample.treatment == 0].sum()
+    low = aipw_weights(sample)[0] < 0.25
+    assert aipw(sample, clip=0.25).clipped == low.sum() > 0
+    assert aipw(replace(sample, estimand="att"), clip=0.25).clipped == low[:, 0].sum()
+    t = sample.treatment
+    assert aipw(sample_of([t], t, sample.outcome, ["unordered"])).clipped == 500
     rare = replace(sample, treatment=1 * (np.arange(500) % 25 == 0))
-    assert aipw(rare).clipped < 5
+    assert aipw(rare).clipped < 100  # a fixed floor of 0.05 would clip nearly all
 
 
 @pytest.mark.parametrize("estimand", ESTIMANDS)
@@ -338,3 +340,14 @@ def test_a_bad_model_is_refused_before_any_work(setting, model, message):
 def test_a_score_of_zero_without_clipping_is_refused():
     with pytest.raises(CovselError, match="Set 'clip' above 0"):
         aipw(confounded(16), propensity_model="sklearn.tree.DecisionTreeClassifier", clip=0.0)
+
+
+def test_the_beyond_study_has_the_papers_scenarios():
+    paper, beyond = (load_study(name).scenarios for name in ("paper", "beyond"))
+    shared = [label for label in paper if label.endswith("-500")]
+    assert len(shared) == 16
+    for label in shared:
+        ours, theirs = beyond[label].draw(1, 0), paper[label].draw(1, 0)
+        assert np.array_equal(ours.covariates.values, theirs.covariates.values)
+        assert np.array_equal(ours.treatment, theirs.treatment)
+        assert np.array_equal(ours.outcome, theirs.outcome)

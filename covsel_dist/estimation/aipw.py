@@ -117,18 +117,21 @@ def _augment(
 def _weigh(
     sample: Sample, fit: CrossFit, model: object, clip: float | None
 ) -> tuple[Array, Array, int]:
-    """The probabilities, the weights, and the number of rows whose weight was capped."""
+    """The probabilities, the weights, and the number of rows with a probability under the floor.
+
+    Rows of the population count too: the arm has next to nobody to stand in for them.
+    """
     scores, target = fit.probabilities(model), population(sample)[fit.rows]
     # The chance of being in the population that the effect is averaged over.
     reach = scores[:, np.unique(fit.treatment[target])].sum(axis=1)
-    weights, clipped = np.zeros(len(target)), 0
+    weights, clipped = np.zeros(len(target)), np.zeros(len(target), dtype=bool)
     for level in sample.contrast:
         arm = fit.treatment == level
         size = np.count_nonzero(arm)
         raw = np.ones(size)
         if fit.adjusts and size > 1 and (arm != target).any():
             floor = _floor(arm) if clip is None else clip
-            clipped += int(np.count_nonzero(scores[arm, level] < floor))
+            clipped |= (arm | target) & (scores[:, level] < floor)
             own = np.maximum(scores[arm, level], floor)
             if not own.all():
                 raise CovselError(
@@ -142,7 +145,7 @@ def _weigh(
                 "the other arm."
             )
         weights[arm] = raw / raw.sum()
-    return scores, weights, clipped
+    return scores, weights, int(clipped.sum())
 
 
 def _floor(arm: Array) -> float:
