@@ -64,3 +64,11 @@ def test_known_differences_are_counted_apart():
 def test_another_study_is_refused():
     with pytest.raises(CovselError, match="share no figure"):
         compare(made())
+
+
+def test_a_few_replicates_do_not_give_false_misses():
+    dataset = made(5, ["continuous-linear-500"], ["sir"], ["match_ps"])
+    dataset.selected[:], dataset.estimate[:] = 1, 2.1
+    cells = compare(dataset)
+    assert cell(cells, "Z_0", "", "includes_target")["agrees"]  # 5 of 5, where 77.2% is printed
+    assert cell(cells, "X", "match_ps", "bias")["agrees"]  # printed: 0.175, with an SD of 0.626

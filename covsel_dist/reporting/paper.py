@@ -98,9 +98,15 @@ def _judged(paper: float, ours: float, mcse: float, near: float) -> Row:
     return figures | {"agrees": bool(agrees)}
 
 
+def _pooled(theirs: float, ours: float, replicates: int) -> float:
+    """The common value if the two agree. A few replicates alone could give an error of 0."""
+    return (_THEIR_REPLICATES * theirs + replicates * ours) / (_THEIR_REPLICATES + replicates)
+
+
 def _rate(theirs: Row, ours: Row) -> Row:
     rate, criterion = theirs["percent"], theirs["criterion"]
-    mcse = math.hypot(math.sqrt(rate * (100 - rate) / _THEIR_REPLICATES), ours["percent_mcse"])
+    pooled = _pooled(rate, ours["percent"], ours["replicates"])
+    mcse = math.sqrt(pooled * (100 - pooled) * (1 / _THEIR_REPLICATES + 1 / ours["replicates"]))
     optimiser = theirs["method"] == "kernel" and criterion == "equals_target"
     return {
         **theirs,
@@ -113,15 +119,17 @@ def _rate(theirs: Row, ours: Row) -> Row:
 
 
 def _moments(theirs: Row, ours: Row) -> Iterator[Row]:
-    bias, sd, ipw = theirs["bias"], theirs["sd"], theirs["estimator"] == "ipw"
-    # The paper gives no errors. These follow from its bias and SD if the estimates are normal.
-    errors = {
-        "bias": sd / math.sqrt(_THEIR_REPLICATES),
-        "sd": sd / math.sqrt(2 * (_THEIR_REPLICATES - 1)),
-        "mse": sd * math.sqrt((2 * sd**2 + 4 * bias**2) / _THEIR_REPLICATES),
+    sizes, ipw = (_THEIR_REPLICATES, ours["replicates"]), theirs["estimator"] == "ipw"
+    variance = _pooled(theirs["sd"] ** 2, ours["sd"] ** 2, sizes[1])
+    bias = _pooled(theirs["bias"], ours["bias"], sizes[1])
+    # The paper gives no errors. These follow from the bias and SD if the estimates are normal.
+    variances = {
+        "bias": sum(variance / size for size in sizes),
+        "sd": sum(variance / (2 * (size - 1)) for size in sizes),
+        "mse": sum((2 * variance + 4 * bias**2) * variance / size for size in sizes),
     }
-    for name, error in errors.items():
-        mcse = math.hypot(error, ours[f"{name}_mcse"])
+    for name, squared in variances.items():
+        mcse = math.sqrt(squared)
         yield {
             **theirs,
             **_judged(theirs[name], ours[name], mcse, 0.1 * abs(theirs[name])),
