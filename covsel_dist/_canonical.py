@@ -88,12 +88,6 @@ def _settle_ties(
         hashes = mixed(hashes, codes[k])
 
 
-def by_frequency(categories: Array) -> Array:
-    """Codes from 0 for the commonest category. Equally common ones keep their order."""
-    code = _dense_ranks(categories)
-    return np.argsort(-np.bincount(code), kind="stable").argsort()[code]
-
-
 def draw_folds(strata: Array, folds: int, rng: np.random.Generator) -> Array:
     """A fold for each row, with every stratum spread evenly over the folds."""
     order = rng.permutation(len(strata))

@@ -14,7 +14,7 @@ from questions import MIXED, make_step, random_step
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
 from covsel_dist._errors import CovselError
-from covsel_dist.selection.kernel import local_constant, local_linear, problem, simd
+from covsel_dist.selection.kernel import local_constant, local_linear, problem, search, simd
 from covsel_dist.selection.kernel.fit import KernelRegression
 from covsel_dist.selection.kernel.selector import kernel
 
@@ -133,6 +133,13 @@ def test_optimum_against_many_more_starts():
     excess = cvs[:, 0] / cvs[:, 1] - 1
     assert np.mean(excess <= 0.001) >= 0.95
     assert excess.max() <= 0.01
+
+
+def test_many_covariates_start_smooth_enough(monkeypatch):
+    steps = [random_step(seed, "binary", ("continuous",) * 30, n=100) for seed in range(3)]
+    diluted = [kernel(step).evidence["cv"] for step in steps]
+    monkeypatch.setattr(search, "_FULL_LOAD", 1000)
+    assert sum(diluted) < sum(kernel(step).evidence["cv"] for step in steps)
 
 
 def test_only_the_raw_threshold_depends_on_units():

@@ -74,7 +74,8 @@ class _Search:
         self._sizes = np.bincount(self._owner)
         self.left = list(range(len(self._sizes)))
         columns = np.arange(len(x))
-        if precision_or_none(self._correlation) is None:
+        self._aliased = precision_or_none(self._correlation) is None
+        if self._aliased:
             columns = self._basis(self.left)
             self.left = np.unique(self._owner[columns]).tolist()
         self.fit = self.model.fit(columns)
@@ -125,7 +126,7 @@ class _Search:
 
     def _overlapping(self) -> bool:
         """Whether some, but not all, of a categorical covariate's dummies are aliased."""
-        return len(self.fit.columns) < self._sizes[self.left].sum()
+        return self._aliased and len(self.fit.columns) < self._sizes[self.left].sum()
 
     def _basis(self, covariates: list[int]) -> Array:
         order = [k for k in self._priority if k in covariates]

@@ -36,7 +36,7 @@ class LeastSquares:
         self._moments = x @ self._y / len(response)
 
     def fit(self, columns: Array, parent: Fit | None = None) -> Fit:
-        inverse = np.linalg.inv(self._correlation.take(columns, 0).take(columns, 1))
+        inverse = _inverse(self._correlation.take(columns, 0).take(columns, 1))
         coefficients = inverse @ self._moments[columns]
         residuals = self._y - coefficients @ self._x.take(columns, 0)
         n = len(residuals)
@@ -93,7 +93,7 @@ class Logit:
             if not trial[0] < deviance:
                 break
             beta, (deviance, fitted) = beta + step, trial
-        return Fit(columns, deviance, beta, np.linalg.inv(information))
+        return Fit(columns, deviance, beta, _inverse(information))
 
     def least_rise(self, fit: Fit, starts: Array) -> Array:
         """A lower bound on the rise in deviance from leaving out each block of columns.
@@ -128,21 +128,37 @@ class Logit:
     def _evaluate(self, x: Array, beta: Array) -> tuple[float, Array]:
         """The deviance, and the probability of each class."""
         eta = beta.reshape(len(x), -1).T @ x
-        top = np.maximum(eta[0], 0) if len(eta) == 1 else eta.max(axis=0, initial=0)
+        if len(eta) == 1 and eta.max() < 700:
+            odds = np.exp(eta)
+            total = odds + 1
+            return 2 * float(np.log(total).sum() - np.vdot(self._y, eta)), odds / total
+        top = eta.max(axis=0, initial=0)
         odds = np.exp(eta - top)
-        total = np.exp(-top) + (odds[0] if len(eta) == 1 else odds.sum(axis=0))
+        total = np.exp(-top) + odds.sum(axis=0)
         return 2 * float((np.log(total) + top).sum() - np.vdot(self._y, eta)), odds / total
 
     def _information(self, x: Array, fitted: Array) -> Array:
         c = self.parameters
-        information = np.empty((len(x) * c, len(x) * c))
-        for a in range(c):
-            for b in range(a + 1):
-                block = (x * (fitted[a] * ((a == b) - fitted[b]))) @ x.T
-                information[a::c, b::c] = information[b::c, a::c] = block
+        if c == 1:
+            information = (x * (fitted - fitted * fitted)) @ x.T
+        else:
+            information = np.empty((len(x) * c, len(x) * c))
+            for a in range(c):
+                for b in range(a + 1):
+                    block = (x * (fitted[a] * ((a == b) - fitted[b]))) @ x.T
+                    information[a::c, b::c] = information[b::c, a::c] = block
         # Keeps the matrix positive definite along a direction that separates the classes.
-        information.flat[:: len(information) + 1] += 1e-14 * (information.trace() + 1e-10)
+        diagonal = information.ravel()[:: len(information) + 1]
+        diagonal += 1e-14 * (sum(diagonal.tolist()) + 1e-10)
         return information
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of a positive definite matrix. On small ones LAPACK alone is far quicker than NumPy."""
+    if not len(matrix):
+        return matrix
+    _, inverse, failed = dposv(matrix, np.identity(len(matrix)))
+    return np.linalg.inv(matrix) if failed else inverse
 
 
 def _wald(fit: Fit, starts: Array, offset: int, parameters: int) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from covsel_dist._canonical import by_frequency
 from covsel_dist._covariates import Array, Covariates
 
 
@@ -59,17 +58,31 @@ def response_columns(step: Step) -> tuple[Array, bool]:
     """The response as rows of numbers to model, and whether those are 0/1 indicators.
 
     A two-valued response gives the indicator of its rarer value, and a treatment with more levels
-    gives one indicator per level.
+    gives one indicator per level, the commonest first. The covariates decide between classes of
+    equal size, so that their codes never do.
     """
     response = step.response
-    low, high = response.min(), response.max()
-    if ((response == low) | (response == high)).all():
-        upper = response == high
-        return (upper if 2 * upper.sum() <= len(upper) else ~upper)[None].astype(float), True
-    if step.role == "outcome":
-        return response[None].astype(float), False
-    code = by_frequency(response)
-    return (code == np.arange(code.max() + 1)[:, None]).astype(float), True
+    levels = np.array([response.min(), response.max()])
+    if not (classes := response == levels[:, None]).any(axis=0).all():
+        if step.role == "outcome":
+            return response[None].astype(float), False
+        classes = response == np.unique(response)[:, None]
+    sizes = classes.sum(axis=1).tolist()
+    tied = len(set(sizes)) < len(sizes)
+    keys = [_fingerprint(step, members) if tied else [] for members in classes]
+    order = sorted(range(len(sizes)), key=lambda c: (-sizes[c], keys[c]))
+    return classes[order[len(order) == 2 :]].astype(float), True
+
+
+def _fingerprint(step: Step, members: Array) -> list[tuple[int, int]]:
+    """What the covariates look like in one class, in ranks and counts."""
+    marks = []
+    for column, kind in zip(step.covariates.values.T, step.covariates.kinds, strict=True):
+        _, code, count = np.unique(column, return_inverse=True, return_counts=True)
+        mark = (count if kind == "unordered" else count.cumsum())[code[members]]
+        within = np.bincount(code[members])
+        marks.append((int(mark.sum()), int(within @ within)))
+    return sorted(marks)
 
 
 def deterministic(selector: F) -> F:

@@ -9,10 +9,9 @@ import numpy as np
 from covsel_dist._canonical import canonical
 from covsel_dist._covariates import Array, Covariates
 from covsel_dist._errors import CovselError, counted
-from covsel_dist.selection.classes import canonical_responses
 from covsel_dist.selection.kernel import search
 from covsel_dist.selection.kernel.problem import make_problem
-from covsel_dist.selection.step import Step
+from covsel_dist.selection.step import Step, response_columns
 
 MOST_ROWS = 50_000
 MOST_COVARIATES = 200
@@ -31,7 +30,7 @@ class KernelRegression:
 
     def __init__(self, step: Step, local_linear: bool = False) -> None:
         _check_size(step, local_linear)
-        responses, _ = canonical_responses(step)
+        responses, _ = response_columns(step)
         self._form = canonical(step.covariates, *responses)
         self._covariates = covariates = self._form.covariates
         self._names = step.covariates.names

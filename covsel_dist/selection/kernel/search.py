@@ -23,6 +23,7 @@ _UPPER = (math.log1p(40), math.log1p(5e5))  # λ = 4e-18, and h = 0.001 of the c
 _FIRST = (0.6, 0.6)
 _FURTHER = ((1.3, 1.3), (0.1, 2.5))
 _RANDOM = (2.2, 3.5)
+_FULL_LOAD = 10  # continuous covariates; a categorical one counts for a quarter
 _MOST_RANDOM_STARTS = 64
 _ROUND = 8  # starts that run side by side, against the best minimum before them
 # Past this z, unequal categories have so little weight that the surface is all but flat.
@@ -73,11 +74,16 @@ def minimise(
 
         return np.array(thread_map(descend, mine))
 
+    def diluted(z: Array) -> Array:
+        """With many covariates, starts this sharp in each would leave every row on its own."""
+        load = len(categorical) - 0.75 * problem.categorical
+        return z if load <= _FULL_LOAD else np.log1p(np.expm1(z) * (_FULL_LOAD / load))
+
     def best() -> Array:
         return starts.point[starts.value.argmin()]
 
-    run([np.where(categorical, *_FIRST)])
-    points = [np.where(categorical, *z) for z in _FURTHER]
+    run([diluted(np.where(categorical, *_FIRST))])
+    points = [diluted(np.where(categorical, *z)) for z in _FURTHER]
     # Nearly exact matching on the categories that matter is often a minimum of its own.
     loose = categorical & (best() > 0.7) & (best() < _PLATEAU)
     if loose.any():
@@ -86,7 +92,7 @@ def minimise(
     rivals = (gaps < -1e-4).any() or ((gaps > 1e-4) & (gaps < 0.02))[: len(_FURTHER)].any()
     if count := extra_starts + _random_starts(problem, spare[0], np.expm1(best()), bool(rivals)):
         draws = rng().random((count, len(categorical)))
-        points = list(np.where(categorical, draws * _RANDOM[0], draws**2 * _RANDOM[1]))
+        points = list(diluted(np.where(categorical, draws * _RANDOM[0], draws**2 * _RANDOM[1])))
         for first in range(0, count, _ROUND):
             run(points[first : first + _ROUND], _HOPELESS)
     # A descent that overshoots onto the plateau has no slope to bring it back.

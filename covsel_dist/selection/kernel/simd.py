@@ -3,9 +3,6 @@
 The operations lower to LLVM's generic vector instructions, which it maps to AVX-512, AVX2, SSE or
 NEON as the machine allows. Numba's own loop vectoriser cannot keep a sum of unknown length in
 registers, nor vectorise `exp`.
-
-Numba's cache watches only the file of the compiled function: after editing this one, delete the
-`__pycache__` folder beside it.
 """
 
 import operator

@@ -8,10 +8,9 @@ from covsel_dist._canonical import canonical, draw_folds
 from covsel_dist._covariates import standardize
 from covsel_dist._errors import CovselError, counted
 from covsel_dist._settings import Folds
-from covsel_dist.selection.classes import canonical_responses
 from covsel_dist.selection.lasso.path import cross_validate
 from covsel_dist.selection.lasso.terms import Factor, check_size, make_terms
-from covsel_dist.selection.step import Selection, Step, deterministic
+from covsel_dist.selection.step import Selection, Step, deterministic, response_columns
 
 
 @deterministic
@@ -51,7 +50,7 @@ def lasso(
             f"The selector 'lasso' needs 3 rows to cross-validate; {where} has {counted(n, 'row')}."
         )
     check_size(covariates, where)
-    responses, logit = canonical_responses(step)
+    responses, logit = response_columns(step)
     fold, order = np.arange(n) % folds, names
     if coding == "standard" or fold_order == "stratified":
         form = canonical(covariates, *responses)
