@@ -29,7 +29,7 @@ Answer = dict[str, Any]
 
 
 def kernel_fits(name: str) -> bool:
-    table = saved(name)
+    table = saved(name) if name.startswith("mixed") else drawn(name, seed=1)
     selector = partial(kernel, threshold=100, threshold_unit="raw")
     peer, [answer] = _in_r("covsel", ["CovSel", "np"], [table], type="np")
     ours = cpu_seconds(lambda: select_sets(*table, selector), budget=2)
@@ -126,7 +126,7 @@ def _three_tables(name: str) -> list[Table]:
 
 
 def _step(table: Table, candidates: list[str], rows: int) -> Step:
-    """The step with this many rows: all of them for the treatment, or one arm's."""
+    """The step with this many rows: all of them for the treatment, or one arm's (they differ)."""
     if rows == len(table.treatment):
         covariates = table.covariates.take(candidates)
         return Step(covariates=covariates, response=table.treatment * 1.0, role="treatment")

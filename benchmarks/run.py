@@ -22,7 +22,7 @@ SLOW = {
 }
 USUAL = {
     "kernel": partial(against_peers.kernel_fits, "mixed-linear-500"),
-    "kernel-discrete": partial(against_peers.kernel_fits, "discrete-binary-500"),
+    "kernel-discrete": partial(against_peers.kernel_fits, "discrete-linear-500"),
     "sir": against_peers.sir_fits,
     "aic": against_peers.aic_fits,
     "lasso": against_peers.lasso_fits,
