@@ -6,6 +6,8 @@ import pandas as pd
 from covsel_dist.tables.prepare import prepare
 
 EFFECT = 2.0
+# One split of aipw's folds, in place of the ten that a small table gets, keeps tests quick.
+QUICK = {"aipw": {"repeats": 1}, "match_ps": None}
 
 
 def cohort(rows=120, seed=1):

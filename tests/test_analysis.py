@@ -2,19 +2,20 @@
 
 import json
 import threading
+from functools import partial
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import reference
-from cohort import EFFECT, cohort, read
+from cohort import EFFECT, QUICK, cohort, read
 from scipy import stats
 
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import configure
-from covsel_dist.analysis import progress, workload
-from covsel_dist.analysis.api import analyze, select
+from covsel_dist.analysis import api, progress, workload
+from covsel_dist.analysis.api import select
 from covsel_dist.estimation.balance import effective_size, standardized_differences
 from covsel_dist.selection.step import Selection
 
@@ -24,11 +25,12 @@ ROLES = {"treatment": "treated", "outcome": "score"}
 SEVEN = ["X_T", "Q_0", "Q_1", "X_0", "X_1", "Z_0", "Z_1"]
 FRAME = cohort(1500)
 SMALL = cohort(200)
+analyze = partial(api.analyze, estimators=QUICK)
 
 
 @pytest.fixture(scope="module")
 def result():
-    return analyze(FRAME, **ROLES)
+    return api.analyze(FRAME, **ROLES)
 
 
 def cell(result, label, estimator):
@@ -109,6 +111,13 @@ def test_estimands(estimand):
     over = {"ate": FRAME["treated"] >= 0, "att": FRAME["treated"] == 1, "atc": FRAME["treated"] == 0}
     best = analyze(frame, **ROLES, estimand=estimand, other_thresholds=False).recommended
     assert best["estimate"] == pytest.approx(EFFECT + gain[over[estimand]].mean(), abs=0.25)
+
+
+def test_small_tables_average_ten_splits_unless_told_otherwise():
+    def best(**settings):
+        return analyze(SMALL, **ROLES, estimators={"aipw": settings}).recommended["estimate"]
+
+    assert best() == best(repeats=10) != best(repeats=1)
 
 
 def test_three_arms_give_every_pair():

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from cohort import cohort
+from cohort import QUICK, cohort
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -23,7 +23,7 @@ def table(seed, binary):
 
 
 def answer(frame, method, **options):
-    found = analyze(frame, method=method, **OPTIONS, **options).to_dict()
+    found = analyze(frame, method=method, estimators=QUICK, **OPTIONS, **options).to_dict()
     sets = {k: (set(v["kept"]), set(v["near_threshold"])) for k, v in found["sets"].items()}
     others = [{k: set(v) for k, v in o["sets"].items()} for o in found["other_thresholds"].values()]
     figures = [row[key] for row in found["estimates"] for key in ("estimate", "se")]
@@ -37,7 +37,7 @@ def original(seed, binary, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=6)
+@settings(max_examples=5)
 @given(
     seed=st.integers(0, 1),
     binary=st.booleans(),
@@ -73,7 +73,7 @@ def test_twice_and_on_any_number_of_threads(method):
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1), scale=st.sampled_from([0.001, 1e4]), swap=st.booleans())
 def test_the_outcomes_units_and_the_treated_level_only_scale_the_effect(seed, scale, swap):
-    frame, roles = table(seed, False), {"treatment": "treated", "outcome": "score"}
+    frame, roles = table(seed, False), {"treatment": "treated", "outcome": "score", "estimators": QUICK}
     before = analyze(frame, **roles).estimates
     after = analyze(frame.assign(score=frame["score"] * scale), **roles, treated=1 - swap).estimates
     assert np.allclose(after["estimate"] / scale, (1 - 2 * swap) * before["estimate"], rtol=1e-6)

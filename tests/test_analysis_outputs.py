@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 from browser import opened
-from cohort import cohort
+from cohort import QUICK, cohort
 
 from covsel_dist.analysis.api import analyze, select
 from covsel_dist.cli import main
@@ -148,7 +148,7 @@ def test_the_report_in_a_browser(covsel, tmp_path):
 def test_three_arms_and_long_names_still_fit(monkeypatch):
     monkeypatch.setenv("COLUMNS", "72")
     frame = FRAME.assign(treated=np.arange(200) % 3).rename(columns={"age": "a long name " * 9})
-    lines = repr(analyze(frame, **ROLES)).splitlines()
+    lines = repr(analyze(frame, **ROLES, estimators=QUICK)).splitlines()
     assert max(map(len, lines)) <= 72
     assert sum(line.startswith("  Covariate ") for line in lines) > 1
 

@@ -92,7 +92,7 @@ class Effects:
         if clipped > len(self.table.outcome) / 100:
             said.append(
                 f"The recommended estimate clipped the propensity scores of {clipped:,} rows, "
-                "which had little chance of the treatment that they got."
+                "which had little chance of one of the treatments."
             )
         return list(dict.fromkeys(said))
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -30,7 +30,8 @@ _ESTIMANDS: dict[str, Estimand] = {
     "atc": "atc",
     "controls": "atc",
 }
-_SMALL = 50_000  # cells; under this, no step takes long enough to be worth running first
+_SMALL = 50_000  # rows times covariates, up to which every built-in step is quick
+_REPEATS = 10
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Estimation:
     estimators: list[Method]
     estimand: Estimand
     confidence: float
+    may_repeat: bool  # the user left aipw's splits and models alone
+
+    def suited_to(self, table: Table) -> list[Method]:
+        """In a small table aipw's answer moves with its folds, and more splits cost little."""
+        if not self.may_repeat or table.covariates.values.size > _SMALL:
+            return self.estimators
+        return [
+            replace(e, settings={**e.settings, "repeats": _REPEATS})
+            if e.built_in and e.name == "aipw"
+            else e
+            for e in self.estimators
+        ]
 
 
 @dataclass(frozen=True)
@@ -73,7 +86,10 @@ def plan_estimation(estimators: Any, estimand: Any, confidence: Any) -> Estimati
         )
     if not (isinstance(confidence, Real) and 0.5 <= float(confidence) <= 0.999999):
         raise CovselError(f"--confidence must be a share such as 0.95, not {confidence!r:.80}.")
-    return Estimation(methods, known, float(confidence))
+    costly = {"repeats", "reselect", "outcome_model", "propensity_model"}
+    return Estimation(
+        methods, known, float(confidence), costly.isdisjoint(wanted.get("aipw") or ())
+    )
 
 
 def run(
@@ -151,17 +167,18 @@ def _estimate(
 ) -> tuple[dict[str, Any], list[str]]:
     from covsel_dist.analysis.diagnostics import diagnose
 
+    estimators = estimation.suited_to(selecting.table)
     effects = Effects(
         selecting,
         selecting.members(sets),
-        estimation.estimators,
+        estimators,
         estimation.estimand,
         estimation.confidence,
     )
     found = {
         "estimand": estimation.estimand,
         "confidence": estimation.confidence,
-        "estimators": {method.name: method.settings for method in estimation.estimators},
+        "estimators": {method.name: method.settings for method in estimators},
         **effects.estimate(progress),
     }
     progress.begin("Checking balance and overlap")
