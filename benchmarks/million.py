@@ -1,4 +1,4 @@
-"""A million trivial replicates: their rate, the driver's memory and load, and the summary's memory.
+"""A million trivial replicates: their rate, the driver's memory and load, and the summary's.
 
 python benchmarks/million.py [REPLICATES]
 """
@@ -56,9 +56,7 @@ def main(replicates=1_000_000):
         quarters = [
             max(memory[k * len(memory) // 4 : (k + 1) * len(memory) // 4]) for k in range(4)
         ]
-        print(
-            f"run: {replicates:,} replicates in {seconds:.0f} s, {replicates / seconds:,.0f} a second"
-        )
+        print(f"run: {replicates:,} in {seconds:.0f} s, {replicates / seconds:,.0f} a second")
         print("driver's peak memory by quarter of the run:", *(f"{mb:.0f} MB" for mb in quarters))
         print(f"driver's CPU: {cpu:.1f} s, or {1e6 * cpu / replicates:.0f} µs a replicate")
         seconds, _, memory, output = watched(

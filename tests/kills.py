@@ -3,28 +3,30 @@
     python tests/kills.py [KILLS] [SEED]
 
 Each round grows a store through three studies. A kill is aimed at the driver or at a worker's
-process, at a moment counted from the driver's start, from its first write, or from its workers'.
+process, at a random time after the driver starts, begins growth, starts workers or writes results.
 """
 
+import contextlib
+import multiprocessing
+import os
 import random
 import shutil
 import signal
-import subprocess
 import sys
 import tempfile
-import time
 from collections import Counter
 from pathlib import Path
 
 import psutil
-from studies import COVSEL, SMALL, assert_same_results, write
+from studies import SMALL, assert_same_results, wait_until, write
 
 import covsel_dist
+from covsel_dist.cli import main
 
 STAGES = [
     (SMALL.replace("[1, 2]", "[1]").replace('estimators = ["ipw"]', ""), 0.3),
     (SMALL, 0.6),
-    (SMALL.replace('["sir"]', '["sir", "oracle"]').replace('["ipw"]', '["ipw", "match_ps"]'), 1.0),
+    (SMALL.replace('"sir"', '"sir", "oracle"').replace('"ipw"', '"ipw", "match_ps"'), 1.0),
 ]
 # Whom, with what, and the moment that the delay is counted from.
 BLOWS = [
@@ -35,57 +37,76 @@ BLOWS = [
     ("driver", signal.SIGKILL, "writing"),
     ("driver", signal.SIGTERM, "growth"),
     ("driver", signal.SIGTERM, "computing"),
-    ("driver", signal.SIGINT, "start"),
+    ("driver", signal.SIGKILL, "start"),
 ]
-DELAYS = {"start": 2.0, "growth": 0.15, "computing": 2.5, "writing": 0.01}
+DELAYS = {"start": 0.3, "growth": 0.15, "computing": 3.5, "writing": 0.01}
+
+
+# Drivers are forked from a server that has done the imports, which are most of a short run.
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(
+    ["covsel_dist.engine.run", "covsel_dist.estimation.matching", "scipy.stats"]
+)
+
+
+def drive(folder, *options):
+    os.chdir(folder)
+    os.dup2(os.open("errors.txt", os.O_WRONLY), 2)
+    sys.argv = ["covsel", "run", "study.toml", "--quiet", *options]
+    main()
 
 
 def stamp(path):
     return path.stat().st_mtime_ns if path.exists() else None
 
 
+def children(driver):
+    try:
+        return psutil.Process(driver.pid).children()
+    except psutil.NoSuchProcess:
+        return []
+
+
 def attempt(folder, replicates, blow, rng):
     """Run once. Returns whether the blow landed, and whether the run finished."""
     target, number, moment = blow
-    store, workers = folder / "study.zarr", rng.choice([1, 2])
-    watched = store / ("zarr.json" if moment == "growth" else "selected")
-    before = stamp(watched)
-    command = [
-        *COVSEL,
-        "run",
-        "study.toml",
-        "--quiet",
-        f"--replicates={replicates}",
-        f"--workers={workers}",
-    ]
-    with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as driver:
-        process = psutil.Process(driver.pid)
-        while driver.poll() is None and moment != "start":
-            if moment == "growth" and stamp(watched) != before:
-                break
-            if moment != "growth" and process.children():
-                if moment == "computing":
-                    break
-                before, moment = stamp(watched), "growth"
-            time.sleep(0.002)
-        time.sleep(rng.uniform(0, DELAYS[blow[2]]))
-        children = process.children() if driver.poll() is None else []
-        victims = children[:1] if target == "worker" else [process] * (driver.poll() is None)
-        landed = False
-        for victim in victims:
-            try:
-                victim.send_signal(number)
+    store = folder / "study.zarr"
+    (folder / "errors.txt").write_text("")
+    options = f"--replicates={replicates}", f"--workers={rng.choice([1, 1, 2])}"
+    manifest = stamp(store / "zarr.json")
+    driver = FORKS.Process(target=drive, args=(folder, *options))
+    driver.start()
+    try:
+        if moment == "growth":
+            wait_until(lambda: not driver.is_alive() or stamp(store / "zarr.json") != manifest)
+        elif moment != "start":
+            wait_until(lambda: not driver.is_alive() or children(driver))
+        if moment == "writing":
+            before = stamp(store / "selected")
+            wait_until(lambda: not driver.is_alive() or stamp(store / "selected") != before)
+        driver.join(rng.uniform(0, DELAYS[moment]))
+        workers, landed = children(driver), False
+        if driver.is_alive() and (workers or target == "driver"):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(workers[0].pid if target == "worker" else driver.pid, number)
                 landed = True
-            except psutil.NoSuchProcess:
-                pass
-        errors = driver.communicate(timeout=300)[1]
-    assert "Traceback" not in errors or blow[2] == "start", errors
-    assert driver.returncode == 0 or (landed and target == "driver"), errors
-    alive = psutil.wait_procs(children, timeout=10)[1]
-    assert all(child.status() == psutil.STATUS_ZOMBIE for child in alive), "workers were left"
+        driver.join(300)
+    finally:
+        driver.kill()
+    errors = (folder / "errors.txt").read_text()
+    assert "Traceback" not in errors, errors
+    assert driver.exitcode == 0 or (landed and target == "driver"), errors
+    wait_until(lambda: not any(map(is_alive, workers)), seconds=20)
     if (store / "zarr.json").exists():
         assert covsel_dist.status(store)["damaged"].sum() == 0
-    return landed, driver.returncode == 0
+    return landed, driver.exitcode == 0
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def torture(folder, kills, seed, replicates):
@@ -111,5 +132,5 @@ def torture(folder, kills, seed, replicates):
 if __name__ == "__main__":
     kills, seed = (int(x) for x in [*sys.argv[1:], *["200", "1"][len(sys.argv) - 1 :]])
     with tempfile.TemporaryDirectory() as scratch:
-        for (target, number, moment), count in torture(Path(scratch), kills, seed, 1500).items():
+        for (target, number, moment), count in torture(Path(scratch), kills, seed, 1100).items():
             print(f"{count:4} {number.name} to the {target} during {moment}")

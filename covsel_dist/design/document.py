@@ -18,18 +18,25 @@ from covsel_dist.design.places import PlacedError
 MOST_REPLICATES = 10_000_000
 
 
+def _unwrapped(value: Any) -> Any:
+    """A study given as a dict may hold NumPy's numbers and arrays."""
+    return value.tolist() if type(value).__module__ == "numpy" else value
+
+
 def _listed(value: Any) -> Any:
+    value = _unwrapped(value)
     return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def _scalar(value: Any) -> Any:
-    value = value.item() if type(value).__module__ == "numpy" else value
+    value = _unwrapped(value)
     if isinstance(value, str) or (isinstance(value, int | float) and abs(value) < 2**63):
         return value
     raise ValueError("Input should be a finite number, or text in quotes")
 
 
 def _term(value: Any) -> Any:
+    value = _unwrapped(value)
     return [_scalar(item) for item in value] if isinstance(value, list) else _scalar(value)
 
 
@@ -126,6 +133,7 @@ def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
             parts = [by_label(part) for part in (content.get(key, {}), value)]
             value = parts[0] | parts[1] if all(isinstance(p, dict) for p in parts) else value
         content[key] = value
+    content = {key: _unwrapped(value) for key, value in content.items()}
     _check_top_keys(content)
     try:
         return Document.model_validate(content)

@@ -111,14 +111,13 @@ def _as_text(study: Mapping[str, Any]) -> str:
     """A dict as the file that it stands for. A function can only be named."""
 
     def plain(value: Any) -> Any:
+        value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         if isinstance(value, Mapping):
             return {str(key): plain(item) for key, item in value.items() if item is not None}
         if isinstance(value, list | tuple | range):
             return [plain(item) for item in value]
         if isinstance(value, str | int | float):
             return value
-        if isinstance(value, np.generic):
-            return value.item()
         return f"<{getattr(value, '__name__', type(value).__name__)}>"
 
     return tomli_w.dumps(plain(study))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from covsel_dist.estimation.sample import Estimand
 _STREAMS = 16  # independent, so that their spread gives the standard error
 _PRECISION = 2e-5  # sought, as a share of the SD of the outcomes' means
 _MOST_POINTS = 2**18  # in each stream
+_EXACT = 1e-14  # of the outcomes' size: what floating point leaves
 _ROUNDING = 0.005  # lets a declared effect have three digits
 
 # Gives a stream's next rows: the outcome under two treatments, and who counts.
@@ -36,7 +38,12 @@ def true_effect(
     level = None if estimand == "ate" else contrast[estimand == "atc"]
     rngs = np.random.default_rng(0).spawn(_STREAMS)
     if isinstance(source, Model):
-        return _average([_sobol(source, level, contrast, rng) for rng in rngs], math.inf)
+        # Most designs have one effect for everyone, and need no integration.
+        first, second, _ = _model_stream(source, None, contrast, None)()
+        scale = max(abs(first).max(), abs(second).max())
+        if np.ptp(first - second) <= _EXACT * scale:
+            return _exact((first - second).mean(), scale)
+        return _average([_model_stream(source, level, contrast, rng) for rng in rngs], math.inf)
     if source.draw(n, rngs[0]).potential is None:
         return None
     return _average([_tables(source, n, level, contrast, rng) for rng in rngs], 256)
@@ -71,31 +78,41 @@ def _average(streams: list[Stream], most_rounds: float) -> Effect:
             effect = totals.sum() / counts.sum()
             se = (totals - effect * counts).std(ddof=1) / counts.mean() / _STREAMS**0.5
             scale = max(first.std(), second.std(), abs(effect))
-            if se <= 1e-13 * scale:
-                return Effect(float(f"{effect:.12g}") if abs(effect) > 1e-13 * scale else 0.0, 0.0)
+            if se <= _EXACT * scale:
+                return _exact(effect, scale)
             if last or se <= _PRECISION * scale:
                 return Effect(float(effect), float(se))
         elif last:
             raise CovselError("Almost nobody gets the treatment that the effect is averaged over.")
 
 
-def _sobol(
-    model: Model, level: int | None, contrast: tuple[int, int], rng: np.random.Generator
-) -> Stream:
-    from scipy.stats import qmc
+def _exact(effect: float, scale: float) -> Effect:
+    return Effect(float(f"{effect:.12g}") if abs(effect) > _EXACT * scale else 0.0, 0.0)
 
+
+def _model_stream(
+    model: Model, level: int | None, contrast: tuple[int, int], rng: np.random.Generator | None
+) -> Stream:
+    """Scrambled Sobol points or, without an `rng`, one large batch of ordinary random ones."""
     wanted = {model.outcomes[t]: without_noise(model.equations[f"Y{t}"]) for t in contrast}
     if level is not None:
         wanted["T"] = model.equations["T"]
     equations = model.causes(wanted.values()) | wanted
     used = set().union(*map(noises_in, equations.values()))
     noises = [noise for noise in model.noises if noise in used]
-    root, rows = model.noise_root(noises), 2**12
-    engine = qmc.Sobol(max(1, len(noises)), rng=rng)
+    root, count = model.noise_root(noises), max(1, len(noises))
+    if rng is None:
+        rows = min(2**16, 2**24 // count)
+        points = partial(np.random.default_rng(0).random, (rows, count))
+    else:
+        from scipy.stats import qmc
+
+        rows, engine = 2**12, qmc.Sobol(count, rng=rng)
+        points = partial(engine.random, rows)
 
     def stream() -> tuple[Array, Array, Array]:
-        points = engine.random(rows).T[: len(noises)] + 2.0**-31  # mid-cell, and so never 0
-        values = model.solve(equations, dict(zip(noises, root @ ndtri(points), strict=True)), rows)
+        normals = root @ ndtri(points().T[: len(noises)].clip(2.0**-31))
+        values = model.solve(equations, dict(zip(noises, normals, strict=True)), rows)
         counted = np.ones(rows, dtype=bool) if level is None else values["T"] == level
         return values[f"Y{contrast[0]}"], values[f"Y{contrast[1]}"], counted
 

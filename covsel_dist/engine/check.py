@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covsel_dist._errors import CovselError
 from covsel_dist.design.overlap import Overlap, overlap
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.design.user_code import pickle_by_value
@@ -96,41 +95,25 @@ def check(
 def _time(study: Study, manifest: Manifest, warnings: list[str]) -> dict[str, float]:
     """Seconds a replicate, for as many scenarios as there is time for."""
     run, pace, failures = uuid.uuid4().hex, {}, Failures()
-    folder, limit = (
-        str(study.file.folder.resolve()),
-        min(study.document.time_limit or math.inf, _TRIAL_SECONDS),
-    )
-    replicates = np.arange(min(_TRIAL_REPLICATES, manifest.replicates))
-
-    def trial(label: str, replicates: np.ndarray) -> tuple[Block, float]:
-        job = pickle_by_value(Job.of(study, study.scenarios[label], manifest.labels))
-        block = Block.blank(label, replicates, manifest.sizes)
-        audit(block, manifest)
-        reply = pickle.loads(supervisor.compute(run, job, folder, pickle.dumps(block), limit))
-        if isinstance(reply, str):
-            raise CovselError(reply)
-        return reply[:2]
-
-    spent = 0.0
-    warm: set[tuple[str, str, str]] = set()
+    folder, spent = str(study.file.folder.resolve()), 0.0
+    limit = min(study.document.time_limit or math.inf, _TRIAL_SECONDS)
     try:
         for label in np.random.default_rng(0).permutation(list(study.scenarios)).tolist():
+            started = time.monotonic()
+            job = pickle_by_value(Job.of(study, study.scenarios[label], manifest.labels))
+            block = Block.blank(label, np.arange(_TRIAL_REPLICATES), manifest.sizes)
+            audit(block, manifest)
+            reply = supervisor.compute(run, job, folder, pickle.dumps(block), limit)
+            block, seconds, _ = supervisor.unpack(reply)
+            finished = min(_TRIAL_REPLICATES, manifest.replicates) - block.having(PENDING).sum()
+            pace[label] = seconds / max(1, finished)
+            failures.add(block, manifest)
+            if not finished or block.having(FAILED).any():
+                warnings.append(f"A trial of {label} did not finish, so its time is too low.")
+            # The first trial may have compiled, which is not held against the others.
+            spent += seconds if len(pace) == 1 else time.monotonic() - started
             if spent > _TRIAL_SECONDS:
                 break
-            started = time.monotonic()
-            block, seconds = trial(label, replicates)
-            # A method's first use includes its imports, so a quick trial is then made again.
-            if not warm.issuperset(cells := study.cells(study.scenarios[label])):
-                warm.update(cells)
-                if seconds < 2 and not block.having(FAILED).any():
-                    started = time.monotonic()
-                    block, seconds = trial(label, replicates)
-            spent += time.monotonic() - started
-            begun = (~block.having(PENDING)).sum()
-            pace[label] = seconds / max(1, begun)
-            failures.add(block, manifest)
-            if not begun or any("time limit" in cause for _, cause in failures.counts):
-                warnings.append(f"A trial of {label} was cut short, so the time is a lower bound.")
     finally:
         supervisor.end_run(run)
     warnings += [f"In a trial: {line}" for line in failures.lines()]

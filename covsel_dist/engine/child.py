@@ -15,7 +15,7 @@ from typing import Any
 from covsel_dist.engine.channel import Marker, listen, send
 
 _IDLE_SECONDS = 300  # then its driver has presumably gone
-_BATCH_SECONDS = 2.0  # no replicate is begun after this, so little work is ever at risk
+_BATCH_SECONDS = 2.5  # no replicate is begun after this, so little work is ever at risk
 _REPLICATE_SECONDS = 5.0  # nor any cell after this
 
 
@@ -50,6 +50,7 @@ def _answer(request: bytes, watch: "_Watch") -> bytes:
     except Exception as error:
         return pickle.dumps(f"A worker cannot load the study's functions. {explain(error)}")
     block = pickle.loads(block_bytes)
+    ends = []
     watch.start()
     for column in job.unfinished(block)[:last_column].nonzero()[0].tolist():
         replicate = Replicate(job, block, column, watch)
@@ -57,7 +58,10 @@ def _answer(request: bytes, watch: "_Watch") -> bytes:
             replicate.analyse()
         if replicate.stopped:
             break
+        ends.append(watch.elapsed())
     seconds = watch.stop()
+    if len(ends) > 1:  # the first may have paid for imports, which say nothing about the pace
+        seconds = min(seconds, (seconds - ends[0]) * len(ends) / (len(ends) - 1))
     sys.stdout.flush()
     return pickle.dumps((block, seconds, versions()))
 
@@ -88,6 +92,9 @@ class _Watch:
 
     def stop(self) -> float:
         self._marker.set()
+        return self.elapsed()
+
+    def elapsed(self) -> float:
         return time.monotonic() - self._started
 
     def begin(self, cell: Any) -> bool:

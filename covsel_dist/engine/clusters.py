@@ -23,6 +23,16 @@ LOOPBACK = "127.0.0.1:0"  # Dask's own default for its web pages is every interf
 _MOST_WORKERS = 1024
 _CONNECT_SECONDS = 15
 _WAIT_SECONDS = 60
+# Nobody looks at these figures, and gathering them takes time from the workers' cores.
+_LITTLE_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "60s",
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.client.scheduler-info-interval": "60s",
+}
 
 
 @dataclass(frozen=True)
@@ -142,16 +152,19 @@ def _local(workers: int) -> LocalCluster:
     # These workers only hand batches to their child processes, so threads are enough. They talk
     # to the scheduler in memory, where no other user of the machine can reach them.
     inproc.global_manager._ip = "127.0.0.1"  # only a label, for which Dask would look up a route
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=False,
-        memory_limit=0,
-        dashboard_address=LOOPBACK,
-        worker_dashboard_address=LOOPBACK,
-        scheduler_kwargs={"dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    try:
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            processes=False,
+            memory_limit=0,
+            dashboard_address=LOOPBACK,
+            worker_dashboard_address=LOOPBACK,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+    except (OSError, RuntimeError) as error:
+        raise CovselError(f"Cannot start the local workers: {error.__cause__ or error}") from None
 
 
 @contextmanager
@@ -163,12 +176,8 @@ def _quiet() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.CRITICAL + 1)
-    settings = {
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.tick.interval": "1s",
-    }
     try:
-        with dask.config.set(settings), warnings.catch_warnings():
+        with dask.config.set(_LITTLE_MONITORING), warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)
             yield
     finally:

@@ -18,6 +18,7 @@ from covsel_dist._errors import CovselError
 from covsel_dist.design.user_code import explain, pickle_by_value
 from covsel_dist.engine.clusters import Workers
 from covsel_dist.engine.plan import Batch, Plan
+from covsel_dist.engine.supervisor import unpack
 from covsel_dist.engine.versions import build
 from covsel_dist.store.block import Block
 from covsel_dist.store.writer import Writer
@@ -86,7 +87,7 @@ class Dispatcher:
     def _land(self, future: Future, plan: Plan) -> Block | None:
         scenario, replicates = self._flying.pop(future)
         try:
-            reply = pickle.loads(future.result(timeout=60))
+            reply = future.result(timeout=60)
         except (KilledWorker, CancelledError, OSError):
             # Methods run in child processes, so the worker was ended from outside.
             self._deaths[scenario, replicates[0]] += 1
@@ -98,12 +99,10 @@ class Dispatcher:
             plan.put_back(scenario, replicates)
             return None
         except Exception as error:
-            reply = f"A task failed on its worker. {explain(error)}"
+            raise CovselError(f"A task failed on its worker. {explain(error)}") from error
         finally:
             future.release()
-        if isinstance(reply, str):
-            raise CovselError(reply)
-        block, seconds, versions = reply
+        block, seconds, versions = unpack(reply)
         if versions not in self._writer.manifest.versions:
             self._writer.manifest.versions.append(versions)
             self._writer.commit(self._writer.manifest)

@@ -1,4 +1,4 @@
-"""What a store lacks, handed out in batches that take about a second each."""
+"""What a store lacks, handed out in batches that take a second or two each."""
 
 import math
 from collections import Counter, deque
@@ -11,10 +11,10 @@ from covsel_dist.engine.replicate import Job
 from covsel_dist.store.block import Block
 from covsel_dist.store.schema import DONE, FAILED
 
-_BATCH_SECONDS = 1.0
+_BATCH_SECONDS = 1.5
 _PILOT = 2  # replicates of every scenario that go first, to learn its pace and meet its failures
 _MOST_PILOTS = 200
-_FAILURES_TO_STOP = 10
+_FAILURES_TO_STOP = 20
 
 Batch = tuple[str, Array]  # a scenario, and replicates within one block
 
@@ -86,11 +86,12 @@ class Plan:
 
     def hopeless(self) -> str | None:
         """The kind of cell, if any, of which every one so far has failed, in every scenario."""
-        for kind, worked, barren in zip(
-            ("selection", "estimate"), self._worked, self._barren, strict=True
-        ):
-            enough = barren >= _FAILURES_TO_STOP or (barren and not self.left.total())
-            if not worked and enough and not self._unheard:
+        if self._unheard:
+            return None
+        # A finished run is an error only if it has nothing at all to show.
+        least = _FAILURES_TO_STOP if self.left.total() else math.inf if any(self._worked) else 1
+        for k, kind in enumerate(("selection", "estimate")):
+            if not self._worked[k] and self._barren[k] >= least:
                 return kind
         return None
 

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from importlib.util import find_spec
 from types import TracebackType
 
 from rich.console import Console
@@ -16,6 +17,7 @@ class Display:
     def __init__(self, show_progress: bool) -> None:
         self._shown = show_progress
         self._console = console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        live = bool(find_spec("ipywidgets")) if console.is_jupyter else console.is_terminal
         self._bar = Progress(
             BarColumn(bar_width=20),
             TextColumn("{task.description}", markup=False),
@@ -23,7 +25,7 @@ class Display:
             transient=True,
             redirect_stdout=False,
             refresh_per_second=4,
-            disable=not (show_progress and (console.is_terminal or console.is_jupyter)),
+            disable=not (show_progress and live),
         )
         self._task = self._bar.add_task("Planning", total=None)
         self._logged = time.monotonic() - _LOG_SECONDS

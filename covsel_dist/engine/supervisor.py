@@ -18,7 +18,7 @@ from queue import Empty
 
 from covsel_dist._errors import CovselError
 from covsel_dist.engine.channel import IDLE, Marker, listen, send
-from covsel_dist.store.block import Cell
+from covsel_dist.store.block import Block, Cell
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -58,6 +58,14 @@ def compute(run: str, job: bytes, folder: str, block: bytes, time_limit: float |
     return pickle.dumps("The run has ended.")
 
 
+def unpack(reply: bytes) -> tuple[Block, float, dict[str, str]]:
+    """The block, the seconds that it took and the worker's versions. Text is an error."""
+    answer = pickle.loads(reply)
+    if isinstance(answer, str):
+        raise CovselError(answer)
+    return answer
+
+
 def end_run(run: str) -> None:
     with _lock:
         _ended.add(run)
@@ -85,7 +93,7 @@ class _Child:
                 file.write(bytes(Marker.SIZE))
             self._path, self._marker = file.name, Marker(file.name)
             self._marker.set()
-            # A session of its own keeps Ctrl-C from reaching it: the driver decides what ends.
+            # A group of its own keeps Ctrl-C from reaching it: the driver decides what ends.
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _SERVE, file.name],
                 stdin=subprocess.PIPE,
@@ -93,7 +101,7 @@ class _Child:
                 env=os.environ
                 | _ONE_THREAD
                 | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-                start_new_session=True,
+                process_group=0 if os.name == "posix" else None,
             )
         except OSError as error:
             raise CovselError(f"A worker cannot start a process: {error}.") from None
@@ -104,9 +112,10 @@ class _Child:
         with suppress(OSError, ValueError):  # it has died, as the loop will find
             send(self._requests, request)
         while self.process.poll() is None:
-            with suppress(Empty):
-                if reply := self._replies.get(timeout=0.05):
+            with suppress(Empty, subprocess.TimeoutExpired):
+                if reply := self._replies.get(timeout=min(0.5, (time_limit or 5) / 10)):
                     return reply
+                self.process.wait(timeout=1)
             cell, since = self._marker.get()
             if (
                 time_limit
