@@ -205,6 +205,8 @@ EXTRAS = {
     "X": (RNG.permutation(ROWS) + 1001, "a running number"),
     "name": ([f"P-{k}" for k in range(ROWS)], "an identifier or free text"),
     "comment": ([f"seen by {k % 70}" for k in range(ROWS)], "text with too many levels"),
+    "notes": (["called twice", "no reply", "seen at home"] * 40, "free text"),
+    "copy": (FRAME["income"], "a copy of 'income'"),
     "remark": (["moved", "called"] + [None] * (ROWS - 2), "missing in most rows"),
     "seen": (DAYS, "dates"),
     "ended": (["9999-12-31", "1583-01-01", "2020-02-30"] * 40, "dates"),

@@ -214,6 +214,13 @@ def test_value_labels_are_used(tmp_path, writer):
     assert (table.arms, table.missing) == (("No", "Yes"), {"age": 1})
 
 
+def test_a_label_that_contradicts_a_code_of_one_is_followed_aloud(tmp_path):
+    path, labels = str(tmp_path / "data.dta"), {"treated": {0: "Active", 1: "Sedentary"}}
+    pytest.importorskip("pyreadstat").write_dta(FRAME, path, variable_value_labels=labels)
+    assert "'Active' was taken as treated" in read(path).warnings[0]
+    assert_reads_as(read(path, treated="sedentary"), FRAME)
+
+
 def test_labels_of_codes_stored_as_text(tmp_path):
     coded = FRAME.assign(sex=np.where(FRAME["sex"] == "male", "1", "2"))
     labels = {"sex": {"1": "male", "2": "female"}}

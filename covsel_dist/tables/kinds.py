@@ -25,6 +25,7 @@ _COUNTER = re.compile(
     r"|(.* )?(no|nr|number|code|key)"
 )
 _DATE_NAME = re.compile(r"(^|.* )(\w*date|datum|dob|dt|visit|day|born|birthday|enrolled)( .*|\d*)")
+_REMARKS = re.compile(r"(.* )?(notes?|comments?|remarks?|free ?text)( .*|\d*)")
 _SCALES = [
     "none|very low|low|lower|medium|mid|middle|moderate|intermediate|high|higher|upper|very high",
     "none|absent|minimal|light|mild|moderate|heavy|severe|very severe",
@@ -75,6 +76,8 @@ def not_a_covariate(column: Column) -> str | None:
         return "a running number"
     if column.form == "text" and sparse and not column.doubt:
         return "an identifier or free text" if count == filled else "text with too many levels"
+    if column.form == "text" and count > 2 and _REMARKS.fullmatch(_words(column.name)):
+        return "free text"
     if 2 * filled < len(column.values):
         return "missing in most rows"
     return None

@@ -28,6 +28,7 @@ FEWEST_IN_ARM = 5
 _REMEDIES = {
     "a running number": "if it is a measurement, give --continuous",
     "dates": "--continuous uses them as days",
+    "free text": "--unordered uses it as a category",
     "text with too many levels": "--unordered uses it",
     "missing in most rows": "name it with --covariate, or give its kind, to use it",
     "one value or missing": "--missing fill makes missing a level",

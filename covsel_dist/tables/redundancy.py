@@ -1,6 +1,7 @@
 """Covariates that say the same thing twice: copies, and full sets of dummies."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
@@ -26,8 +27,10 @@ def same_but_for_units(first: Array, second: Array) -> bool:
 def copies(covariates: Sequence[Covariate], preferred: Collection[str]) -> dict[str, str]:
     """Each copy, and the covariate that stays for it. Names decide which, not positions."""
 
-    def precedence(c: Covariate) -> tuple[bool, bool, bool, int, str]:
-        return c.name not in preferred, not c.levels, c.kind != "ordered", len(c.name), c.name
+    def precedence(c: Covariate) -> tuple[bool, bool, bool, bool, int, str]:
+        spare = re.search(r"copy|dup", c.name, re.IGNORECASE) is not None
+        asked = c.name in preferred
+        return not asked, not c.levels, c.kind != "ordered", spare, len(c.name), c.name
 
     groups = defaultdict(list)
     for covariate in sorted(covariates, key=precedence):

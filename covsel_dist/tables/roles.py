@@ -22,6 +22,7 @@ _CONTROL = re.compile(
 )
 _EVENT = re.compile(f"{_YES}|event|case|dead|died|death|deceased")
 _NO_EVENT = re.compile(f"{_NO}|control|(no|not|non)[ _-].+")
+_INITIALS = {("n", "y"), ("f", "t"), ("n", "j"), ("c", "t")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,23 +134,25 @@ def _positive(
         negated = other in (f"un{label}", f"non{label}") or (other, label) in _INITIALS
         return bool(yes.fullmatch(label)) + bool(no.fullmatch(other)) + negated
 
-    if (up := votes(second, first)) != (down := votes(first, second)):
-        return high if up > down else low, None
-    if column.form == "number" and (low, high) == (0, 1):
+    def doubtful(one: float, other: float) -> tuple[float, str]:
+        return one, (
+            f"{shown(column.name)} is coded {_levels(column)}, and {shown(column.label(one))} "
+            f"was taken as {meaning}. If it is the other way, give {option} "
+            f"{shown(column.label(other))}: the effect changes sign."
+        )
+
+    indicator = column.form == "number" and (low, high) == (0, 1)
+    up, down = votes(second, first), votes(first, second)
+    if down > up:
+        return doubtful(low, high) if indicator else (low, None)
+    if up > down or indicator:
         return high, None
     if column.form == "number" or column.ordered:
-        return high, (
-            f"{shown(column.name)} is coded {_levels(column)}, and {shown(column.label(high))} "
-            f"was taken as {meaning}. If it is the other way, give {option} "
-            f"{shown(column.label(low))}: the effect changes sign."
-        )
+        return doubtful(high, low)
     raise CovselError(
         f"{shown(column.name)} has the levels {_levels(column)}. "
         f"Say which counts as {meaning} with {option} LEVEL."
     )
-
-
-_INITIALS = {("n", "y"), ("f", "t"), ("n", "j"), ("c", "t")}
 
 
 def _levels(column: Column) -> str:
