@@ -21,6 +21,7 @@ from covsel_dist.estimation.sample import Sample
 from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.inverse_regression import sir
+from covsel_dist.selection.kernel.fit import KernelRegression
 from covsel_dist.selection.kernel.selector import kernel
 from covsel_dist.selection.lasso.selector import lasso
 from covsel_dist.selection.step import Selection, Step
@@ -34,12 +35,17 @@ def kernel_fits(name: str) -> bool:
     peer, [answer] = _in_r("covsel", ["CovSel", "np"], [table], type="np")
     ours = cpu_seconds(lambda: select_sets(*table, selector), budget=2)
     # The sets may differ where one optimum is better, so the errors are what has to agree.
-    excess = [
-        kernel(_step(table, fit["candidates"], fit["rows"])).evidence["cv"] / fit["cv"] - 1
-        for fit in answer["fits"]
-    ]
+    # np can report less than the error at the bandwidths that it returns, so both are shown.
+    excess, over_reported = [], []
+    for fit in answer["fits"]:
+        step = _step(table, fit["candidates"], fit["rows"])
+        bandwidths = dict(zip(fit["candidates"], fit["bandwidths"], strict=True))
+        least = kernel(step).evidence["cv"]
+        excess.append(least / KernelRegression(step).cv(bandwidths) - 1)
+        over_reported.append(least / fit["cv"] - 1)
     check = (
-        f"CV error {min(excess):+.3%} to {max(excess):+.3%} of np's on its {len(excess)} fits; "
+        f"on {len(excess)} fits, CV error at most {max(excess):+.3%} of that at np's bandwidths, "
+        f"and {max(over_reported):+.3%} of what np reports; "
         f"{_equal_sets(table, selector, answer)} of 7 sets equal"
     )
     return _report(f"seven fits, {name}", ours, peer, answer["seconds"], check, max(excess) < 1e-3)

@@ -16,10 +16,11 @@ with_factors <- function(x) {
 }
 
 covsel <- function(x, treatment, y, type) {
-  # CovSel does not return its CV errors, so they are noted as np finds them.
+  # CovSel does not return its CV errors, so they are noted as np finds them (twice each).
   fits <- list()
   note <- function(bw) {
-    fits[[length(fits) + 1]] <<- list(candidates = I(bw$xnames), rows = bw$nobs, cv = bw$fval)
+    fit <- list(candidates = I(bw$xnames), rows = bw$nobs, bandwidths = I(bw$bw), cv = bw$fval)
+    fits[[length(fits) + 1]] <<- fit
   }
   exit <- bquote(.(note)(returnValue()))
   suppressMessages(trace("npregbw", exit = exit, print = FALSE, where = asNamespace("CovSel")))
@@ -29,7 +30,7 @@ covsel <- function(x, treatment, y, type) {
     timed(function() cov.sel(treatment, y, with_factors(x), type = "np", alg = 3))
   }
   sets <- run$value[c("X.T", "Q.0", "Q.1", "X.0", "X.1", "Z.0", "Z.1")]
-  list(seconds = run$seconds, sets = lapply(sets, function(set) I(as.character(set))), fits = fits)
+  list(seconds = run$seconds, sets = lapply(sets, function(set) I(as.character(set))), fits = unique(fits))
 }
 
 aic <- function(x, treatment, y) {
