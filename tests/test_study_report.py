@@ -77,3 +77,14 @@ def test_the_oracle_does_not_compete(tmp_path):
         "<b>mine</b> with <b>e</b> on <b>Q</b> has the lowest MSE, and is the best method" in page
     )
     assert "being told the target sets: told" in page
+
+
+def test_a_heavy_tail_is_not_level_with_the_best():
+    dataset = made(500, ["a-1"], ["m"], ["e"]).sel(set=["X", "Z"])
+    noise = np.random.default_rng(0).normal(size=500)
+    dataset.estimate.loc[{"set": "X"}], dataset.estimate.loc[{"set": "Z"}] = (
+        2 + 2 * noise,
+        2 + noise,
+    )
+    dataset.estimate.loc[{"set": "X", "replicate": 0}] = 1e4
+    assert verdicts(dataset) == ["clearly best"]

@@ -3,12 +3,12 @@
 from collections import Counter
 
 import pandas as pd
-from scipy.special import stdtrit
 
 from covsel_dist._errors import counted, listing
 from covsel_dist.reporting.frames import Row
 from covsel_dist.reporting.layouts import entry
 from covsel_dist.reporting.panels import Column, Entry, Line, Panel, Sheet, exact
+from covsel_dist.store.schema import NO_SELECTION
 
 _CELL = ["method", "set", "estimator"]
 
@@ -20,23 +20,15 @@ def _contests(ranking: pd.DataFrame) -> list[list[Row]]:
 
 
 def _rivals(contest: list[Row]) -> list[Row]:
-    """The cells that the first is not clearly ahead of, by paired t-tests at 5%.
-
-    The first was picked for looking best, so the level is divided among all pairs (Bonferroni).
-    """
-    pairs = len(contest) * (len(contest) - 1) / 2
-
-    def beaten(row: Row) -> bool:
-        freedom = min(row["replicates"], contest[0]["replicates"]) - 1
-        return bool(row["excess"] > stdtrit(freedom, 1 - 0.025 / pairs) * row["excess_mcse"])
-
-    return [row for row in contest[1:] if not beaten(row)]
+    """The cells that the first is not clearly ahead of."""
+    return [row for row in contest[1:] if not row["clearly_behind"]]
 
 
 def _verdict(best: Row, rivals: list[Row]) -> str:
     others = list(dict.fromkeys(row["method"] for row in rivals if row["method"] != best["method"]))
     if others:
-        return f"level with {listing(others, 3)}"
+        names = ["the full set" if name == NO_SELECTION else name for name in others]
+        return f"level with {listing(names, 3)}"
     return "the best method" if rivals else "clearly best"
 
 
@@ -130,6 +122,7 @@ def trouble(tables: dict[str, pd.DataFrame]) -> list[str]:
             estimation["clipped"].sum(),
         ),
     }
+    planned = int(estimation[["replicates", "failed", "pending"]].to_numpy().sum())
     return [
         f"{said}: "
         + " and ".join(
@@ -137,7 +130,7 @@ def trouble(tables: dict[str, pd.DataFrame]) -> list[str]:
             for count, noun in zip(counts, ("selection", "estimate"), strict=True)
             if count
         )
-        + "."
+        + (f", of {planned:,}." if counts[1] else ".")
         for said, counts in totals.items()
         if any(counts)
     ]

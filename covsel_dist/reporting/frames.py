@@ -133,9 +133,13 @@ def _ranking(scenario: Scenario) -> Iterator[Row]:
         # A cell that mostly failed has been judged on the easy replicates only.
         ranked.sort(key=lambda pair: (_mostly_failed(pair[1]), pair[0].value))
         lowest = loss(ranked[0][1])
+        # The first was picked for looking best, so the level is divided among all pairs.
+        level = 0.05 / max(math.comb(len(ranked), 2), 1)
         for rank, (mse, cell) in enumerate(ranked, 1):
-            excess = mean(loss(cell) - lowest) if rank > 1 else Measured()
-            row = cell.key | cell.effect | {"rank": rank} | mse.columns("mse")
+            losses = loss(cell)
+            excess = mean(losses - lowest) if rank > 1 else Measured()
+            row: Row = cell.key | cell.effect | {"rank": rank} | mse.columns("mse")
+            row["clearly_behind"] = measures.clearly_larger(losses, lowest, level)
             yield row | excess.columns("excess") | counts(cell.status)
 
 
@@ -223,7 +227,9 @@ TABLES = {
         _differences,
         _columns(f"{_CELL} baseline baseline_set measure difference± replicates failed"),
     ),
-    "ranking": Table(_ranking, _columns(f"estimand contrast rank {_CELL} mse± excess± {_COUNTS}")),
+    "ranking": Table(
+        _ranking, _columns(f"estimand contrast rank {_CELL} mse± excess± clearly_behind {_COUNTS}")
+    ),
     "time": Table(_time, _columns(f"{_CELL} seconds± {_COUNTS}")),
     "failures": Table(_failures, _columns(f"{_CELL} failed first_replicate message")),
 }

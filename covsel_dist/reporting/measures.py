@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import stdtrit
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, suggest
@@ -95,6 +96,21 @@ def precision_gain(estimates: Array, baseline: Array) -> Measured:
         return Measured(0.0, 0.0)
     ratio, unshared = (theirs / ours) ** 2, 1 - np.corrcoef(estimates, baseline)[0, 1] ** 2
     return Measured(100 * (ratio - 1), 200 * ratio * math.sqrt(unshared / (len(estimates) - 1)))
+
+
+def clearly_larger(losses: Array, baseline: Array, level: float) -> bool:
+    """Whether a paired t-test at this two-sided level finds the mean loss above the baseline's.
+
+    One huge loss would inflate the test's error and hide itself, so the largest are lowered first.
+    That can only shrink the difference.
+    """
+    both = ~np.isnan(losses + baseline)
+    losses, baseline = losses[both], baseline[both]
+    if len(losses) < 2:
+        return False
+    cap = max(baseline.max(), np.quantile(losses, 0.99, method="lower"))
+    excess = mean(np.minimum(losses, cap) - baseline)
+    return bool(excess.value > stdtrit(len(losses) - 1, 1 - level / 2) * excess.mcse)
 
 
 @np.errstate(over="ignore", invalid="ignore")
