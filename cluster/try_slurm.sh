@@ -19,7 +19,7 @@ daemons=()
 finish() {
     status=$?
     [ $status = 0 ] || tail -n 15 "$folder"/*.log "$folder"/covsel-jobs/* || true
-    timeout 10 scancel --user=root || true
+    timeout 10 scancel --user=root && await 60 queue_is_empty || true
     kill "${daemons[@]}" 2>/dev/null || true
     wait
     rm -rf "$folder"
@@ -36,9 +36,11 @@ await() {
     shift
     until "$@"; do
         [ $SECONDS -lt $deadline ] || { echo "Timed out waiting for: $*" >&2; return 1; }
-        sleep 0.5
+        sleep 2
     done
 }
+
+queue_is_empty() { [ -z "$(squeue --noheader)" ]; }
 
 export SLURM_CONF=$folder/slurm.conf
 cat >slurm.conf <<CONF
@@ -92,7 +94,6 @@ replaced() { [ "$(workers | grep -cvx "$victim")" = 2 ]; }
 await 120 replaced
 echo "Now running: $(workers | xargs)."
 
-queue_is_empty() { [ -z "$(squeue --noheader)" ]; }
 await 1500 queue_is_empty
 echo "The driver has ended, and left no job behind."
 grep -h -m 1 -o 'Registered to: *tls://127.0.0.1' covsel-jobs/*.err

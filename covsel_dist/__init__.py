@@ -12,6 +12,7 @@ from covsel_dist._version import __version__
 if TYPE_CHECKING:
     from covsel_dist._covariates import Covariates
     from covsel_dist.analysis.api import analyze, select
+    from covsel_dist.analysis.results import AnalysisResult, SelectionResult
     from covsel_dist.engine.check import check
     from covsel_dist.engine.replay import replay
     from covsel_dist.engine.run import run
@@ -26,11 +27,13 @@ if TYPE_CHECKING:
     from covsel_dist.store.status import status
 
 __all__ = [
+    "AnalysisResult",
     "Covariates",
     "CovselError",
     "Estimate",
     "Sample",
     "Selection",
+    "SelectionResult",
     "Step",
     "__version__",
     "analyze",
@@ -49,10 +52,12 @@ __all__ = [
 
 # Imported on first use, so that `covsel --help` and each worker load only what they need.
 _HOMES = {
+    "AnalysisResult": "analysis.results",
     "Covariates": "_covariates",
     "Estimate": "estimation.sample",
     "Sample": "estimation.sample",
     "Selection": "selection.step",
+    "SelectionResult": "analysis.results",
     "Step": "selection.step",
     "analyze": "analysis.api",
     "check": "engine.check",

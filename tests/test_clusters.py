@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -128,17 +129,24 @@ def queue(tmp_path):
     for name, script in scripts.items():
         write(tmp_path, f"#!/usr/bin/env bash\n{script}\n", name).chmod(0o755)
     write(tmp_path)
-    write(tmp_path, 'system = "slurm"\njobs = 1\nhost = "127.0.0.1"\n', "queue.toml")
+    write(tmp_path, 'system = "slurm"\njobs = 1\nhost = "127.0.0.1"\nwait = 90\n', "queue.toml")
     path = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
     return lambda *more: covsel(
         "run", "study.toml", "--cluster=queue.toml", *more, cwd=tmp_path, env=path
     )
 
 
-def test_queued_jobs_use_tls_and_are_cancelled_at_the_end(queue, clean, tmp_path):
-    done = queue()
+def test_queued_jobs_use_tls_are_replaced_and_are_cancelled_at_the_end(queue, clean, tmp_path):
+    store, submitted = tmp_path / "study.zarr", tmp_path / "submitted"
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(queue)
+        job = psutil.Process(int(wait_until(lambda: submitted.exists() and submitted.read_text())))
+        wait_until(job.children)
+        job.kill()
+        done = running.result()
     assert done.returncode == 0, done.stderr
-    assert_same_results(clean, tmp_path / "study.zarr")
+    assert_same_results(clean, store)
+    assert len(submitted.read_text().split()) == 2
     assert " tls://127.0.0.1:" in (tmp_path / "job.sh").read_text()
     assert set((tmp_path / "submitted").read_text().split()) == set(
         (tmp_path / "cancelled").read_text().split()

@@ -106,7 +106,7 @@ def test_the_command_refuses_without_a_traceback_or_a_store(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_from_notepad(tmp_path, encoding):
-    text = f'title = "Häggström’s design"\n{SMALL}'.replace("\n", "\r\n")
+    text = f'title =\xa0"Häggström’s design"\n{SMALL}'.replace("\n", "\r\n")
     (tmp_path / "study.toml").write_bytes(text.encode(encoding))
     study = load_study(tmp_path / "study.toml")
     assert study.document.title == "Häggström’s design"

@@ -24,6 +24,7 @@ class StudyFile:
 
     def content(self) -> dict[str, Any]:
         text = self.text.replace("\r\n", "\n").replace("\r", "\n")
+        text = text.replace("\N{NO-BREAK SPACE}", " ")  # from copying a web page
         if re.search(r"(?m)^(?:[^.\n=]{0,100}\.){200}[^=\n]*[=\]]", text):  # slow to parse
             raise CovselError(f"{self.name}: a key is nested more than 200 deep.")
         try:

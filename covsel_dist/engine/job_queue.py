@@ -135,8 +135,7 @@ class JobQueue:
         if now - self._topped_up < 5:
             return
         self._topped_up = now
-        if len(self._cluster.worker_spec) < self._settings.jobs:
-            self._cluster.scale(jobs=self._settings.jobs)
+        self._cluster.scale(jobs=self._settings.jobs)
         if not any_connected and self._logs():
             self._first_log = self._first_log or now
             if now - self._first_log > _START_SECONDS:
