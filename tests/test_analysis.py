@@ -2,8 +2,8 @@
 
 import json
 import threading
-from functools import partial
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,9 @@ def test_select_gives_rs_sets(name, method):
     for label, expected in answers[method].items():
         ours = found["sets"][label]
         assert (ours["candidates"], ours["kept"]) == (expected["candidates"], expected["kept"])
-        for step, theirs in zip(ours.get("p_values", []), expected.get("p_values", []), strict=True):
+        for step, theirs in zip(
+            ours.get("p_values", []), expected.get("p_values", []), strict=True
+        ):
             assert step == pytest.approx(theirs, abs=1e-6)
 
 
@@ -98,7 +100,9 @@ def test_the_unadjusted_difference_and_the_intervals():
     arms = [SMALL["score"][SMALL["treated"] == level] for level in (1, 0)]
     plain = cell(result, "none", "unadjusted")
     assert plain["estimate"] == pytest.approx(arms[0].mean() - arms[1].mean())
-    assert plain["estimate"] / plain["se"] == pytest.approx(stats.ttest_ind(*arms, equal_var=False)[0])
+    assert plain["estimate"] / plain["se"] == pytest.approx(
+        stats.ttest_ind(*arms, equal_var=False)[0]
+    )
     rows = result.estimates
     lower, upper = stats.norm.interval(0.9, rows["estimate"], rows["se"])
     assert np.allclose(rows[["lower", "upper"]], np.column_stack([lower, upper]))
@@ -108,7 +112,11 @@ def test_the_unadjusted_difference_and_the_intervals():
 def test_estimands(estimand):
     gain = (FRAME["age"] - 45) / 5
     frame = FRAME.assign(score=FRAME["score"] + FRAME["treated"] * gain)
-    over = {"ate": FRAME["treated"] >= 0, "att": FRAME["treated"] == 1, "atc": FRAME["treated"] == 0}
+    over = {
+        "ate": FRAME["treated"] >= 0,
+        "att": FRAME["treated"] == 1,
+        "atc": FRAME["treated"] == 0,
+    }
     best = analyze(frame, **ROLES, estimand=estimand, other_thresholds=False).recommended
     assert best["estimate"] == pytest.approx(EFFECT + gain[over[estimand]].mean(), abs=0.25)
 
@@ -243,7 +251,9 @@ def test_more_covariates_than_rows():
 
 
 def test_long_work_says_so_before_it_starts():
-    frame = pd.concat([FRAME] * 25).assign(**{f"x{k}": np.arange(37_500) ** (0.1 * k) for k in (1, 2)})
+    frame = pd.concat([FRAME] * 25).assign(
+        **{f"x{k}": np.arange(37_500) ** (0.1 * k) for k in (1, 2)}
+    )
     slow = {"method": "kernel", "settings": {"fit": "local-linear"}, "stability": 500, "threads": 1}
     with pytest.raises(UserWarning, match=r"may take about \d+ hours.*--method auto"):
         with warnings.catch_warnings(action="error"):

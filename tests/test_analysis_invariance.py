@@ -73,7 +73,10 @@ def test_twice_and_on_any_number_of_threads(method):
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1), scale=st.sampled_from([0.001, 1e4]), swap=st.booleans())
 def test_the_outcomes_units_and_the_treated_level_only_scale_the_effect(seed, scale, swap):
-    frame, roles = table(seed, False), {"treatment": "treated", "outcome": "score", "estimators": QUICK}
+    frame, roles = (
+        table(seed, False),
+        {"treatment": "treated", "outcome": "score", "estimators": QUICK},
+    )
     before = analyze(frame, **roles).estimates
     after = analyze(frame.assign(score=frame["score"] * scale), **roles, treated=1 - swap).estimates
     assert np.allclose(after["estimate"] / scale, (1 - 2 * swap) * before["estimate"], rtol=1e-6)

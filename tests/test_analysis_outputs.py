@@ -45,7 +45,9 @@ def covsel(monkeypatch, capsys):
 def test_select_prints_what_the_function_returns(covsel, data):
     settings = ["--set", "threshold=100", "--set", "threshold_unit=raw"]
     status, out, err = covsel("select", data, *FLAGS, "--method", "kernel", *settings, "--json")
-    same = select(data, **ROLES, method="kernel", settings={"threshold": 100, "threshold_unit": "raw"})
+    same = select(
+        data, **ROLES, method="kernel", settings={"threshold": 100, "threshold_unit": "raw"}
+    )
     assert (status, json.loads(out)) == (0, same.to_dict())
     assert {"candidates", "kept", "bandwidths", "cv"} <= set(same.sets["X_T"])
     assert "Warning: Dropped 1 of 200 rows for missing values in 'age'" in err
@@ -137,7 +139,11 @@ def test_the_report_in_a_browser(covsel, tmp_path):
         assert page.locator("#effects tbody tr").count() == 11
         assert f"{best['estimate']:.2f}" in page.inner_text("#effects tr.chosen")
         images = page.locator("img").all()
-        assert [image.get_attribute("alt").split()[0] for image in images] == ["Forest", "Love", "Overlap"]
+        assert [image.get_attribute("alt").split()[0] for image in images] == [
+            "Forest",
+            "Love",
+            "Overlap",
+        ]
         drawing = base64.b64decode(images[1].get_attribute("src").partition(",")[2])
         assert b"<script" not in drawing
         for link in page.locator("nav a").all():

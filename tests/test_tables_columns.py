@@ -98,7 +98,8 @@ def test_more_than_two_arms():
 
 
 @pytest.mark.parametrize(
-    ("off", "on", "event"), [(1, 2, None), ("no", "yes", None), ("alive", "Dead", None), ("b", "a", "a")]
+    ("off", "on", "event"),
+    [(1, 2, None), ("no", "yes", None), ("alive", "Dead", None), ("b", "a", "a")],
 )
 def test_binary_outcomes(off, on, event):
     happened = (FRAME["score"] > 7).to_numpy()
@@ -182,7 +183,9 @@ def test_ordered_levels_are_not_alphabetical(levels):
     assert list(read(frame, ordered="grade").levels["grade"]) == levels
 
 
-@pytest.mark.parametrize("levels", [["bronze", "silver", "gold"], ["6 months", "1 year", "2 years"]])
+@pytest.mark.parametrize(
+    "levels", [["bronze", "silver", "gold"], ["6 months", "1 year", "2 years"]]
+)
 def test_an_order_in_doubt_is_asked_for(levels):
     frame = FRAME.assign(grade=levels * 40)
     with pytest.raises(CovselError, match='--ordered "grade='):
@@ -239,7 +242,11 @@ def test_the_user_can_insist():
     values = read(frame, continuous=["rank", "seen"]).covariates.to_frame()
     assert values["seen"].tolist() == (DAYS - pd.Timestamp(0)).days.tolist()
     assert {"rank", "square"} <= set(values)
-    assert list(kinds(frame, covariates="s*,age", exclude=["seen", "square"])) == ["age", "sex", "smoker"]
+    assert list(kinds(frame, covariates="s*,age", exclude=["seen", "square"])) == [
+        "age",
+        "sex",
+        "smoker",
+    ]
 
 
 def test_repeated_identifiers_are_warned_of():
@@ -275,7 +282,9 @@ def test_interactions():
     values, age = table.covariates.to_frame(), FRAME["age"] - FRAME["age"].mean()
     assert np.allclose(values["age:income"], age * (FRAME["income"] - FRAME["income"].mean()))
     assert table.levels["sex:smoker"] == ("female:0", "female:1", "male:0", "male:1")
-    assert np.allclose(values["age:sex"], age * (FRAME["sex"] == FRAME["sex"].value_counts().idxmin()))
+    assert np.allclose(
+        values["age:sex"], age * (FRAME["sex"] == FRAME["sex"].value_counts().idxmin())
+    )
     assert sum(name.startswith("city:age=") for name in values) == 2
     assert table.forced == ("age:sex",)
     json.dumps(table.describe())

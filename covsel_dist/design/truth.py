@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -101,6 +101,7 @@ def _model_stream(
     used = set().union(*map(noises_in, equations.values()))
     noises = [noise for noise in model.noises if noise in used]
     root, count = model.noise_root(noises), max(1, len(noises))
+    points: Callable[[], Any]
     if rng is None:
         rows = min(2**16, 2**24 // count)
         points = partial(np.random.default_rng(0).random, (rows, count))
