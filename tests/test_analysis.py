@@ -255,9 +255,11 @@ def test_long_work_says_so_before_it_starts():
         **{f"x{k}": np.arange(37_500) ** (0.1 * k) for k in (1, 2)}
     )
     slow = {"method": "kernel", "settings": {"fit": "local-linear"}, "stability": 500, "threads": 1}
-    with pytest.raises(UserWarning, match=r"may take about \d+ hours.*--method auto"):
-        with warnings.catch_warnings(action="error"):
-            select(frame, **ROLES, **slow)
+    with (
+        pytest.raises(UserWarning, match=r"may take about \d+ hours.*--method auto"),
+        warnings.catch_warnings(action="error"),
+    ):
+        select(frame, **ROLES, **slow)
     quick = workload.selection_seconds(configure("selector", "auto"), read(frame))
     assert workload.forecast(quick, configure("selector", "auto"), 0) is None
 

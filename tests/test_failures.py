@@ -81,10 +81,15 @@ def test_a_failure_can_be_replayed_and_retried(tmp_path):
     again = covsel_dist.replay(store, "slope=1-60", 2, only="sir").estimates
     assert again["estimate"].tolist() == again["stored"].tolist() != []
 
+    first = covsel_dist.run(study, store, estimators=["match_ps"], workers=1, progress=False)
+    errors = first["error"].sel({"scenario": "slope=1-60", "method": "raise", "replicate": 2})
+    assert errors.sel(set="Z").values.tolist() == [errors.sel(set="Q", estimator="ipw").item()] * 2
+    assert (first["status"] == 2).sum() == 8
+
     (tmp_path / "cured").touch()
     assert covsel_dist.run(study, store, progress=False).equals(first)
-    retried = covsel_dist.run(study, store, workers=1, retry_failed=True, progress=False)
-    assert retried["status"].max() == 1
+    retried = covsel_dist.run(study, store, estimators=["match_ps"], retry_failed=True, workers=1)
+    assert set(retried["status"].values.flat) == {0, 1}
     assert (retried["error"] == "").all()
     np.testing.assert_array_equal(retried["seconds"].where(first["status"] == 1), first["seconds"])
 

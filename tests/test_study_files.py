@@ -79,6 +79,8 @@ def plus(lines):
             ),
             "case 2, equations.Y: 'Y' is also set by case 1",
         ),
+        (("n = 60", "n = 60\nN = 1"), "grid: .*letter case"),
+        (('["sir"]', '["sir", "sir"]'), "methods: .*a different name for each"),
         (('["sir"]', '["kernal"]'), "methods.kernal: .*Did you mean 'kernel'"),
         (('["sir"]', "{ sir = { alpha = 2 } }"), "methods.sir.alpha: .*less than 1"),
         (('["sir"]', "{ sir = { alfa = 0.2 } }"), "methods.sir.alfa: .*Did you mean 'alpha'"),
@@ -94,6 +96,11 @@ def test_a_mistake_is_named_with_its_place(tmp_path, change, message):
     assert change[0] in SMALL
     with pytest.raises(CovselError, match=f"study.toml.*{message}"):
         load_study(write(tmp_path, SMALL.replace(*change)))
+
+
+def test_two_functions_of_one_name_are_not_taken_for_one():
+    with pytest.raises(CovselError, match="methods: .*differ in name"):
+        load_study(tiny(), methods=[lambda step: [], lambda step: ["X1"]])
 
 
 def test_the_command_refuses_without_a_traceback_or_a_store(tmp_path):

@@ -46,7 +46,9 @@ def by_label(value: Any) -> Any:
         items = _listed(value)
         if not all(isinstance(item, str) or callable(item) for item in items):
             raise ValueError("Input should be a list of names, or tables such as [methods.kernel]")
-        value = {getattr(item, "__name__", str(item)): item for item in items}
+        value = {x if isinstance(x, str) else getattr(x, "__name__", ""): x for x in items}
+        if "" in value or len(value) < len(items):
+            raise ValueError("Input should have a different name for each, or be a table of labels")
     if not isinstance(value, Mapping):
         return value
     return {label: _using(entry) for label, entry in value.items()}
@@ -130,8 +132,7 @@ def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
     content = dict(content)
     for key, value in added.items():
         if key in ("methods", "estimators"):
-            parts = [by_label(part) for part in (content.get(key, {}), value)]
-            value = parts[0] | parts[1] if all(isinstance(p, dict) for p in parts) else value
+            value = _labelled(key, content.get(key, {})) | _labelled(key, value)
         content[key] = value
     content = {key: _unwrapped(value) for key, value in content.items()}
     _check_top_keys(content)
@@ -141,6 +142,15 @@ def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
         # A misspelt key also shows up as a missing one, and is the better clue.
         problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
         raise PlacedError(_place(problem["loc"]), _advice(problem)) from None
+
+
+def _labelled(key: str, value: Any) -> dict[str, Any]:
+    try:
+        return dict(by_label(value))
+    except (ValueError, TypeError):
+        raise PlacedError(
+            key, "Give a list of names and functions that all differ in name, or a dict by label."
+        ) from None
 
 
 def _check_top_keys(content: Mapping[str, Any]) -> None:

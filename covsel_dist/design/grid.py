@@ -35,6 +35,9 @@ def grid_points(document: Document) -> dict[str, Factors]:
                 raise PlacedError(
                     "n", f"It must be a whole number from 4 to {MOST_ROWS:,}, not {n!r:.60}."
                 )
+    names = {name for grid in grids for name in grid}
+    if len({name.casefold() for name in names}) < len(names):  # each is a folder in the store
+        raise PlacedError("grid", "Two factors have names that differ only in letter case.")
     count = sum(math.prod(map(len, grid.values())) for grid in grids)
     if count > MOST_SCENARIOS:
         raise PlacedError("grid", f"It has more than {MOST_SCENARIOS:,} scenarios, the limit.")

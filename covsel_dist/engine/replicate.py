@@ -19,7 +19,7 @@ from covsel_dist.design.user_code import explain, seeded_globals
 from covsel_dist.estimation.sample import Sample, estimate_effect
 from covsel_dist.selection.algorithms import Reselector, select_sets, with_unions
 from covsel_dist.store.block import Block, Cell
-from covsel_dist.store.schema import DONE, NO_SELECTION, PENDING
+from covsel_dist.store.schema import DONE, FAILED, NO_SELECTION, PENDING
 
 
 class Observer(Protocol):
@@ -79,6 +79,8 @@ class Replicate:
         for m in job.methods:
             if block["selection_status"][m, column] == PENDING:
                 self._attempt(Cell(column, m), self._select)
+            elif block["selection_status"][m, column] == FAILED:  # for estimators added since
+                block.fail(Cell(column, m), block["selection_error"][m, column])
         for m, s, e, estimator in job.estimates:
             if block["status"][m, s, e, column] == PENDING:
                 self._attempt(Cell(column, m, s, e), partial(self._estimate, estimator))

@@ -43,6 +43,7 @@ def audit(block: Block, manifest: Manifest, retry_failed: bool = False) -> int:
     ] = PENDING
     whole = np.isfinite(block["estimate"]) & np.isfinite(block["seconds"]) & (block["clipped"] >= 0)
     whole &= block["has_se"] == np.isfinite(block["se"])
+    whole &= _spread(block["selection_status"] != FAILED, whole.ndim)
     lost |= _settle(block, "", _ESTIMATED, estimates, whole, retry_failed)
 
     none, full = index["method"][NO_SELECTION], index["set"]["X"]
