@@ -201,7 +201,7 @@ def _match(
                     distances = distances + minimum(step * step, splat(coarse_caps[k]))
                 else:
                     distances = fma(step, step, distances)
-            lanes = _at_most(distances, splat(np.float32(bound)))
+            lanes: int = _at_most(distances, splat(np.float32(bound)))  # type: ignore[call-arg]
             if size < 64:
                 lanes &= (1 << size) - 1
             store(measured, 0, distances)
