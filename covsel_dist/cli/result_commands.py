@@ -40,11 +40,8 @@ def _open(
 
 
 def _print(pieces: Iterable[str]) -> None:
-    # Files are UTF-8 whatever the locale; a terminal gets what it can show.
-    encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
-    for piece in pieces:
-        sys.stdout.buffer.write(piece.encode(encoding, errors="replace"))
-    sys.stdout.buffer.flush()
+    sys.stdout.writelines(pieces)
+    sys.stdout.flush()  # here, where a closed pipe is handled
 
 
 @app.command()
