@@ -11,6 +11,7 @@ import numpy as np
 from measuring import cpu_seconds, drawn, duration, steps_of
 
 from covsel_dist._covariates import Covariates
+from covsel_dist._simd import LANES, fma, splat, total
 from covsel_dist._threads import available_cores, use_threads
 from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets
@@ -19,7 +20,6 @@ from covsel_dist.selection.kernel import local_constant
 from covsel_dist.selection.kernel.fit import KernelRegression
 from covsel_dist.selection.kernel.problem import Problem, make_workspace
 from covsel_dist.selection.kernel.selector import kernel
-from covsel_dist.selection.kernel.simd import LANES, fma, splat, total
 from covsel_dist.selection.lasso.selector import lasso
 from covsel_dist.selection.step import Selection, Step
 

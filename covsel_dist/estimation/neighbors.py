@@ -17,8 +17,8 @@ from numba.extending import intrinsic
 
 from covsel_dist._covariates import Array
 from covsel_dist._jit import jit
+from covsel_dist._simd import LANES, fma, load, minimum, splat, store
 from covsel_dist.estimation.distances import Space
-from covsel_dist.selection.kernel.simd import LANES, fma, load, minimum, splat, store
 
 _SINGLE = 2.0**-23  # twice the relative rounding error of a float32
 

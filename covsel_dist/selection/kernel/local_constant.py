@@ -12,8 +12,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._jit import jit, jit_sums
-from covsel_dist.selection.kernel.problem import Problem, Workspace
-from covsel_dist.selection.kernel.simd import (
+from covsel_dist._simd import (
     LANES,
     fma,
     half_power,
@@ -25,6 +24,7 @@ from covsel_dist.selection.kernel.simd import (
     total,
     totals,
 )
+from covsel_dist.selection.kernel.problem import Problem, Workspace
 
 _LOG2_E = 1 / math.log(2)
 _FLOOR = 90.0  # no weight is under 2^−90, which keeps float32 clear of slow subnormals
