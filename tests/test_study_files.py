@@ -99,7 +99,7 @@ def test_a_mistake_is_named_with_its_place(tmp_path, change, message):
 
 
 def test_two_functions_of_one_name_are_not_taken_for_one():
-    with pytest.raises(CovselError, match="methods: .*differ in name"):
+    with pytest.raises(CovselError, match=r"methods: .*differ in name"):
         load_study(tiny(), methods=[lambda step: [], lambda step: ["X1"]])
 
 

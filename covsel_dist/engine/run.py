@@ -158,9 +158,7 @@ class _Run:
             plan.add(block)
             lost += damaged
             if block.scenario in wanted:
-                failures.add(
-                    block.take(block.replicates[~jobs[block.scenario].unfinished(block)]), manifest
-                )
+                failures.add(block, manifest, ~jobs[block.scenario].unfinished(block))
         if lost:
             self._display.warn(
                 f"{counted(lost, 'replicate')} had damaged chunks, and will be computed again."
@@ -191,11 +189,8 @@ class _Run:
 
         def report(block: Block | None, slots: int) -> None:
             if block is not None:
-                finished = ~plan.jobs[block.scenario].unfinished(block)
                 known = len(failures.examples)
-                failures.add(
-                    block if finished.all() else block.take(block.replicates[finished]), manifest
-                )
+                failures.add(block, manifest, ~plan.jobs[block.scenario].unfinished(block))
                 for label, cause, scenario, replicate in list(failures.examples.values())[known:]:
                     if label not in self._warned:
                         self._warned.add(label)

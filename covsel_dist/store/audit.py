@@ -38,12 +38,11 @@ def audit(block: Block, manifest: Manifest, retry_failed: bool = False) -> int:
     lost = _settle(block, "selection_", _SELECTED, selections, whole, retry_failed)
 
     # An estimate is only as good as the selection behind it.
-    block["status"][
-        np.broadcast_to(_spread(block["selection_status"] == PENDING, 4), estimates.shape)
-    ] = PENDING
+    selection = _spread(block["selection_status"], estimates.ndim)
+    np.copyto(block["status"], PENDING, where=selection == PENDING)
     whole = np.isfinite(block["estimate"]) & np.isfinite(block["seconds"]) & (block["clipped"] >= 0)
     whole &= block["has_se"] == np.isfinite(block["se"])
-    whole &= _spread(block["selection_status"] != FAILED, whole.ndim)
+    whole &= selection != FAILED
     lost |= _settle(block, "", _ESTIMATED, estimates, whole, retry_failed)
 
     none, full = index["method"][NO_SELECTION], index["set"]["X"]
@@ -84,6 +83,6 @@ def _settle(
     return lost.any(axis=tuple(range(lost.ndim - 1)))
 
 
-def _spread(mask: Array, ndim: int) -> Array:
-    """Give a mask new axes before its last, for an array with `ndim` of them."""
-    return mask.reshape(*mask.shape[:-1], *[1] * (ndim - mask.ndim), mask.shape[-1])
+def _spread(array: Array, ndim: int) -> Array:
+    """Give an array new axes before its last, to go with one that has `ndim` of them."""
+    return array.reshape(*array.shape[:-1], *[1] * (ndim - array.ndim), array.shape[-1])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from covsel_dist._covariates import Array
 from covsel_dist.store.arrays import ResultArrays
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest, read_manifest
@@ -36,14 +37,15 @@ class Failures:
     counts: Counter[tuple[str, str]] = field(default_factory=Counter)
     examples: dict[tuple[str, str], Failure] = field(default_factory=dict)
 
-    def add(self, block: Block, manifest: Manifest) -> None:
-        labels, selections = manifest.labels, block["selection_status"] == FAILED
+    def add(self, block: Block, manifest: Manifest, columns: Array | bool = True) -> None:
+        labels, selections = manifest.labels, (block["selection_status"] == FAILED) & columns
         found = [
             (labels["method"][m], block["selection_error"][m, c], c)
             for m, c in np.argwhere(selections)
         ]
+        estimates = (block["status"] == FAILED) & columns
         # The estimates behind a failed selection only repeat its cause.
-        for m, s, e, c in np.argwhere((block["status"] == FAILED) & ~selections[:, None, None]):
+        for m, s, e, c in np.argwhere(estimates & ~selections[:, None, None]):
             found.append((labels["estimator"][e], block["error"][m, s, e, c], c))
         for label, cause, column in found:
             if (label, cause) not in self.counts and len(self.counts) >= _MOST_CAUSES:
