@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 from questions import MIXED, make_step, random_step
 from statsmodels.nonparametric.kernel_regression import KernelReg
 
+from covsel_dist import _simd
 from covsel_dist._errors import CovselError
-from covsel_dist.selection.kernel import local_constant, local_linear, problem, search, simd
+from covsel_dist.selection.kernel import local_constant, local_linear, problem, search
 from covsel_dist.selection.kernel.fit import KernelRegression
 from covsel_dist.selection.kernel.selector import kernel
 
@@ -111,7 +112,7 @@ def test_gradient_is_the_slope_of_the_plain_formula(linear, sharpest, seed, kind
 def test_weights_past_the_cache_give_the_same_bits(blocks, monkeypatch):
     layout, theta = KernelRegression(random_step(1, n=300)).problem, np.full(len(MIXED), 0.5)
     loss, gradient = loss_and_gradient(layout, theta)
-    monkeypatch.setattr(problem, "_CACHED_WEIGHTS", blocks * simd.LANES**2)
+    monkeypatch.setattr(problem, "_CACHED_WEIGHTS", blocks * _simd.LANES**2)
     again, gradient_again = loss_and_gradient(layout, theta)
     assert (again, gradient_again.tolist()) == (loss, gradient.tolist())
 
@@ -187,19 +188,20 @@ def test_too_many_rows():
 
 ELSEWHERE = """
 import json, numpy, questions
-from covsel_dist.selection.kernel import fit, local_constant, problem, simd
+from covsel_dist import _simd
+from covsel_dist.selection.kernel import fit, local_constant, problem
 layout = fit.KernelRegression(questions.random_step(7, n=150)).problem
 work, theta, gradient = problem.make_workspace(layout), numpy.full(7, 0.5), numpy.zeros(7)
 loss = local_constant.loss(layout, work, theta, 0)
 local_constant.add_gradient(layout, work, theta, 0, gradient)
-print(json.dumps([simd.LANES, loss, *gradient]))
+print(json.dumps([_simd.LANES, loss, *gradient]))
 """
 
 
 @pytest.mark.parametrize(("features", "lanes"), [("", 16), ("+avx,+avx2,+fma", 32)])
 def test_narrower_processors_that_share_the_cache(features, lanes):
     """This process has filled the cache on disk for its own processor."""
-    if lanes > simd.LANES:
+    if lanes > _simd.LANES:
         pytest.skip("this processor cannot run that code")
     layout = KernelRegression(random_step(7, n=150)).problem
     loss, gradient = loss_and_gradient(layout, np.full(7, 0.5))
