@@ -118,7 +118,7 @@ class ScikitModel:
                 f"names no scikit-learn model: {name!r:.80}. {suggest(name, known)}"
             )
         for key in parameters:
-            if key not in (known := inspect.signature(kind).parameters):
+            if key not in (known := list(inspect.signature(kind).parameters)):
                 raise self._refusal(
                     f"gives {parts[2]} the unknown parameter {key!r:.80}. {suggest(key, known)}"
                 )
