@@ -231,7 +231,7 @@ def test_a_users_own_selector_and_estimator():
     assert (result.method, result.adjustment_sets["Z"]) == ("first_few", ["age", "income"])
     assert json.loads(result.to_json())["sets"]["X_T"]["odd"] is None
     assert (result.recommended["estimate"], result.recommended["se"]) == (2, None)
-    assert "no standard error" in repr(result)
+    assert "no standard error" in " ".join(repr(result).split())
     assert "no standard error" in result.to_html()
 
 

@@ -119,7 +119,7 @@ def test_a_real_process_reads_a_pipe_in_an_ascii_locale_and_stays_light():
         capture_output=True,
         check=True,
     )
-    assert b"Adjust for X_Y: ?lder" in done.stdout
+    assert "Adjust for X_Y: ålder".encode() in done.stdout
     assert done.stdout.endswith(b"set()\n")
 
 

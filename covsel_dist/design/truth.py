@@ -112,7 +112,7 @@ def _model_stream(
         points = partial(engine.random, rows)
 
     def stream() -> tuple[Array, Array, Array]:
-        normals = root @ ndtri(points().T[: len(noises)].clip(2.0**-31))
+        normals = root @ ndtri(np.transpose(points())[: len(noises)].clip(2.0**-31))
         values = model.solve(equations, dict(zip(noises, normals, strict=True)), rows)
         counted = np.ones(rows, dtype=bool) if level is None else values["T"] == level
         return values[f"Y{contrast[0]}"], values[f"Y{contrast[1]}"], counted
