@@ -1,6 +1,8 @@
 """A million trivial replicates: their rate, the driver's memory and load, and the summary's.
 
-python benchmarks/million.py [REPLICATES]
+    python benchmarks/million.py [REPLICATES]
+
+Then the driver's load under many workers. Their replicates sleep, and so need no cores.
 """
 
 import contextlib
@@ -11,7 +13,10 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+from covsel_dist.engine.plan import batch_seconds
 
 STUDY = """
 seed = 1
@@ -22,7 +27,14 @@ covariates.X = "normal(0, 1)"
 equations.T = "bernoulli(0.5)"
 equations.Y = "T + normal(0, 1)"
 """
+SLEEPERS = 24
 TRIVIAL = """
+import time
+
+def sleeping(sample):
+    time.sleep(0.05)
+    return 1.0
+
 def difference(sample):
     t, y = sample.treatment, sample.outcome
     return y @ t / t.sum() - y @ (1 - t) / (len(t) - t.sum())
@@ -30,41 +42,54 @@ def difference(sample):
 
 
 def watched(folder, *arguments):
-    """Run a command. Returns its seconds, its own CPU seconds, its memory over time, its output."""
-    start, memory, cpu = time.perf_counter(), [], 0.0
+    """Run a command. Returns its output, and samples of the time, its own CPU time and its MB."""
+    start, samples = time.perf_counter(), []
     command = [sys.executable, "-m", "covsel_dist", *arguments]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, text=True) as child:
         process = psutil.Process(child.pid)
         while child.poll() is None:
             with contextlib.suppress(psutil.NoSuchProcess):
-                memory.append(process.memory_info().rss / 1e6)
-                cpu = sum(process.cpu_times()[:2])
+                cpu, memory = sum(process.cpu_times()[:2]), process.memory_info().rss / 1e6
+                samples.append((time.perf_counter() - start, cpu, memory))
             time.sleep(0.05)
         output = child.stdout.read()
     if child.returncode:
         sys.exit(f"{' '.join(arguments)} failed")
-    return time.perf_counter() - start, cpu, memory, output
+    return output, *np.transpose(samples)
+
+
+def many_workers(folder, per_replicate):
+    Path(folder, "slow.toml").write_text(STUDY.replace(":difference", ":sleeping"))
+    options = f"--workers={SLEEPERS}", f"--replicates={1500 * SLEEPERS}"
+    _, clock, cpu, _ = watched(folder, "run", "slow.toml", "--quiet", *options)
+    # Late enough that every worker has started, and before the last batches shrink.
+    first, last = len(clock) // 2, len(clock) * 17 // 20
+    load = (cpu[last] - cpu[first]) / (clock[last] - clock[first])
+    print(f"{SLEEPERS} workers, at 50 ms a replicate, take {load:.0%} of the driver's core")
+    per_batch = load / SLEEPERS * batch_seconds(SLEEPERS)
+    most = 1 / (per_batch / batch_seconds(1000) + per_replicate / 0.05)
+    print(f"that is {1e3 * per_batch:.0f} ms a batch; by extrapolation, it can feed {most:.0f}")
 
 
 def main(replicates=1_000_000):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(STUDY)
         Path(folder, "trivial.py").write_text(TRIVIAL)
-        seconds, cpu, memory, _ = watched(
+        _, clock, cpu, memory = watched(
             folder, "run", "study.toml", "--quiet", f"--replicates={replicates}"
         )
-        quarters = [
-            max(memory[k * len(memory) // 4 : (k + 1) * len(memory) // 4]) for k in range(4)
-        ]
-        print(f"run: {replicates:,} in {seconds:.0f} s, {replicates / seconds:,.0f} a second")
-        print("driver's peak memory by quarter of the run:", *(f"{mb:.0f} MB" for mb in quarters))
-        print(f"driver's CPU: {cpu:.1f} s, or {1e6 * cpu / replicates:.0f} µs a replicate")
-        seconds, _, memory, output = watched(
+        quarters = [f"{part.max():.0f} MB" for part in np.array_split(memory, 4)]
+        print(f"run: {replicates:,} in {clock[-1]:.0f} s, {replicates / clock[-1]:,.0f} a second")
+        print("driver's peak memory by quarter of the run:", *quarters)
+        per_replicate = cpu[-1] / replicates
+        print(f"driver's CPU: {cpu[-1]:.1f} s, or {1e6 * per_replicate:.0f} µs a replicate")
+        output, clock, _, memory = watched(
             folder, "summary", "study.zarr", "--table=estimation", "--format=csv"
         )
-    (row,) = csv.DictReader(output.splitlines())
-    print(f"summary: {seconds:.0f} s, peak {max(memory):.0f} MB")
-    print(f"bias {float(row['bias']):.5f}, from {int(row['replicates']):,} replicates")
+        (row,) = csv.DictReader(output.splitlines())
+        print(f"summary: {clock[-1]:.0f} s, peak {memory.max():.0f} MB")
+        print(f"bias {float(row['bias']):.5f}, from {int(row['replicates']):,} replicates")
+        many_workers(folder, per_replicate)
     sys.exit(int(row["replicates"]) != replicates or abs(float(row["bias"])) > 2 / replicates**0.5)
 
 

@@ -132,6 +132,23 @@ def test_an_estimator_can_select_again(tmp_path):
     assert estimates.sel(set="X_T").mean("replicate").values.ravel()[1:].tolist() == [-1, 40]
 
 
+def test_a_selector_leaves_the_global_generators_as_its_caller_had_them(tmp_path):
+    def drawing(step):
+        return step.covariates.names[: 1 + (np.random.random() + random.random() > 1)]  # noqa: NPY002
+
+    def undisturbed(sample):
+        before = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
+        sample.reselect(np.arange(30))
+        return float(before == (random.getstate(), np.random.get_state()[1].tolist()))  # noqa: NPY002
+
+    study = tiny(methods=[drawing], estimators={"same": {"use": undisturbed, "sets": "X_T"}})
+    estimates = covsel_dist.run(study, tmp_path / "s", workers=1, progress=False)["estimate"]
+    assert estimates.sel({"method": "drawing", "set": "X_T"}).values.ravel().tolist() == [1] * 4
+    before = random.getstate()
+    covsel_dist.replay(tmp_path / "s", "n=40", 0, study=study)
+    assert random.getstate() == before
+
+
 def test_a_generator_with_kinds_factors_and_a_stated_truth(tmp_path):
     def draw(rng, n, effect, noise=1.0):
         age, region = rng.normal(size=n), rng.choice(["north", "south", "east"], n)

@@ -40,7 +40,7 @@ def evaluate(node: Expression, values: Mapping[str, Any], live: Array | None = N
 
 
 def _require(ok: Any, live: Array | None, node: Call, args: list[Any], complaint: str) -> None:
-    if ok is True or np.all(ok):
+    if ok is True or np.asarray(ok).all():
         return
     bad, *columns = np.broadcast_arrays(np.logical_not(ok) & (live is None or live), *args)
     if bad.any():

@@ -21,6 +21,7 @@ from covsel_dist._errors import CovselError, suggest
 
 _CACHED = type(functools.cache(len))
 _PACKAGE = str(Path(__file__).parents[1])
+_globals_in_use = True
 
 
 class Loader:
@@ -141,14 +142,25 @@ def explain(error: BaseException) -> str:
     return message.encode(errors="replace").decode()
 
 
+def own_globals() -> None:
+    """Declare that no caller uses the global generators. Saving their state is slow."""
+    global _globals_in_use
+    _globals_in_use = False
+
+
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global generators too, so that code which ignores its `rng` still repeats."""
-    saved = random.getstate(), np.random.get_state()  # noqa: NPY002
+    global _globals_in_use
+    # An estimator that selects again is using them while its selector runs.
+    in_use, _globals_in_use = _globals_in_use, True
+    saved = (random.getstate(), np.random.get_state()) if in_use else None  # noqa: NPY002
     random.seed(seed)
     np.random.seed(seed % 2**32)  # noqa: NPY002
     try:
         yield
     finally:
-        random.setstate(saved[0])
-        np.random.set_state(saved[1])  # noqa: NPY002
+        _globals_in_use = in_use
+        if saved:
+            random.setstate(saved[0])
+            np.random.set_state(saved[1])  # noqa: NPY002

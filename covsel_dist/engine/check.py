@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import pickle
 import time
 import uuid
 from collections.abc import Callable, Iterable, Mapping
@@ -15,6 +14,7 @@ from covsel_dist.design.overlap import Overlap, overlap
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.design.user_code import pickle_by_value
 from covsel_dist.engine import request, supervisor
+from covsel_dist.engine.plan import batch_seconds
 from covsel_dist.engine.replicate import Job
 from covsel_dist.store.arrays import choose_chunks
 from covsel_dist.store.audit import audit
@@ -103,7 +103,7 @@ def _time(study: Study, manifest: Manifest, warnings: list[str]) -> dict[str, fl
             job = pickle_by_value(Job.of(study, study.scenarios[label], manifest.labels))
             block = Block.blank(label, np.arange(_TRIAL_REPLICATES), manifest.sizes)
             audit(block, manifest)
-            reply = supervisor.compute(run, job, folder, pickle.dumps(block), limit)
+            reply = supervisor.compute(run, job, folder, block.to_bytes(), batch_seconds(1), limit)
             block, seconds, _ = supervisor.unpack(reply)
             finished = min(_TRIAL_REPLICATES, manifest.replicates) - block.having(PENDING).sum()
             pace[label] = seconds / max(1, finished)

@@ -15,8 +15,9 @@ from typing import Any
 from covsel_dist.engine.channel import Marker, listen, send
 
 _IDLE_SECONDS = 300  # then its driver has presumably gone
-_BATCH_SECONDS = 2.5  # no replicate is begun after this, so little work is ever at risk
-_REPLICATE_SECONDS = 5.0  # nor any cell after this
+# As multiples of a batch's planned time, so that little work is ever at risk:
+_LAST_REPLICATE = 1.7  # no replicate is begun after this
+_LAST_CELL = 3.4  # nor any cell after this
 
 
 def serve(marker_path: str) -> None:
@@ -38,20 +39,22 @@ def serve(marker_path: str) -> None:
 
 
 def _answer(request: bytes, watch: "_Watch") -> bytes:
-    from covsel_dist.design.user_code import explain
+    from covsel_dist.design.user_code import explain, own_globals
     from covsel_dist.engine.replicate import Replicate
     from covsel_dist.engine.versions import versions
+    from covsel_dist.store.block import Block
 
-    job_bytes, folder, block_bytes, last_column = pickle.loads(request)
+    own_globals()
+    job_bytes, folder, block_bytes, planned, last_column = pickle.loads(request)
     if folder not in sys.path:  # for a function that imports its neighbours when it is called
         sys.path.append(folder)
     try:
         job = _load(job_bytes)
     except Exception as error:
         return pickle.dumps(f"A worker cannot load the study's functions. {explain(error)}")
-    block = pickle.loads(block_bytes)
+    block = Block.from_bytes(block_bytes)
     ends = []
-    watch.start()
+    watch.start(planned)
     for column in job.unfinished(block)[:last_column].nonzero()[0].tolist():
         replicate = Replicate(job, block, column, watch)
         if replicate.draw():
@@ -83,12 +86,12 @@ class _Watch:
 
         self._marker = marker
         self._compiling, self._paused, self._since = 0, 0.0, math.inf
-        self.start()
+        self.start(math.inf)
         hooks = {"on_start": lambda *_: self._pause(), "on_end": lambda *_: self._resume()}
         event.register("numba:compiler_lock", type("Clock", (event.Listener,), hooks)())
 
-    def start(self) -> None:
-        self._started, self._cells = time.monotonic(), 0
+    def start(self, planned: float) -> None:
+        self._started, self._planned, self._cells = time.monotonic(), planned, 0
 
     def stop(self) -> float:
         self._marker.set()
@@ -99,7 +102,7 @@ class _Watch:
 
     def begin(self, cell: Any) -> bool:
         now = time.monotonic()
-        limit = _BATCH_SECONDS if cell.method < 0 else _REPLICATE_SECONDS
+        limit = self._planned * (_LAST_REPLICATE if cell.method < 0 else _LAST_CELL)
         if self._cells and now - self._started > limit:
             return False
         self._cells += cell.method >= 0

@@ -29,6 +29,7 @@ _LITTLE_MONITORING = {
     "distributed.worker.memory.monitor-interval": "60s",
     "distributed.admin.system-monitor.interval": "60s",
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.low-level-log-length": 0,
     "distributed.admin.tick.interval": "1s",
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.client.scheduler-info-interval": "60s",

@@ -1,7 +1,6 @@
 """The Dask adapter: batches become delayed tasks, and their answers go to the one writer."""
 
 import functools
-import pickle
 import time
 import uuid
 from collections import Counter
@@ -17,7 +16,7 @@ from distributed import Future, KilledWorker
 from covsel_dist._errors import CovselError
 from covsel_dist.design.user_code import explain, pickle_by_value
 from covsel_dist.engine.clusters import Workers
-from covsel_dist.engine.plan import Batch, Plan
+from covsel_dist.engine.plan import Batch, Plan, batch_seconds
 from covsel_dist.engine.supervisor import unpack
 from covsel_dist.engine.versions import build
 from covsel_dist.store.block import Block
@@ -49,7 +48,7 @@ class Dispatcher:
                 slots = self._workers.slots()
                 # Two tasks a slot keep it busy, and bound the memory and what a kill can lose.
                 while len(self._flying) < 2 * slots and (batch := plan.next_batch(slots)):
-                    self._submit(batch, job_bytes(batch[0]))
+                    self._submit(batch, job_bytes(batch[0]), batch_seconds(slots))
                 block = None
                 with suppress(Empty):
                     block = self._land(self._landed.get(timeout=0.25), plan)
@@ -74,11 +73,12 @@ class Dispatcher:
                 client.cancel(list(self._flying))
                 client.run(end_run, on_error="ignore", callback_timeout=5)
 
-    def _submit(self, batch: Batch, job: bytes) -> None:
-        block = pickle.dumps(self._writer.take(*batch))
+    def _submit(self, batch: Batch, job: bytes, seconds: float) -> None:
+        block = self._writer.take(*batch).to_bytes()
         self._sent += 1
         name = f"covsel-{self._run}-{self._sent}"
-        task = self._task(self._run, job, self._folder, block, self._time_limit, dask_key_name=name)
+        limits = seconds, self._time_limit
+        task = self._task(self._run, job, self._folder, block, *limits, dask_key_name=name)
         with self._workers.reachable():
             future = self._workers.client.compute(task, priority=-self._sent, optimize_graph=False)
         self._flying[future] = batch

@@ -1,4 +1,4 @@
-"""What a store lacks, handed out in batches that take a second or two each."""
+"""What a store lacks, handed out in batches that take a few seconds each."""
 
 import math
 from collections import Counter, deque
@@ -11,12 +11,16 @@ from covsel_dist.engine.replicate import Job
 from covsel_dist.store.block import Block
 from covsel_dist.store.schema import DONE, FAILED
 
-_BATCH_SECONDS = 1.5
 _PILOT = 2  # replicates of every scenario that go first, to learn its pace and meet its failures
 _MOST_PILOTS = 200
 _FAILURES_TO_STOP = 20
 
 Batch = tuple[str, Array]  # a scenario, and replicates within one block
+
+
+def batch_seconds(slots: int) -> float:
+    """Short batches lose little to a kill, but the driver can serve only so many a second."""
+    return min(max(1.5, slots / 25), 10.0)
 
 
 class Plan:
@@ -59,7 +63,7 @@ class Plan:
         size = _PILOT
         if scenario in self._pace:
             # Batches shrink towards the end, so that all workers finish together.
-            seconds = min(_BATCH_SECONDS, max(0.1, self._work_left() / slots / 4))
+            seconds = min(batch_seconds(slots), max(0.1, self._work_left() / slots / 4))
             size = min(math.ceil(seconds / self._cost(scenario)), 8 * self._pace[scenario][1] + 8)
         if len(replicates) > 1.25 * size:
             self._queue.appendleft((scenario, replicates[size:]))

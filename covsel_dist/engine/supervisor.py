@@ -37,13 +37,15 @@ class _Lost(Exception):
         self.tries = tries  # it must happen this often in one cell to count as that cell's doing
 
 
-def compute(run: str, job: bytes, folder: str, block: bytes, time_limit: float | None) -> bytes:
-    """Some or all of the block's pending cells, as the child's pickled reply."""
+def compute(
+    run: str, job: bytes, folder: str, block: bytes, planned: float, time_limit: float | None
+) -> bytes:
+    """The child's pickled reply. Cells stay pending if it runs well past the planned seconds."""
     losses: Counter[Cell] = Counter()
     last_column = None
     while child := _child_for(run):
         try:
-            return child.ask(pickle.dumps((job, folder, block, last_column)), time_limit)
+            return child.ask(pickle.dumps((job, folder, block, planned, last_column)), time_limit)
         except _Lost as lost:
             child.end()
             losses[lost.cell] += 1
@@ -51,10 +53,10 @@ def compute(run: str, job: bytes, folder: str, block: bytes, time_limit: float |
                 continue
             if lost.cell.column == IDLE:
                 return pickle.dumps(f"A worker cannot start computing. {lost.cause}")
-            failing = pickle.loads(block)
+            failing = Block.from_bytes(block)
             failing.fail(lost.cell, lost.cause)
             # Stop after this replicate, so that the next crash cannot take its results too.
-            block, last_column = pickle.dumps(failing), lost.cell.column + 1
+            block, last_column = failing.to_bytes(), lost.cell.column + 1
     return pickle.dumps("The run has ended.")
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import pickle
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,6 +34,14 @@ class Block:
             for name, variable in RESULTS.items()
         }
         return cls(scenario, replicates, arrays)
+
+    @staticmethod
+    def from_bytes(packed: bytes) -> Block:
+        return pickle.loads(zlib.decompress(packed))
+
+    def to_bytes(self) -> bytes:
+        """For a task. It is mostly blanks, and Dask keeps its last thousand messages in memory."""
+        return zlib.compress(pickle.dumps(self), 1)
 
     def __getitem__(self, name: str) -> Array:
         return self.arrays[name]
