@@ -1,5 +1,7 @@
 """Exceptions, crashes and time limits are results, and spare everything else."""
 
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,3 +128,16 @@ def test_a_study_in_which_everything_fails_stops_early(tmp_path, kind):
     with pytest.raises(CovselError, match=r"(?s)Every \w+ has failed, so .*stopped.*no such luck"):
         covsel_dist.run(study, tmp_path / "s", workers=1, progress=False)
     assert covsel_dist.status(tmp_path / "s")["pending"].item() > 4500
+
+
+def test_compiling_counts_towards_neither_the_time_limit_nor_the_stored_time(tmp_path):
+    def compiling(step):
+        from numba.core.compiler_lock import global_compiler_lock
+
+        with global_compiler_lock:
+            time.sleep(2.5 * (step.name == "X_T"))
+        return step.covariates.names
+
+    study = tiny(replicates=1, methods=[compiling], time_limit=2)
+    results = covsel_dist.run(study, tmp_path / "s", workers=1, progress=False)
+    assert results["selection_seconds"].sel({"method": "compiling"}).item() < 2

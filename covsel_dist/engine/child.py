@@ -56,7 +56,7 @@ def _answer(request: bytes, watch: "_Watch") -> bytes:
     ends = []
     watch.start(planned)
     for column in job.unfinished(block)[:last_column].nonzero()[0].tolist():
-        replicate = Replicate(job, block, column, watch)
+        replicate = Replicate(job, block, column, watch, watch.elapsed)
         if replicate.draw():
             replicate.analyse()
         if replicate.stopped:
@@ -112,7 +112,7 @@ class _Watch:
     def failed(self, cell: Any, error: BaseException) -> None:
         self._cells += 1
 
-    # Compiling happens once, so it counts towards neither a time limit nor a batch's pace.
+    # Compiling happens once, so it counts towards no time limit, stored time or batch's pace.
     def _pause(self) -> None:
         self._compiling += 1
         if self._compiling == 1:

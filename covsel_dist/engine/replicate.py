@@ -63,9 +63,16 @@ class Job:
 
 
 class Replicate:
-    def __init__(self, job: Job, block: Block, column: int, observer: Observer) -> None:
+    def __init__(
+        self,
+        job: Job,
+        block: Block,
+        column: int,
+        observer: Observer,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
         self._job, self._block, self._column, self._observer = job, block, column, observer
-        self._scenario = job.scenario
+        self._scenario, self._clock = job.scenario, clock
         self._stream = partial(job.scenario.stream, job.seed, int(block.replicates[column]))
         self._reselectors: dict[int, Reselector] = {}
         self.stopped = False  # by the observer
@@ -103,14 +110,14 @@ class Replicate:
     def _select(self, cell: Cell) -> None:
         block, labels, (column, m, *_) = self._block, self._job.labels, cell
         source, knowledge = self._scenario.source, self._scenario.knowledge
-        method, start = self._job.methods[m], time.perf_counter()
+        method, start = self._job.methods[m], self._clock()
         if method.selector is None:
             forced = method.forced(self._scenario)
             steps = {label: (*kept, *forced) for label, kept in knowledge.targets.items()}
         else:
             selected = self._selecting(m, select_sets)
             steps = {label: answer.kept for label, answer in selected.items()}
-        seconds = time.perf_counter() - start
+        seconds = self._clock() - start
         position = {name: k for k, name in enumerate(labels["covariate"])}
         present = [position[name] for name in source.names]
         for label, kept in with_unions(steps, source.names, source.arms).items():
@@ -162,10 +169,10 @@ class Replicate:
             candidates=data.covariates if estimator.estimator.built_in else data.covariates.take(),
             _seed=self._stream(f"estimator {labels['estimator'][e]}"),
         )
-        start = time.perf_counter()
+        start = self._clock()
         answer = estimate_effect(_repeatable(estimator.estimator), sample)
         where = m, s, e, column
-        block["seconds"][where] = time.perf_counter() - start
+        block["seconds"][where] = self._clock() - start
         block["estimate"][where], block["se"][where] = answer.estimate, answer.se
         block["has_se"][where], block["clipped"][where] = not math.isnan(answer.se), answer.clipped
         block["status"][where] = DONE
