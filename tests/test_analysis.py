@@ -171,6 +171,19 @@ def test_poor_overlap_is_said_plainly_and_only_where_it_matters():
     assert not any("overlap" in w for w in analyze(frame, **ROLES, estimand="att").warnings)
 
 
+@pytest.mark.parametrize(("t_statistic", "warned"), [(0, False), (1.85, True), (2.4, False)])
+def test_a_confounder_that_is_narrowly_left_out_is_warned_of(t_statistic, warned):
+    rng, arms = np.random.default_rng(0), []
+    for level in (0, 1):
+        x, noise = rng.normal(size=(2, 400))
+        x = (x - x.mean()) / x.std()
+        noise -= np.polyval(np.polyfit(x, noise, 1), x)
+        y = t_statistic / 20 * x + noise / noise.std()
+        arms.append(pd.DataFrame({"x": x + 2 * level, "t": level, "y": y}))
+    warnings = analyze(pd.concat(arms), treatment="t", outcome="y").warnings
+    assert any("Narrowly left out" in warning for warning in warnings) == warned
+
+
 def test_few_rows_and_few_events_are_warned_of():
     assert any("has only" in w for w in analyze(cohort(40), **ROLES).warnings)
     rare = SMALL.assign(score=np.arange(200) % 25 == 0)

@@ -146,10 +146,11 @@ def _poor_balance(
             f"Poor balance{pair}: after weighting, the arms still differ in {listing(named, 6)}, "
             "in standard deviations. The estimate relies on the outcome model to correct this."
         )
-    unlike = [row["covariate"] for row in balance if abs(row["weighted"]) > 0.25]
+    left_out = [row for row in balance if not row["adjusted"]]
+    unlike = [row["covariate"] for row in left_out if abs(row["weighted"]) > 0.25]
     if risky := sorted(set(unlike).intersection(borderline)):
         yield (
-            f"Near the threshold for {RECOMMENDED_SET}, and far from balance{pair}: "
+            f"Narrowly left out of {RECOMMENDED_SET}, and far from balance{pair}: "
             f"{listing(map(shown, risky), 6)}. Leaving out such a covariate can bias the estimate, "
             "so run again with --force on it and compare."
         )
