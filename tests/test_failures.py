@@ -96,6 +96,21 @@ def test_a_failure_can_be_replayed_and_retried(tmp_path):
     np.testing.assert_array_equal(retried["seconds"].where(first["status"] == 1), first["seconds"])
 
 
+def test_a_retry_keeps_the_failures_that_it_does_not_compute(tmp_path):
+    def fickle(sample):
+        return 1.0 if (tmp_path / "cured").exists() else np.nan
+
+    def run(estimators, **options):
+        study = tiny(methods=None, estimators={"ipw": {}} | estimators)
+        return covsel_dist.run(study, tmp_path / "s", workers=1, progress=False, **options)
+
+    run({"kept": fickle, "removed": fickle})
+    (tmp_path / "cured").touch()
+    cells = run({"kept": fickle}, replicates=3, retry_failed=True).sel(set="X").squeeze()
+    assert cells["status"].sel(estimator="kept").values.tolist() == [1, 1, 1, 2]
+    assert cells["error"].sel(estimator="removed").values.tolist() == ["The estimate is nan."] * 4
+
+
 def test_bad_estimates_and_failed_data_are_failures_and_are_not_redrawn(tmp_path):
     def draw(rng, n):
         x = rng.normal(size=n)

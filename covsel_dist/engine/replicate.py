@@ -55,11 +55,21 @@ class Job:
 
     def statuses(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Those of this job's selections and estimates, by replicate. A store may hold others."""
-        cells = np.array([cell[:3] for cell in self.estimates], dtype=int).reshape(-1, 3)
-        return block["selection_status"][list(self.methods)], block["status"][tuple(cells.T)]
+        selections, estimates = (block[name][cells] for name, cells in self._cells().items())
+        return selections, estimates
 
     def unfinished(self, block: Block) -> np.ndarray:
         return (np.vstack(self.statuses(block)) == PENDING).any(axis=0)
+
+    def reopen_failures(self, block: Block, columns: np.ndarray) -> None:
+        """Only this job's: any other failure would lose its cause, and not be computed again."""
+        for name, cells in self._cells().items():
+            status = block[name][cells]
+            block[name][cells] = np.where(columns & (status == FAILED), PENDING, status)
+
+    def _cells(self) -> dict[str, Any]:
+        estimates = np.array([cell[:3] for cell in self.estimates], dtype=int).reshape(-1, 3)
+        return {"selection_status": list(self.methods), "status": tuple(estimates.T)}
 
 
 class Replicate:

@@ -115,6 +115,7 @@ class _Run:
         self._dispatcher: Dispatcher | None = None
         self._warned: set[str] = set()
         self._computed = 0
+        self._covered: dict[str, int] = {}  # replicates in this run's earlier rounds
 
     def complete(self, redo: set[str], retry_failed: bool) -> None:
         study, manifest, store = self._study, self._manifest, self._writer.store
@@ -128,7 +129,7 @@ class _Run:
         looking = list(wanted) if study.document.stop else []
         failures = self._round(wanted, retry_failed)
         while looking := [label for label in looking if self._extend(wanted, label)]:
-            failures = self._round(wanted, False)
+            failures = self._round(wanted, retry_failed)
         if failures.counts:
             self._display.warn(f"Some cells failed.\n{_failure_report(failures, store)}")
         if self._computed:
@@ -154,7 +155,13 @@ class _Run:
         writer.commit(manifest)
         jobs = {label: Job.of(study, study.scenarios[label], manifest.labels) for label in wanted}
         plan, failures, lost = Plan(jobs, wanted), Failures(), 0
-        for block, damaged in writer.sweep(frozenset(wanted if retry_failed else ())):
+
+        def reopen(block: Block) -> None:
+            if (label := block.scenario) in wanted:
+                new = block.replicates >= self._covered.get(label, 0)
+                jobs[label].reopen_failures(block, new & (block.replicates < wanted[label]))
+
+        for block, damaged in writer.sweep(reopen if retry_failed else None):
             plan.add(block)
             lost += damaged
             if block.scenario in wanted:
@@ -171,6 +178,7 @@ class _Run:
             raise CovselError(
                 f"Every {kind} has failed{stopped}.\n{_failure_report(failures, writer.store)}"
             )
+        self._covered = dict(wanted)
         return failures
 
     def _compute(self, plan: Plan, failures: Failures) -> None:

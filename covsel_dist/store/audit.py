@@ -23,7 +23,7 @@ _SELECTED = ("selected", "unconfounded", "selection_seconds")
 _ESTIMATED = ("estimate", "se", "has_se", "clipped", "seconds")
 
 
-def audit(block: Block, manifest: Manifest, retry_failed: bool = False) -> int:
+def audit(block: Block, manifest: Manifest) -> int:
     """Correct the block in place. Returns how many replicates had lost something."""
     record = manifest.scenarios[block.scenario]
     index = {axis: {x: k for k, x in enumerate(names)} for axis, names in manifest.labels.items()}
@@ -35,7 +35,7 @@ def audit(block: Block, manifest: Manifest, retry_failed: bool = False) -> int:
     whole &= (block["selected"][:, sets][:, :, covariates] != UNKNOWN).all(axis=(1, 2))
     if record.full_set_unconfounded != UNKNOWN:
         whole &= (block["unconfounded"][:, sets] != UNKNOWN).all(axis=1)
-    lost = _settle(block, "selection_", _SELECTED, selections, whole, retry_failed)
+    lost = _settle(block, "selection_", _SELECTED, selections, whole)
 
     # An estimate is only as good as the selection behind it.
     selection = _spread(block["selection_status"], estimates.ndim)
@@ -43,7 +43,7 @@ def audit(block: Block, manifest: Manifest, retry_failed: bool = False) -> int:
     whole = np.isfinite(block["estimate"]) & np.isfinite(block["seconds"]) & (block["clipped"] >= 0)
     whole &= block["has_se"] == np.isfinite(block["se"])
     whole &= selection != FAILED
-    lost |= _settle(block, "", _ESTIMATED, estimates, whole, retry_failed)
+    lost |= _settle(block, "", _ESTIMATED, estimates, whole)
 
     none, full = index["method"][NO_SELECTION], index["set"]["X"]
     asked = block.replicates < record.replicates
@@ -69,13 +69,12 @@ def _asked_for(
 
 
 def _settle(
-    block: Block, prefix: str, values: tuple[str, ...], asked: Array, whole: Array, retry: bool
+    block: Block, prefix: str, values: tuple[str, ...], asked: Array, whole: Array
 ) -> Array:
     status, error = block[f"{prefix}status"], block[f"{prefix}error"]
     done, failed = asked & whole & (status == DONE), asked & (status == FAILED)
     failed[failed] = error[failed] != ""
     lost = asked & ((status == DONE) | (status == FAILED)) & ~done & ~failed
-    failed &= not retry
     status[...] = np.select([done, failed, asked], [DONE, FAILED, PENDING], NOT_APPLICABLE)
     error[~failed] = ""
     for name in values:

@@ -1,7 +1,7 @@
 """The one writer of a store."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -68,16 +68,18 @@ class Writer:
             for name, (dims, values) in (coordinates(manifest) | facts(manifest)).items():
                 self._write_whole(name, dims, values)
 
-    def sweep(self, retry_failed: frozenset[str] = frozenset()) -> Iterator[tuple[Block, int]]:
+    def sweep(self, reopen: Callable[[Block], None] | None = None) -> Iterator[tuple[Block, int]]:
         """Audit and mend each block. Yields it with the number of replicates that it had lost.
 
-        Failures become pending in the scenarios named in `retry_failed`.
+        `reopen` may first set cells to pending.
         """
         self.flush()
         self._open.clear()
         for scenario, start in self._arrays.blocks():
             block, saved = self._load(scenario, start)
-            lost = audit(block, self.manifest, scenario in retry_failed)
+            if reopen:
+                reopen(block)
+            lost = audit(block, self.manifest)
             self._save(block, saved)
             yield block, lost
 
