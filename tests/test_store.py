@@ -146,7 +146,7 @@ def test_status_and_summary_work_during_a_run(store):
         assert "the same command carries on" in driver.stderr.read()
     assert driver.returncode == 130
     assert "of 40,000 replicates finished" in shown
-    assert seen <= table.query("set == 'Z'")["replicates"].sum() < 40_000
+    assert seen <= table.query("set == 'Z'")[["replicates", "failed"]].values.sum() < 40_000
 
 
 def test_format_1_opens_whole_and_grows(tmp_path):
