@@ -128,7 +128,7 @@ def queue(tmp_path):
     """Stand-ins for sbatch and scancel, which run a job here and now."""
     scripts = {
         "sbatch": '[ -e refuse ] && echo "Invalid partition" >&2 && exit 1\ncat "$1" >job.sh\n'
-        "(cd /; exec bash -c \"$(sed 's/^.* -m distributed/exec &/' $OLDPWD/job.sh)\") "
+        "(cd /; exec bash $OLDPWD/job.sh) "
         ">covsel-jobs/log.err 2>&1 &\necho $! | tee -a submitted",
         "scancel": 'echo "$1" >>cancelled; kill "$1"',
     }
@@ -193,7 +193,8 @@ def test_the_ready_settings_give_these_job_scripts(tmp_path, system, lines):
     file = write(tmp_path, (READY / f"{system}.toml").read_text() + added)
     script = JobQueue(file).script().strip().splitlines()
     assert {*lines, "module load x"} <= set(script)
-    assert shlex.split(script[-1])[:4] == [
+    assert shlex.split(script[-1])[:5] == [
+        "exec",
         python,
         "-m",
         "distributed.cli.dask_worker",

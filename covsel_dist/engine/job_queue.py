@@ -179,7 +179,8 @@ class JobQueue:
             "project" if lsf or settings.system == "sge" else "account": settings.account,
             "job_extra_directives": settings.directives,
             "job_script_prologue": settings.prologue,
-            "python": shlex.quote(settings.python),
+            # Dask can hang while it shuts down. Without a shell above it, the queue still ends it.
+            "python": f"exec {shlex.quote(settings.python)}",
             "interface": settings.interface,
             "log_directory": str(self.folder),
             "death_timeout": 60,  # so that jobs end by themselves if the driver is killed
