@@ -5,7 +5,7 @@ import time
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -55,7 +55,7 @@ class Job:
 
     def statuses(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Those of this job's selections and estimates, by replicate. A store may hold others."""
-        selections, estimates = (block[name][cells] for name, cells in self._cells().items())
+        selections, estimates = (block[name][cells] for name, cells in self._cells.items())
         return selections, estimates
 
     def unfinished(self, block: Block) -> np.ndarray:
@@ -63,11 +63,13 @@ class Job:
 
     def reopen_failures(self, block: Block, columns: np.ndarray) -> None:
         """Only this job's: any other failure would lose its cause, and not be computed again."""
-        for name, cells in self._cells().items():
+        for name, cells in self._cells.items():
             status = block[name][cells]
             block[name][cells] = np.where(columns & (status == FAILED), PENDING, status)
 
+    @cached_property
     def _cells(self) -> dict[str, Any]:
+        """The index of this job's cells in each of a block's two arrays of statuses."""
         estimates = np.array([cell[:3] for cell in self.estimates], dtype=int).reshape(-1, 3)
         return {"selection_status": list(self.methods), "status": tuple(estimates.T)}
 
