@@ -79,6 +79,21 @@ def test_text_files_give_the_clean_table(tmp_path, content):
     assert not table.warnings
 
 
+@pytest.mark.parametrize("place", [0, 3, 7])
+@pytest.mark.parametrize(
+    "prose",
+    [
+        "Seen on days 1, 2, 5 and 9, with cough, fever, aches, chills, and a rash.\nNo drugs.",
+        'Said "no", twice, to a, b, c, d and e, \n\nthen, on reflection, to f, g, h, i, j, k, l.',
+        "a, b, c, d, e, f, g, h\ni, j, k, l, m, n, o, p",
+    ],
+)
+def test_prose_may_hold_commas_and_line_breaks(tmp_path, place, prose):
+    frame = FRAME.copy()
+    frame.insert(place, "notes", [f"{prose} ({k})" for k in range(len(frame))])
+    assert_reads_as(read(saved(tmp_path, frame.to_csv(index=False))), FRAME)
+
+
 def test_what_was_skipped_is_said(tmp_path):
     notes = " ".join(read(saved(tmp_path, f"Title\n{HEADER}\n\n{BODY}Total,1,,,2,3,4\n")).notes)
     assert "header is on line 2" in notes
@@ -133,6 +148,8 @@ def test_another_code_page_is_not_guessed(tmp_path):
         (CSV.replace("São Paulo", "São Paulo, SP", 1), r"line \d+: there are 8 fields"),
         (CSV.replace("female", '"female', 1), r"line \d+: a double quote"),
         (CSV.replace("female", '"female', 9), r"line \d+: a double quote"),
+        (CSV.replace("female", '"', 2), r"line \d+: a double quote"),
+        (CSV.replace(",Umeå", ',"Umeå', 1).replace("ö,", 'ö",', 1), r"line \d+: a double quote"),
         (CSV.replace("income", "age"), "2 different columns named 'age'"),
         (bytes(range(256)) * 9, "not a text file"),
         (b"PK\x03\x04 and nothing more", "Excel workbook, but cannot be read"),
@@ -186,6 +203,16 @@ def test_workbooks(tmp_path):
         read(path)
     assert_reads_as(read(path, sheet="pilot"), FRAME[:80])
     assert_reads_as(read(path.rename(tmp_path / "misnamed.csv"), sheet=2), FRAME)
+
+
+def test_old_workbooks(tmp_path):
+    book = pytest.importorskip("xlwt").Workbook()
+    sheet = book.add_sheet("Data")
+    for row, cells in enumerate([FRAME.columns, *FRAME.to_numpy().tolist()]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, cell)
+    book.save(tmp_path / "data.xls")
+    assert_reads_as(read(tmp_path / "data.xls"), FRAME)
 
 
 def test_parquet_keeps_its_categories(tmp_path):
@@ -244,6 +271,11 @@ def test_stata_as_pandas_writes_it(tmp_path, version):
     pytest.importorskip("pyreadstat")
     FRAME.astype({"sex": "category"}).to_stata(tmp_path / "data.dta", version=version)
     assert_reads_as(read(tmp_path / "data.dta"), FRAME)
+
+
+def test_compressed_spss(tmp_path):
+    pytest.importorskip("pyreadstat").write_sav(FRAME, str(tmp_path / "data.zsav"), compress=True)
+    assert_reads_as(read(tmp_path / "data.zsav"), FRAME)
 
 
 def test_sas_transport(tmp_path):

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from covsel_dist._errors import CovselError
-from covsel_dist.tables import grid
+from covsel_dist.tables import cells, grid
 from covsel_dist.tables.encoding import UnknownEncodingError, decode_and_name
 from covsel_dist.tables.options import TableOptions
 from covsel_dist.tables.raw import MOST_ROWS, RawTable, check_size
@@ -73,16 +73,18 @@ def _detect(text: str, source: str, wanted: Sequence[str]) -> str:
 
 def _records(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
     """Each record, with the line on which it starts."""
-    lines = io.StringIO(text)
-    stripped = map(str.strip, lines) if separator == " " else lines
-    reader = csv.reader(stripped, delimiter=separator, skipinitialspace=True)
+    lines = io.StringIO(text).readlines()
+    if separator == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for row in reader:
-            if reader.line_num > line and _swallowed_rows(row, separator):
+            last = reader.line_num
+            if last > line and _swallowed_rows(row, lines[line - 1 : last], separator):
                 raise csv.Error
             yield line, row
-            line = reader.line_num + 1
+            line = last + 1
     except csv.Error:
         raise CovselError(
             f'{source}, line {line}: a double quote (") opens a value and is not closed, '
@@ -90,10 +92,26 @@ def _records(text: str, separator: str, source: str) -> Iterator[tuple[int, list
         ) from None
 
 
-def _swallowed_rows(row: list[str], separator: str) -> bool:
-    """Whether a value that runs over several lines holds what look like whole rows."""
+def _swallowed_rows(row: list[str], lines: list[str], separator: str) -> bool:
+    """Whether a record runs over these lines because a stray quote joined several rows."""
     least = max(len(row) - 1, 2)
-    return any(
+    if not any(
         "\n" in value and value.count(separator) >= least * value.rstrip("\n").count("\n") > 0
         for value in row
-    )
+    ):
+        return False
+    # Prose has commas too, but it is quoted properly, and its lines are not laid out like rows.
+    try:
+        next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return sum(_is_like(row, line.replace('"', "").split(separator)) for line in lines) > 1
+
+
+def _is_like(row: list[str], fields: list[str]) -> bool:
+    """Whether the fields have numbers, or gaps, in most places where the row has numbers."""
+    numeric = [k for k, value in enumerate(row) if cells.is_number(value.strip())]
+    if not numeric:
+        return len(fields) == len(row)
+    found = [fields[k].strip() for k in numeric if k < len(fields)]
+    return 2 * sum(cells.is_number(text) or cells.is_missing(text) for text in found) > len(numeric)
