@@ -184,6 +184,13 @@ def test_a_confounder_that_is_narrowly_left_out_is_warned_of(t_statistic, warned
     assert any("Narrowly left out" in warning for warning in warnings) == warned
 
 
+def test_covariates_that_determine_the_outcome_are_warned_of():
+    derived = SMALL["score"] - 3 * (SMALL["sex"] == "male")
+    for frame, warned in [(SMALL, False), (SMALL.assign(derived=derived), True)]:
+        warnings = analyze(frame, **ROLES, other_thresholds=False).warnings
+        assert any("Too good a fit" in warning for warning in warnings) == warned
+
+
 def test_few_rows_and_few_events_are_warned_of():
     assert any("has only" in w for w in analyze(cohort(40), **ROLES).warnings)
     rare = SMALL.assign(score=np.arange(200) % 25 == 0)

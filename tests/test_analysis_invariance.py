@@ -81,3 +81,15 @@ def test_the_outcomes_units_and_the_treated_level_only_scale_the_effect(seed, sc
     after = analyze(frame.assign(score=frame["score"] * scale), **roles, treated=1 - swap).estimates
     assert np.allclose(after["estimate"] / scale, (1 - 2 * swap) * before["estimate"], rtol=1e-6)
     assert np.allclose(after["se"] / scale, before["se"], rtol=1e-6)
+
+
+def test_column_order_with_covariates_that_are_collinear_but_for_rounding():
+    frame = cohort(150).assign(pay=lambda f: 10 * f["income"])
+    frame = frame.assign(
+        bonus=(frame["age"] * 1234.5678).round(2),
+        gross=(frame["pay"] + frame["age"] * 1234.5678).round(2),
+        tax=(0.0765 * frame["pay"] + frame["age"]).round(2),
+    )
+    roles = {"treatment": "treated", "outcome": "score", "estimators": ["ipw", "match_ps"]}
+    forward, backward = (analyze(frame.iloc[:, ::step], **roles).estimates for step in (1, -1))
+    assert backward["estimate"].tolist() == pytest.approx(forward["estimate"].tolist(), rel=1e-9)

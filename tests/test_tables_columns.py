@@ -274,7 +274,32 @@ def test_a_level_in_one_arm_is_kept_and_named():
 
 def test_an_outcome_that_covariates_give_away():
     frame = FRAME.assign(after=FRAME["age"] + FRAME["score"])
-    assert "computed from 'age', 'after'" in read(frame).warnings[0]
+    assert "follows from 'age', 'after'" in read(frame).warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("score", "leak"),
+    [
+        (FRAME["score"], np.log(FRAME["score"]).round(2)),
+        (FRAME["score"], 1 / FRAME["score"]),
+        (FRAME["score"], FRAME["score"] < 6),
+        (FRAME["score"], pd.cut(FRAME["score"], 3, labels=["low", "medium", "high"]).astype(str)),
+        (FRAME["score"] > 7, FRAME["score"]),
+        (FRAME["score"] // 3, FRAME["score"]),
+        (FRAME["score"] > 7, np.where(FRAME["score"] > 7, ["stroke", "cancer"] * 60, "alive")),
+    ],
+    ids=["log", "inverse", "cut", "classes", "uncut", "ungraded", "cause of death"],
+)
+def test_the_outcome_in_another_form(score, leak):
+    frame = FRAME.assign(score=score)
+    assert not read(frame).warnings
+    assert "The outcome follows from 'leak', or" in read(frame.assign(leak=leak)).warnings[-1]
+
+
+def test_a_strong_predictor_or_a_rare_level_is_no_leak():
+    before = FRAME["score"] + np.random.default_rng(0).normal(0, 0.2, len(FRAME))
+    frame = FRAME.assign(before=before, rare=FRAME["score"].rank(method="first") <= 3)
+    assert not any("follows from" in warning for warning in read(frame).warnings)
 
 
 def test_interactions():

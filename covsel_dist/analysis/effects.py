@@ -44,8 +44,11 @@ class Effects:
 
     def sample(self, label: str, contrast: Contrast) -> Sample:
         table, selected = self.table, label != "X"
+        # Of columns that are collinear but for rounding, a fit keeps the first. The file's order
+        # must not decide which that is.
+        names = sorted(self.members[label], key=lambda name: (name.casefold(), name))
         return Sample(
-            covariates=table.covariates.take(self.members[label]),
+            covariates=table.covariates.take(names),
             treatment=table.treatment,
             outcome=table.outcome,
             contrast=contrast,
@@ -93,6 +96,14 @@ class Effects:
             said.append(
                 f"The recommended estimate clipped the propensity scores of {clipped:,} rows, "
                 "which had little chance of one of the treatments."
+            )
+        unadjusted = (row for row in found["estimates"] if row["set"] == "none")
+        advised = (row for row in found["estimates"] if row["recommended"])
+        if any(a["se"] < u["se"] / 20 for a, u in zip(advised, unadjusted, strict=True)):
+            said.append(
+                f"Too good a fit: adjusting for {RECOMMENDED_SET} cuts the standard error over "
+                "twentyfold, so its covariates all but determine the outcome. Check that none is "
+                "derived from the outcome or measured after the treatment."
             )
         return list(dict.fromkeys(said))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from covsel_dist._covariates import Array, standardize
+from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.tables.cells import number_text, shown
 from covsel_dist.tables.columns import Column
@@ -68,26 +68,6 @@ def thin_levels(covariate: Covariate, arm: Array, arms: int) -> Iterator[str]:
             f"{shown(covariate.name)} has {'a level' if len(thin) == 1 else 'levels'} {where}: "
             f"{listing(thin, 5)}. These rows were kept, but cannot be compared across arms. "
             "Check the spelling, merge levels, or drop the rows with --na COLUMN=LEVEL."
-        )
-
-
-def outcome_leaks(covariates: Sequence[Covariate], outcome: Array) -> Iterator[str]:
-    """Covariates from which the outcome can be computed were hardly measured before treatment."""
-    continuous = [c for c in covariates if not c.levels]
-    culprits = []
-    if len(np.unique(outcome)) == 2:
-        high = outcome == outcome.max()
-        if min(high.sum(), (~high).sum()) >= 10:
-            culprits = [c.name for c in continuous if _apart(c.values[high], c.values[~high])]
-    elif 0 < len(continuous) <= min(300, len(outcome) / 3):
-        x, y = standardize(np.column_stack([c.values for c in continuous])), standardize(outcome)
-        slopes = np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)[0]
-        if np.mean((y - x @ slopes) ** 2) < 1e-5:
-            culprits = [c.name for c, b in zip(continuous, slopes, strict=True) if abs(b) > 0.01]
-    if culprits:
-        yield (
-            f"The outcome can be computed from {listing(map(shown, culprits), 6)}. Anything "
-            "measured after treatment must be left out with --exclude, or it hides the effect."
         )
 
 

@@ -15,6 +15,7 @@ from covsel_dist.tables.columns import Column, ColumnReader
 from covsel_dist.tables.files import read_table
 from covsel_dist.tables.interactions import interaction
 from covsel_dist.tables.kinds import Covariate
+from covsel_dist.tables.leaks import outcome_leaks
 from covsel_dist.tables.options import TableOptions, checked
 from covsel_dist.tables.raw import RawTable
 from covsel_dist.tables.request import resolve
@@ -90,7 +91,7 @@ class _Preparation:
         for covariate in covariates:
             checks.refuse_separation(covariate, arm, treatment.levels)
             self.warnings += checks.thin_levels(covariate, arm, len(treatment.levels))
-        self.warnings += checks.outcome_leaks(covariates, y)
+        self.warnings += outcome_leaks(covariates, y)
         covariates, forced = self.with_interactions(covariates)
         self.check_covariates(covariates)
         return Table(
