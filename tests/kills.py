@@ -18,7 +18,7 @@ from collections import Counter
 from pathlib import Path
 
 import psutil
-from studies import SMALL, assert_same_results, wait_until, write
+from studies import SMALL, assert_same_results, computing, wait_until, write
 
 import covsel_dist
 from covsel_dist.cli import main
@@ -60,13 +60,6 @@ def stamp(path):
     return path.stat().st_mtime_ns if path.exists() else None
 
 
-def children(driver):
-    try:
-        return psutil.Process(driver.pid).children()
-    except psutil.NoSuchProcess:
-        return []
-
-
 def attempt(folder, replicates, blow, rng):
     """Run once. Returns whether the blow landed, and whether the run finished."""
     target, number, moment = blow
@@ -80,12 +73,12 @@ def attempt(folder, replicates, blow, rng):
         if moment == "growth":
             wait_until(lambda: not driver.is_alive() or stamp(store / "zarr.json") != manifest)
         elif moment != "start":
-            wait_until(lambda: not driver.is_alive() or children(driver))
+            wait_until(lambda: not driver.is_alive() or computing(driver.pid))
         if moment == "writing":
             before = stamp(store / "selected")
             wait_until(lambda: not driver.is_alive() or stamp(store / "selected") != before)
         driver.join(rng.uniform(0, DELAYS[moment]))
-        workers, landed = children(driver), False
+        workers, landed = computing(driver.pid), False
         if driver.is_alive() and (workers or target == "driver"):
             with contextlib.suppress(ProcessLookupError):
                 os.kill(workers[0].pid if target == "worker" else driver.pid, number)

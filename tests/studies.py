@@ -1,11 +1,13 @@
 """Small studies, and ways to run and compare them."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import time
 
 import numpy as np
+import psutil
 import xarray as xr
 
 SMALL = """
@@ -82,6 +84,16 @@ def assert_same_results(first, second):
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file() and path.suffix != ".lock")
     return {path.relative_to(folder): path.read_bytes() for path in files}
+
+
+def computing(pid):
+    """A process's children that run methods. Libraries start others while they are imported."""
+    found = []
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for child in psutil.Process(pid).children():
+            with contextlib.suppress(psutil.NoSuchProcess):
+                found += [child] if "engine.child" in " ".join(child.cmdline()) else []
+    return found
 
 
 def wait_until(condition, seconds=120):

@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Client
-from studies import COVSEL, SMALL, assert_same_results, covsel, wait_until, write
+from studies import COVSEL, SMALL, assert_same_results, computing, covsel, wait_until, write
 
 import covsel_dist
 from covsel_dist import CovselError
@@ -45,12 +45,6 @@ def address(tmp_path):
 
 def finished(store):
     return covsel_dist.status(store)["finished"].sum() if (store / "zarr.json").exists() else 0
-
-
-def is_computing(process):
-    """Not any child will do: libraries start short-lived ones while they are imported."""
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return any("engine.child" in " ".join(one.cmdline()) for one in process.children())
 
 
 def listening(process):
@@ -117,7 +111,7 @@ def test_a_local_cluster_listens_on_loopback_only(tmp_path):
     with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as driver:
         try:
             process = psutil.Process(driver.pid)
-            wait_until(lambda: is_computing(process))
+            wait_until(lambda: computing(process.pid))
             assert listening(process) == {"127.0.0.1"}
         finally:
             driver.kill()
@@ -147,7 +141,7 @@ def test_queued_jobs_use_tls_are_replaced_and_are_cancelled_at_the_end(queue, cl
     with ThreadPoolExecutor() as pool:
         running = pool.submit(queue)
         job = psutil.Process(int(wait_until(lambda: submitted.exists() and submitted.read_text())))
-        wait_until(lambda: is_computing(job))
+        wait_until(lambda: computing(job.pid))
         job.kill()
         done = running.result()
     assert done.returncode == 0, done.stderr
