@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from questions import make_step, random_step
+from scipy.stats import spearmanr
 
 from covsel_dist._covariates import standardize
 from covsel_dist._errors import CovselError
@@ -78,6 +79,16 @@ def test_separation_keeps_what_separates_and_says_so():
     assert found.kept == ("a", "b")
     assert found.evidence["separated"]
     assert found.evidence["aic"] == pytest.approx(2 * 3, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_of_covariates_that_separate_equally_well_the_most_associated_stays(seed):
+    rng = np.random.default_rng(seed)
+    group, y = np.arange(300) % 12, rng.random(300) < 0.5
+    # Each separates the classes within a group, and none does across groups.
+    columns = {name: y + rng.random(300) / 2 + rng.normal(0, 5, 12)[group] for name in "abcd"}
+    strongest = max(columns, key=lambda name: abs(spearmanr(columns[name], y)[0]))
+    assert aic(make_step(columns | {"group": group}, y)).kept == (strongest, "group")
 
 
 def test_a_level_with_one_response_has_the_limiting_deviance():

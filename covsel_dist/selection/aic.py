@@ -110,17 +110,18 @@ class _Search:
         if not self._overlapping():
             bounds = bounds + self.model.least_rise(self.fit, sizes.cumsum() - sizes)
         names, forced = self._step.covariates.names, self._step.forced
-        hopeful = [
-            (bound, k)
-            for bound, k in zip(bounds.tolist(), self.left, strict=True)
-            if bound < _TIE and names[k] not in forced
-        ]
-        hopeful.sort()
-        if len(hopeful) > 1 and hopeful[1][0] - hopeful[0][0] < 10 * _TIE:
-            hopeful.sort(key=lambda pair: (round(pair[0], 4), -self._priority.index(pair[1])))
-        best, least = None, 2 * _TIE
-        for bound, k in hopeful:
-            if bound < least - _TIE and (change := self.change(self.without(k))) < least - _TIE:
+        best, least = None, 0.0
+
+        def wins(k: int, change: float) -> bool:
+            if abs(change - least) >= _TIE:
+                return change < least
+            # Ties are the rule under separation, where many models fit perfectly.
+            return best is None or self._priority.index(k) > self._priority.index(best)
+
+        for bound, k in sorted(zip(bounds.tolist(), self.left, strict=True)):
+            if names[k] in forced or not wins(k, bound):
+                continue
+            if wins(k, change := self.change(self.without(k))):
                 best, least = k, change
         return None if best is None else (best, self.without(best))
 
