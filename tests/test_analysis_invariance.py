@@ -93,3 +93,15 @@ def test_column_order_with_covariates_that_are_collinear_but_for_rounding():
     roles = {"treatment": "treated", "outcome": "score", "estimators": ["ipw", "match_ps"]}
     forward, backward = (analyze(frame.iloc[:, ::step], **roles).estimates for step in (1, -1))
     assert backward["estimate"].tolist() == pytest.approx(forward["estimate"].tolist(), rel=1e-9)
+
+
+@pytest.mark.parametrize(("scale", "origin"), [(1, 0), (2.54, 0), (0.001, 32)])
+def test_a_derived_covariate_gives_the_answer_of_its_rounded_value(scale, origin):
+    frame = table(0, False)
+    before = frame["age"].round(1)
+    gain = (before + frame["income"].rank().fillna(1) // 5 / 10 + 0.1) - before
+    assert gain.nunique() > gain.round(1).nunique()
+    choices, figures = answer(frame.assign(gain=gain * scale + origin), "auto")
+    expected = answer(frame.assign(gain=gain.round(1)), "auto")
+    assert choices == expected[0]
+    assert figures == pytest.approx(expected[1], rel=1e-6)

@@ -347,3 +347,16 @@ def test_interactions():
 def test_refusals(frame, options, message):
     with pytest.raises(CovselError, match=message):
         read(frame, **options)
+
+
+def test_rounding_error_makes_no_levels():
+    shares = np.random.default_rng(1).dirichlet([1, 1, 1], ROWS).sum(axis=1)
+    assert len(set(shares)) > 1
+    frame = FRAME.assign(total=shares, treated=FRAME["treated"] * shares)
+    assert_reads_as(read(frame), FRAME)
+
+
+@pytest.mark.parametrize("levels", [[10**14, 10**14 + 1, 9 * 10**14], [1e-30, 1e-20, 0.5]])
+def test_close_values_that_are_not_rounding_error_stay_apart(levels):
+    table = read(FRAME.assign(code=np.resize(levels, ROWS)), unordered="code")
+    assert table.covariates.levels[table.covariates.names.index("code")] == 3

@@ -17,7 +17,7 @@ from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.tables import cells, names
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.numbers import NumberReader
+from covsel_dist.tables.numbers import NumberReader, without_rounding_error
 from covsel_dist.tables.options import TableOptions, several
 from covsel_dist.tables.raw import RawColumn, RawTable
 
@@ -169,6 +169,7 @@ class ColumnReader:
         return Column(raw.name, "text", values[codes], labels, doubt=doubt)
 
     def _numeric(self, raw: RawColumn, values: Array) -> Column:
+        values = without_rounding_error(values)
         codes = (cells.number(code, ".") if isinstance(code, str) else code for code in raw.labels)
         pairs = zip(codes, map(cells.tidy, raw.labels.values()), strict=True)
         labels = {float(code): label for code, label in pairs if isinstance(code, Real)}

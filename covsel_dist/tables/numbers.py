@@ -1,4 +1,4 @@
-"""Numbers written as text, with the decimal mark that the table uses."""
+"""Numbers as they were meant: with the table's decimal mark, and without rounding error."""
 
 import re
 from collections.abc import Sequence
@@ -82,6 +82,27 @@ class NumberReader:
             if point != comma and 2 * min(point, comma) < len(texts):
                 marks.add("." if point < comma else ",")
         return marks
+
+
+def without_rounding_error(values: Array) -> Array:
+    """Give one value, the shortest to write, to those that differ as 0.1 + 0.2 does from 0.3.
+
+    Left apart, they would count as levels, and a change of units would decide whether they tie.
+    """
+    distinct = np.unique(values[np.isfinite(values)])
+    gaps = np.diff(distinct)
+    # Among very many values, some are close by chance. Long whole numbers are exact.
+    tolerance = 1e-9 / max(len(distinct), 1000)
+    close = (gaps <= tolerance * np.abs(distinct[1:])) & (gaps < 1)
+    if not close.any():
+        return values
+    meant = distinct.copy()
+    edges = np.flatnonzero(np.diff(close, prepend=False, append=False)).reshape(-1, 2)
+    for first, last in edges.tolist():
+        meant[first : last + 1] = min(meant[first : last + 1].tolist(), key=lambda x: len(repr(x)))
+    merged, finite = values.copy(), np.isfinite(values)
+    merged[finite] = meant[distinct.searchsorted(values[finite])]
+    return merged
 
 
 def _parse(texts: Sequence[str], decimal: str) -> Array:
