@@ -5,7 +5,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from questions import make_step, random_step
+from questions import make_step, random_step, rewritten
 from scipy.special import expit
 from sklearn.linear_model import Lasso
 
@@ -133,3 +133,34 @@ def test_a_class_with_one_row_and_an_arm_with_two():
     assert lasso(make_step({"x": x}, np.arange(50) == 7)).kept == ()
     with pytest.raises(CovselError, match="X_0 has 2 rows"):
         lasso(make_step({"x": x[:2]}, x[:2]))
+
+
+def with_levels_seen_once(seed, binary):
+    rng = np.random.default_rng(seed)
+    columns = {name: rng.normal(size=100) for name in "abc"}
+    columns |= {"g": np.r_[3, 4, rng.integers(3, size=98)], "h": np.r_[0, 1, 2, [0, 1] * 48, 0]}
+    signal = columns["a"] + columns["b"] + (columns["g"] == 1) + columns["h"] - 1
+    noise = rng.logistic(size=100)
+    return make_step(columns, signal > noise if binary else signal + noise)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_product_with_a_level_that_a_fold_lacks_does_not_replace_the_main_effect(seed):
+    """In that fold the two are equal, but the product predicts wildly for the level's row."""
+    step = with_levels_seen_once(seed, binary=True)
+    terms = make_terms(step.covariates, as_given=False)
+    fit = path.Path(terms.x, step.response[None], True, np.array([0]), np.arange(100) > 0)
+    fit.extend(fit.penalties[30])
+    active = [terms.factors(term) for term in np.flatnonzero(fit.active.any(axis=0)).tolist()[1:]]
+    assert active
+    assert not [factors for factors in active if ("g", 3, 1) in factors]
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_levels_seen_once_do_not_make_the_penalty_depend_on_codes(binary):
+    for seed in range(30):
+        step = with_levels_seen_once(seed, binary)
+        one, other = (lasso(s).evidence for s in (step, rewritten(step, seed)))
+        assert other["lambda_min"] / other["lambda_max"] == pytest.approx(
+            one["lambda_min"] / one["lambda_max"]
+        )

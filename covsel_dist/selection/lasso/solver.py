@@ -37,6 +37,7 @@ class State(NamedTuple):
     eta: Array  # (row): the linear predictor
     residual: Array  # (row), times the share
     weights: Array  # (row): those that the Cholesky factor was made with
+    mean: Array  # (term)
     spread: Array  # (term): the standard deviation, infinite where the term is constant
     gradient: Array  # (term): of minus the loss, at the last solution
     member: Array  # (term): whether it is active
@@ -62,6 +63,7 @@ def make_state(x: Array, y: Array, training: Array, logit: bool) -> State:
         np.empty(n),
         np.empty(n),
         np.empty(terms),
+        np.empty(terms),
         np.zeros(terms),
         np.zeros(terms, dtype=bool),
         np.zeros(1, dtype=np.int64),
@@ -84,7 +86,7 @@ def begin(state: State, unpenalised: Array) -> None:
         for i in range(len(x)):
             mean += share[i] * x[i]
             square += share[i] * x[i] * x[i]
-        variance = square - mean * mean
+        state.mean[term], variance = mean, square - mean * mean
         # Terms are built from values near 1, so less than this is rounding error.
         state.spread[term] = math.sqrt(variance) if variance > 1e-12 * square + 1e-26 else math.inf
     state.spread[0] = 1.0
@@ -115,11 +117,11 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
     moved, previous = True, math.inf
     for _ in range(_MOST_STEPS):
         _products(state.x, active, state.size[0], state.residual, slope)
-        slack = 1e-12
+        slack = 0.0
         for a in range(state.size[0]):
             slope[a] -= penalty * pull[a]
             if pull[a] != 0.0:
-                slack = max(slack, abs(slope[a] / pull[a]))
+                slack = max(slack, abs((slope[a] - state.mean[active[a]] * slope[0]) / pull[a]))
         decrement, length, blocking = _direction(state)
         if decrement > _SLOW * previous and decrement > tolerance and state.logit:
             _refactor(state)
@@ -128,7 +130,8 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
             if not moved:
                 break
             _all_products(state.x, state.residual, state.gradient)
-            if not _admit(state, penalty + slack, 0.0):
+            # A term that equals an active one is exactly at the bound; rounding must not let it in.
+            if not _admit(state, (penalty + slack) * (1.0 + 1e-9) + 1e-12, 0.0):
                 break
             moved, previous = False, math.inf
             continue
@@ -178,7 +181,9 @@ def _admit(state: State, bound: float, least: float) -> bool:
     """Let in terms whose gradient exceeds the bound. Only the first may be an aliased one."""
     entered = 0
     for term in range(1, len(state.x)):
-        gradient, spread = state.gradient[term], state.spread[term]
+        # That of the centred term, so that the intercept's last error cannot favour a copy.
+        gradient = state.gradient[term] - state.mean[term] * state.gradient[0]
+        spread = state.spread[term]
         if abs(gradient) > bound * spread and not state.member[term]:
             if entered == _MOST_ENTRIES or state.size[0] == len(state.active):
                 break

@@ -70,6 +70,8 @@ def make_terms(covariates: Covariates, as_given: bool) -> Terms:
         present = np.unique(column) if levels > 2 else np.array([0, 1])
         # A reference level would make the answer depend on the codes.
         symmetric = not as_given and kind == "unordered" and len(present) > 2
+        if symmetric:  # so would code order, where two levels' terms are equal in a fold
+            present = column[np.sort(np.unique(column, return_index=True)[1])]
         for level in present if symmetric else present[1:]:
             stepwise = kind == "ordered" and not as_given
             dummy = (column >= level if stepwise else column == level).astype(float)
