@@ -45,6 +45,7 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
         if kind == "unordered":
             order = np.lexsort((total, -count))
             values[k] = codes[k] = order.argsort()[code]
+            order = order[: np.count_nonzero(count)]  # absent levels must have no say
             association = tuple(zip(total[order].tolist(), count[order].tolist(), strict=True))
             if len(set(association)) < len(association):
                 fresh = [a != b for a, b in pairwise(association)]
@@ -78,14 +79,29 @@ def _settle_ties(
         hashes = (hashes + code.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         return hashes ^ (hashes >> np.uint64(29))
 
+    def split(k: int, hashes: Array) -> bool:
+        sums = np.zeros(len(tied[k]), dtype=np.uint64)
+        np.add.at(sums, codes[k], hashes)
+        order = np.lexsort((sums, tied[k]))
+        fresh = (np.diff(tied[k][order]) != 0) | (np.diff(sums[order]) != 0)
+        before, tied[k] = tied[k].max(), np.cumsum([0, *fresh])[order.argsort()]
+        return bool(tied[k].max() > before)
+
     hashes = np.zeros(codes.shape[1], dtype=np.uint64)
     for code in [*(tied[k][codes[k]] if k in tied else codes[k] for k in columns), *coded]:
         hashes = mixed(hashes, code)
-    for k in (k for k in columns if k in tied):
-        sums = np.zeros(len(tied[k]), dtype=np.uint64)
-        np.add.at(sums, codes[k], hashes)
-        codes[k] = np.lexsort((sums, tied[k])).argsort()[codes[k]]
-        hashes = mixed(hashes, codes[k])
+    unsettled = [k for k in columns if k in tied]
+    while unsettled:
+        # Telling some levels apart tells apart those that share their rows.
+        changed = [k for k in unsettled if split(k, hashes)]
+        if not changed:  # what is still alike is interchangeable, so any order will do
+            changed = unsettled[:1]
+            tied[changed[0]] = tied[changed[0]].argsort(kind="stable").argsort()
+        for k in changed:
+            hashes = mixed(hashes, tied[k][codes[k]])
+        unsettled = [k for k in unsettled if tied[k].max() < len(tied[k]) - 1]
+    for k, classes in tied.items():
+        codes[k] = classes[codes[k]]
 
 
 def draw_folds(strata: Array, folds: int, rng: np.random.Generator) -> Array:
