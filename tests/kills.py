@@ -18,7 +18,7 @@ from collections import Counter
 from pathlib import Path
 
 import psutil
-from studies import SMALL, assert_same_results, computing, wait_until, write
+from studies import SMALL, assert_same_results, children, computing, wait_until, write
 
 import covsel_dist
 from covsel_dist.cli import main
@@ -79,6 +79,7 @@ def attempt(folder, replicates, blow, rng):
             wait_until(lambda: not driver.is_alive() or stamp(store / "selected") != before)
         driver.join(rng.uniform(0, DELAYS[moment]))
         workers, landed = computing(driver.pid), False
+        started = {*workers, *children(driver.pid)}
         if driver.is_alive() and (workers or target == "driver"):
             with contextlib.suppress(ProcessLookupError):
                 os.kill(workers[0].pid if target == "worker" else driver.pid, number)
@@ -89,7 +90,7 @@ def attempt(folder, replicates, blow, rng):
     errors = (folder / "errors.txt").read_text()
     assert "Traceback" not in errors, errors
     assert driver.exitcode == 0 or (landed and target == "driver"), errors
-    wait_until(lambda: not any(map(is_alive, workers)), seconds=20)
+    wait_until(lambda: not any(map(is_alive, started)), seconds=20)
     if (store / "zarr.json").exists():
         assert covsel_dist.status(store)["damaged"].sum() == 0
     return landed, driver.exitcode == 0

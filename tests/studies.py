@@ -86,13 +86,20 @@ def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in files}
 
 
+def children(pid):
+    try:
+        return psutil.Process(pid).children()
+    except psutil.NoSuchProcess:
+        return []
+
+
 def computing(pid):
     """A process's children that run methods. Libraries start others while they are imported."""
     found = []
-    with contextlib.suppress(psutil.NoSuchProcess):
-        for child in psutil.Process(pid).children():
-            with contextlib.suppress(psutil.NoSuchProcess):
-                found += [child] if "engine.child" in " ".join(child.cmdline()) else []
+    for child in children(pid):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if "engine.child" in " ".join(child.cmdline()):
+                found.append(child)
     return found
 
 
