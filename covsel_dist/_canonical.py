@@ -72,7 +72,8 @@ def _settle_ties(
 ) -> None:
     """Order levels that are alike in count and response by a hash of the rest of their rows.
 
-    `tied` has, for each covariate with such levels, a class for each level.
+    `tied` has, for each covariate with such levels, a class for each level. The classes are split
+    in place until each holds one level, and then replace that covariate's `codes`.
     """
 
     def mixed(hashes: Array, code: Array) -> Array:
@@ -94,7 +95,7 @@ def _settle_ties(
     while unsettled:
         # Telling some levels apart tells apart those that share their rows.
         changed = [k for k in unsettled if split(k, hashes)]
-        if not changed:  # what is still alike is interchangeable, so any order will do
+        if not changed:  # levels still alike are nearly always interchangeable
             changed = unsettled[:1]
             tied[changed[0]] = tied[changed[0]].argsort(kind="stable").argsort()
         for k in changed:

@@ -89,7 +89,8 @@ def without_rounding_error(values: Array) -> Array:
 
     Left apart, they would count as levels, and a change of units would decide whether they tie.
     """
-    distinct = np.unique(values[np.isfinite(values)])
+    finite = np.isfinite(values)
+    distinct = np.unique(values[finite])
     gaps = np.diff(distinct)
     # Among very many values, some are close by chance. Long whole numbers are exact.
     tolerance = 1e-9 / max(len(distinct), 1000)
@@ -100,7 +101,7 @@ def without_rounding_error(values: Array) -> Array:
     edges = np.flatnonzero(np.diff(close, prepend=False, append=False)).reshape(-1, 2)
     for first, last in edges.tolist():
         meant[first : last + 1] = min(meant[first : last + 1].tolist(), key=lambda x: len(repr(x)))
-    merged, finite = values.copy(), np.isfinite(values)
+    merged = values.copy()
     merged[finite] = meant[distinct.searchsorted(values[finite])]
     return merged
 

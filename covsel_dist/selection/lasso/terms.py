@@ -68,11 +68,12 @@ def make_terms(covariates: Covariates, as_given: bool) -> Terms:
             powers += [(Factor(name, None, power), values) for power, values in raised.items()]
             continue
         present = np.unique(column) if levels > 2 else np.array([0, 1])
-        # A reference level would make the answer depend on the codes.
-        symmetric = not as_given and kind == "unordered" and len(present) > 2
-        if symmetric:  # so would code order, where two levels' terms are equal in a fold
-            present = column[np.sort(np.unique(column, return_index=True)[1])]
-        for level in present if symmetric else present[1:]:
+        with_dummy = present[1:].tolist()
+        if not as_given and kind == "unordered" and len(present) > 2:
+            # All levels, in the order of the rows. A reference level would make the answer depend
+            # on the codes, and so would their order where two levels' terms are equal in a fold.
+            with_dummy = list(dict.fromkeys(column.tolist()))
+        for level in with_dummy:
             stepwise = kind == "ordered" and not as_given
             dummy = (column >= level if stepwise else column == level).astype(float)
             factor = Factor(name, int(level) if levels > 2 else None)
