@@ -75,6 +75,11 @@ def total(value: Vector) -> Any:
     return value.sum()
 
 
+def two_minima(value: Vector) -> tuple[Any, Any]:
+    """The least of the even lanes, and the least of the odd ones."""
+    return value[::2].min(), value[1::2].min()
+
+
 def add_totals(array: Array, offset: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
     """Add the sums over the lanes of four vectors to four floats. They share most of the work."""
     array[offset : offset + 4] += np.sum([a, b, c, d], axis=1)

@@ -9,7 +9,7 @@ in their own block, and the cross-products of residuals elsewhere. A term's prio
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.numerics.jit import jit_sums
+from covsel_dist.numerics.jit import jit, jit_sums
 
 LOWEST_LEVEL = -14
 _WORTH_A_MOVE = 0.05  # in log marginal likelihood
@@ -68,13 +68,18 @@ def _isolate(table: Array, first: int, last: int, precision: float, own: Array) 
             own[k, k] -= precision
 
 
+@jit
+def _power_of_three(level: int) -> float:
+    return 3.0 ** np.float64(level)  # an integer's power would be compiled as a loop
+
+
 @jit_sums
 def _gain(own: Array, width: int, level: int, dof: float, work: Array) -> float:
     """The rise in log marginal likelihood from adding an isolated term.
 
     With `dof` over 0 the error variance is profiled out; with 0 it is 1.
     """
-    variance = 3.0**level
+    variance = _power_of_three(level)
     explained, determinant, logs = 0.0, 1.0, 0.0
     for i in range(width + 1):  # Cholesky's factor, bordered by the response
         for j in range(min(i + 1, width)):
@@ -136,7 +141,7 @@ def choose(
     for t in range(terms):
         widest = max(widest, edges[t + 1] - edges[t])
         if active[t]:
-            sweep(table, edges[t], edges[t + 1], 3.0 ** -levels[t], 1.0)
+            sweep(table, edges[t], edges[t + 1], _power_of_three(-levels[t]), 1.0)
     own, work = np.empty((widest + 1, widest + 1)), np.empty((widest + 1, widest + 1))
     promise = np.empty(terms)
     moves = 0
@@ -153,7 +158,7 @@ def choose(
             if promise[t] < _WORTH_A_MOVE:
                 break
             first, last = edges[t], edges[t + 1]
-            precision = 3.0 ** -levels[t] if active[t] else 0.0
+            precision = _power_of_three(-levels[t]) if active[t] else 0.0
             _isolate(table, first, last, precision, own)
             level, top, here = _climb(own, last - first, levels[t], lowest[t], highest, dof, work)
             wanted = top > prices[t]
@@ -167,7 +172,7 @@ def choose(
             if active[t]:
                 sweep(table, first, last, precision, -1.0)
             if wanted:
-                sweep(table, first, last, 3.0**-level, 1.0)
+                sweep(table, first, last, _power_of_three(-level), 1.0)
             active[t], levels[t], promise[t] = wanted, level, 0.0
             moves += 1
         if moves == before:

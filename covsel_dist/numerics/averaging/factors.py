@@ -176,8 +176,9 @@ def _columns(raw: Array, tame: Array, places: Array, products: Array) -> Array:
             if code == 0:
                 break
             j, shape, knot = code >> 12, code >> 8 & 15, code & 255
-            x = raw[j] if shape in (LINE, EXCESS) else tame[j]
-            if shape in (LINE, TAMED, EXCESS):
+            as_given = (shape == LINE) | (shape == EXCESS)
+            x = raw[j] if as_given else tame[j]
+            if as_given or shape == TAMED:
                 origin = places[j, _KNOTS] if shape == EXCESS else 0.0
                 for i in range(n):
                     out[i] *= x[i] - origin

@@ -31,6 +31,8 @@ def sample_models(
 ) -> tuple[Array, Array, Array, float]:
     """Run a sweep for each row of `uniforms` (sweeps by columns by 4), and update `size`.
 
+    The terms that are in at the end stay counted in the urns.
+
     The first columns are always in, with the prior precisions `fixed`. The others have the prior
     variance variances[size], in units of the error variance, and `most` are in at once at most.
 
@@ -40,12 +42,9 @@ def sample_models(
     m, first, kept = len(cross) - 1, len(fixed), len(uniforms) - burn
     table, diagonal = np.zeros((most + 3, m + 1)), np.empty(m + 1)
     last = table[most + 1]  # the response's row; the one after it is working space
+    members, slot, k = np.zeros(most + 1, np.intp), np.empty(m + 1, np.intp), np.intp(0)
     for c in range(m + 1):
-        last[c], diagonal[c] = cross[m, c], cross[c, c]
-    members, slot, k = np.zeros(most + 1, np.intp), np.full(m + 1, -1), np.intp(0)
-    urns = Urns(
-        urns.inside.copy(), urns.outside.copy(), urns.most_odds, urns.family, urns.sizes.copy()
-    )
+        last[c], diagonal[c], slot[c] = cross[m, c], cross[c, c], -1
     for j in range(m):
         if j < first:
             k = _flip(cross, table, diagonal, members, slot, k, j, fixed[j])
@@ -79,9 +78,9 @@ def sample_models(
                     chances[c] = prior * _share(urns, g, c) * np.exp(chances[c] - top)
                     total += chances[c]
                 new = _pick(chances, u * total)
-            if old not in (OUT, new):
+            if old != OUT and new != old:
                 k = _flip(cross, table, diagonal, members, slot, k, j, 1 / variances[old])
-            if new not in (OUT, old):
+            if new != OUT and new != old:
                 k = _flip(cross, table, diagonal, members, slot, k, j, 1 / variances[new])
             size[j] = new
             if new != OUT:

@@ -1,6 +1,7 @@
 """The posterior of a linear, logit or log-linear model, averaged over its terms."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -111,7 +112,7 @@ def average(
             least * max(most / least, 8) ** (np.arange(SIZES) / (SIZES - 1)),
             group,
             odds,
-            prior.urns,
+            deepcopy(prior.urns),
             dof,
             rng.random((sweeps, len(size), 4)),
             _BURN if last else sweeps // 3,

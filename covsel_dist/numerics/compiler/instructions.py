@@ -26,6 +26,7 @@ _INTS = ir.VectorType(ir.IntType(32), LANES)
 # 2^−f on [−½, ½], highest power first: the minimax fit, with relative error under 3e-6.
 _EXP2 = (0.009570101, -0.055917860, 0.240247448, -0.693121815, 0.999999261)
 _ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
+_CACHE_LINE = 64  # new arrays start on one, so that no vector load straddles two
 
 
 class _Vector(types.Type):
@@ -121,15 +122,19 @@ def half_power(_: Any, exponent: Any) -> Any:
     return _vector(exponent), emit
 
 
-def _fold(builder: Any, value: Any, width: int) -> Any:
-    """Add the two halves of a vector until `width` lanes are left."""
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(a, b, flags=("contract",))
+
+
+def _fold(builder: Any, value: Any, width: int, combine: Callable[..., Any] = _add) -> Any:
+    """Combine the two halves of a vector until `width` lanes are left."""
     while (count := value.type.count) > width:
         index = ir.VectorType(ir.IntType(32), count // 2)
         low, high = (
             builder.shuffle_vector(value, value, ir.Constant(index, list(range(a, a + count // 2))))
             for a in (0, count // 2)
         )
-        value = builder.fadd(low, high, flags=("contract",))
+        value = combine(builder, low, high)
     return value
 
 
@@ -139,6 +144,16 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(_fold(builder, args[0], 1), ir.IntType(32)(0))
 
     return types.float32(value), emit
+
+
+@intrinsic
+def two_minima(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        least = _fold(builder, args[0], 2, _minimum)
+        both = [builder.extract_element(least, ir.IntType(32)(k)) for k in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, both)
+
+    return types.UniTuple(types.float32, 2)(value), emit
 
 
 def _fold_each(builder: Any, a: Any, b: Any, width: int, count: int) -> Any:
@@ -191,9 +206,17 @@ def _allocator(zeroed: bool) -> Any:
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             _, lengths = arrayobj._parse_empty_args(context, builder, signature, args)
-            made = arrayobj._empty_nd_impl(context, builder, array, lengths)
+            item = context.get_data_type(element)
+            steps = [context.get_constant(types.intp, context.get_abi_sizeof(item))]
+            for length in reversed(lengths):
+                steps.insert(0, builder.mul(steps[0], length))
+            owner = context.nrt.meminfo_alloc_aligned(builder, steps[0], _CACHE_LINE)
+            data = context.nrt.meminfo_data(builder, owner)
             if zeroed:
-                cgutils.memset(builder, made.data, builder.mul(made.itemsize, made.nitems), 0)
+                cgutils.memset(builder, data, steps[0], 0)
+            made = context.make_array(array)(context, builder)
+            start = builder.bitcast(data, item.as_pointer())
+            arrayobj.populate_array(made, start, lengths, steps[1:], steps[-1], owner)
             return made._getvalue()
 
         return array(shape, chosen), emit

@@ -2,8 +2,8 @@
 
 Left alone, Numba treats every function as one that Python may call: it writes two wrappers and
 machine code for it, counts references to its arrays, and compiles each `np.empty` as a function
-of its own. That is half of its time here. The arithmetic, and the optimiser's passes over it, are
-unchanged, so the answers are the same to the bit.
+of its own. That is half of its time here. The arithmetic is unchanged, so the answers are the same
+to the bit.
 """
 
 import functools
@@ -15,10 +15,8 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import (
-    codegen,
     compiler,
     compiler_machinery,
-    lowering,
     registry,
     typed_passes,
     untyped_passes,
@@ -28,6 +26,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from covsel_dist.numerics import vectors
 from covsel_dist.numerics.compiler import instructions
 from covsel_dist.numerics.compiler.cache import Cache
+from covsel_dist.numerics.compiler.library import Library
+from covsel_dist.numerics.compiler.lowering import Lowering
 from covsel_dist.numerics.jit import Compiled
 
 # Numba's annotations leave out much of what these offer.
@@ -91,9 +91,12 @@ class _Compiler(compiler.Compiler):
         state: Any = self.state
         state.typingctx = _Typing(state.typingctx)
         state.flags.no_compile = callee = state.flags.no_cpython_wrapper
-        library: Any = _CalleeLibrary if callee else _Library
-        state.library = library(state.targetctx.codegen(), state.func_id.func_qualname)
-        state.library.enable_object_caching()
+        state.library = Library(
+            state.targetctx.codegen(),
+            state.func_id.func_qualname,
+            callee=callee,
+            reordered=bool(state.flags.fastmath),
+        )
         [passes] = super().define_pipelines()
         passes.add_pass_after(_SkipCounting, typed_passes.IRLegalization)
         skipped: set[Any] = {typed_passes.NopythonRewrites}  # it fuses arithmetic on whole arrays
@@ -116,22 +119,6 @@ class _Compiler(compiler.Compiler):
         finally:
             if collecting:
                 gc.enable()
-
-
-class _Library(codegen.JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        owner: Any = self._codegen
-        module.data_layout = owner._data_layout
-        for function in module.functions:
-            if not function.is_declaration:
-                passes, builder = owner._function_pass_manager()
-                passes.run(function, builder)
-
-
-class _CalleeLibrary(_Library):
-    def _finalize_final_module(self) -> None:
-        """Machine code is made only for the caller, which holds a copy of this code."""
-        self._finalized = True
 
 
 class _Typing:
@@ -157,6 +144,8 @@ class _Typing:
             value = getattr(instructions, value.__name__)
         elif value is min or value is max:
             value = instructions.BUILT_IN[value]
+        elif value is int:  # one instruction, where Numba would compile a function
+            value = np.int64
         return self._context.resolve_value_type(value)
 
     def resolve_getattr(self, owner: Any, name: str) -> Any:
@@ -190,18 +179,10 @@ class _SkipCounting(compiler_machinery.AnalysisPass):
         return False
 
 
-class _Lowering(lowering.Lower):
-    def delvar(self, name: str) -> None:
-        """Only a counted reference has anything to let go of."""
-        counted = self.context.data_model_manager[self.typeof(name)].contains_nrt_meminfo()
-        if counted and self.context.enable_nrt:
-            super().delvar(name)
-
-
 @_register_pass(mutates_CFG=True, analysis_only=False)
 class _LoweringPass(typed_passes.NativeLowering):
     _name = "covsel_lowering"
-    lowering_class = _Lowering
+    lowering_class = Lowering
 
 
 def _is_view(operation: str, args: Any) -> bool:
