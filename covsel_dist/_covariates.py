@@ -85,7 +85,8 @@ def take_rows(values: Array | None, rows: Array | None) -> Array | None:
 
 def varies(values: Array) -> Array:
     """Whether each column takes more than one value."""
-    return (values != values[:1]).any(axis=0)
+    early = np.logical_or.reduce(values[1:24] != values[:1])  # which usually settles it
+    return early if np.count_nonzero(early) == early.size else (values != values[:1]).any(axis=0)
 
 
 def standardize(values: Array) -> Array:

@@ -7,22 +7,29 @@ ranks and counts are used to find it, and those are exact.
 
 import zlib
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from functools import cached_property
+from itertools import accumulate
+from operator import eq, ne
 
 import numpy as np
 
 from covsel_dist._covariates import Array, Covariates
+from covsel_dist._errors import CovselError
+from covsel_dist.numerics.jit import jit
 
-_KINDS = ("unordered", "ordered", "continuous")
-_MOST_AT_ONCE = 20_000  # values; with more, the time goes to sorting and not to NumPy's calls
-Associations = dict[int, tuple[tuple[float, int], ...]]  # by column: what orders it among others
+_UNORDERED, _ORDERED, _CONTINUOUS, _RESPONSE = range(4)
+_KINDS = {"unordered": _UNORDERED, "ordered": _ORDERED, "continuous": _CONTINUOUS}
 
 
 @dataclass(frozen=True, eq=False)
 class Canonical:
     covariates: Covariates
     rows: Array  # where each row came from
-    checksum: int  # of the ranks
+    ranks: Array  # (row, covariate or response)
+
+    @cached_property
+    def checksum(self) -> int:
+        return zlib.crc32(self.ranks.astype(">u4").data)
 
     def rng(self, seed: int = 0) -> np.random.Generator:
         """A stream that is a function of the table's content."""
@@ -35,100 +42,139 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
     The commonest level of a category becomes 0. Columns go by kind, categorical first, then by
     rank association with the last response, then by name. Equal rows end up adjacent.
     """
-    n, p = covariates.values.shape
-    coded = [_rank_codes(response) for response in responses]
-    score = _centred_ranks(np.bincount(coded[-1]))[coded[-1]]
-    values = covariates.values.T.copy()
-    codes = np.empty((p, n), dtype=np.int32)
-    associations, tied = _recode_binary(covariates, values, codes, score), {}
-    associations |= _rank_untied(covariates, values, codes, score)
-    for k, kind in enumerate(covariates.kinds):
-        if k in associations:
-            continue
-        code = _dense_ranks(values[k]) if kind == "continuous" else values[k].astype(np.intp)
-        count, total = np.bincount(code), np.bincount(code, score)
-        if kind == "unordered":
-            order = np.lexsort((total, -count))
-            values[k] = codes[k] = order.argsort()[code]
-            order = order[: np.count_nonzero(count)]  # absent levels must have no say
-            association = tuple(zip(total[order].tolist(), count[order].tolist(), strict=True))
-            if len(set(association)) < len(association):
-                fresh = [a != b for a, b in pairwise(association)]
-                tied[k] = np.cumsum([0, *fresh])
-        else:
-            codes[k] = code
-            association = ((float(_centred_ranks(count) @ total), n),)
-        associations[k] = association
-    keys = [
-        (_KINDS.index(kind), associations[k], name.strip().casefold())
-        for k, (name, kind) in enumerate(zip(covariates.names, covariates.kinds, strict=True))
-    ]
+    (n, p), names, levels = covariates.values.shape, covariates.names, covariates.levels
+    listed = [_KINDS[kind] for kind in covariates.kinds] + [_RESPONSE] * len(responses)
+    kinds, lines = np.array(listed), np.empty((len(listed), n))
+    lines[:p], lines[p:] = covariates.values.T, responses
+    orders = lines[kinds != _UNORDERED].argsort()
+    edges = [0, *accumulate([count or 1 for count in levels] + [1] * len(responses))]
+    codes, tallies = np.empty(lines.shape, dtype=np.int32), np.zeros((edges[-1], 2))
+    if not _encode(lines, kinds, orders, np.array(edges), codes, tallies):
+        raise CovselError("The codes of a category with c levels must run from 0 to c − 1.")
+    found, keys, tied = tallies.tolist(), [], {}
+    for k, name in enumerate(names):
+        association = found[edges[k] : edges[k + 1]]
+        while not association[-1][1]:  # absent levels must have no say
+            association.pop()
+        keys.append((listed[k], association, name.strip().casefold()))
+        if any(map(eq, association, association[1:])):
+            tied[k] = np.cumsum([0, *map(ne, association, association[1:])])
     columns = sorted(range(p), key=keys.__getitem__)
     if tied:
-        _settle_ties(codes, columns, tied, coded)
-        values[list(tied)] = codes[list(tied)]
-    table = np.concatenate([codes[columns], coded], dtype=np.int32)
-    rows = _sorted_rows(table)
-    recoded = Covariates(values.T, covariates.names, covariates.kinds, covariates.levels)
-    names = [covariates.names[k] for k in columns]
-    checksum = zlib.crc32(table.T.take(rows, axis=0).astype(">u4").tobytes())
-    return Canonical(recoded.take(names, rows), rows, checksum)
-
-
-def _recode_binary(
-    covariates: Covariates, values: Array, codes: Array, score: Array
-) -> Associations:
-    """What `canonical` does for each column, for the usual binary ones all at once."""
-    kinds = zip(covariates.kinds, covariates.levels, strict=True)
-    binary = [k for k, kind in enumerate(kinds) if kind == ("unordered", 2)]
-    block = values[binary]
-    associations: Associations = {}
-    for k, ones, total in zip(
-        binary, block.sum(axis=1).tolist(), (block @ score).tolist(), strict=True
-    ):
-        levels = (-total, len(score) - int(ones)), (total, int(ones))  # the scores add up to 0
-        if 0 < ones < len(score) and 2 * ones != len(score):
-            flipped = 2 * ones > len(score)
-            if flipped:
-                np.subtract(1, values[k], out=values[k])
-            associations[k] = levels[::-1] if flipped else levels
-    codes[binary] = values[binary]
-    return associations
-
-
-def _rank_untied(covariates: Covariates, values: Array, codes: Array, score: Array) -> Associations:
-    """The same for the continuous columns without ties, where a rank is its own mid-rank."""
-    n, continuous = (
-        len(score),
-        [k for k, kind in enumerate(covariates.kinds) if kind == "continuous"],
+        _settle_ties(codes, columns, tied, list(codes[p:]))
+    chosen = np.array([*columns, *range(p, len(listed))])
+    values, rows, ranks = _arrange(lines, kinds, codes, chosen, p, max((n, *levels)))
+    recoded = Covariates(
+        values,
+        tuple([names[k] for k in columns]),
+        tuple([covariates.kinds[k] for k in columns]),
+        tuple([levels[k] for k in columns]),
     )
-    if not continuous or n * len(continuous) > _MOST_AT_ONCE:
-        return {}
-    order = values[continuous].argsort()
-    cells = order + np.array(continuous)[:, None] * n
-    ordered = values.take(cells)
-    codes.put(cells, np.arange(n))
-    found = (ordered[:, 1:] != ordered[:, :-1]).all(axis=1), score[order] @ np.arange(1.0 - n, n, 2)
-    return {
-        k: ((association, n),)
-        for k, untied, association in zip(continuous, *(x.tolist() for x in found), strict=True)
-        if untied
-    }
+    return Canonical(recoded, rows, ranks)
 
 
-def _sorted_rows(table: Array) -> Array:
-    """The lexicographic order of the columns of an array of codes, with ties left in place."""
-    widths = [top.bit_length() for top in (*table.max(axis=1).tolist(), table.shape[1])]
-    shifts = [63 - used for used in accumulate(widths) if used <= 63]
-    # As many codes as fit in one number usually settle it, and numbers are the quickest to sort.
-    keys = (table[: len(shifts)] << np.array(shifts)[: len(table), None]).sum(axis=0)
-    if len(shifts) > len(table):
-        return (keys + np.arange(len(keys))).argsort()
-    rows = keys.argsort()
-    if np.diff(keys[rows]).all():
-        return rows
-    as_bytes = np.ascontiguousarray(table.T, dtype=">u4").view(f"S{4 * len(table)}").ravel()
-    return as_bytes.argsort(kind="stable")
+@jit
+def _encode(
+    lines: Array, kinds: Array, orders: Array, edges: Array, codes: Array, tallies: Array
+) -> bool:
+    """Give each line its codes, and from its edge on, its tallies: an association and a count.
+
+    An unordered line has a tally for each level, the commonest first. Any other has one, and
+    `orders` has the order of its values. False if a level is out of range.
+    """
+    n, ranked = lines.shape[1], len(orders)
+    score, counted = np.zeros(n), np.zeros((len(tallies), 3))
+    for k in range(len(lines) - 1, -1, -1):  # the last response gives the score
+        line, code, low, high = lines[k], codes[k], edges[k], edges[k + 1]
+        for i in range(n if kinds[k] < _CONTINUOUS else 0):
+            if not 0 <= line[i] < high - low:
+                return False
+            code[i] = int(line[i])
+        if kinds[k] == _UNORDERED:
+            _recode(code, score, counted[low:high], tallies[low:high])
+        else:
+            ranked -= 1
+            association = _rank(line, orders[ranked], kinds[k], code, score, k == len(lines) - 1)
+            tallies[low, 0], tallies[low, 1] = association, n
+    return True
+
+
+@jit
+def _recode(code: Array, score: Array, counted: Array, tallies: Array) -> None:
+    """Number the levels by falling count, and then by rising total score."""
+    for i in range(len(code)):
+        counted[code[i], 0] += score[i]
+        counted[code[i], 1] += 1.0
+    for level in range(len(counted)):
+        total, count, place = counted[level, 0], counted[level, 1], 0
+        for other in range(len(counted)):
+            lower = counted[other, 0] <= total if other < level else counted[other, 0] < total
+            place += lower if counted[other, 1] == count else counted[other, 1] > count
+        tallies[place, 0], tallies[place, 1], counted[level, 2] = total, count, place
+    for i in range(len(code)):
+        code[i] = int(counted[code[i], 2])
+
+
+@jit
+def _rank(line: Array, order: Array, kind: int, code: Array, score: Array, scoring: bool) -> float:
+    """The product of a line's centred mid-ranks with the score, which with `scoring` they become.
+
+    Unless it is an ordered category, the line's codes become its dense ranks.
+    """
+    n, rank, start, total, mostly_upper = len(line), 0, 0, 0.0, False
+    for stop in range(1, n + 1):
+        if stop == n or line[order[stop]] != line[order[start]]:
+            centred = start + stop - n  # twice the mid-rank, less its mean: a whole number
+            for i in order[start:stop]:
+                total += centred * score[i]
+                code[i] = code[i] if kind == _ORDERED else rank
+                score[i] = centred if scoring else score[i]
+            rank, start, mostly_upper = rank + 1, stop, 2 * start < n
+    # Which value of a binary response is called 1 is a matter of coding, too.
+    for i in range(n if kind == _RESPONSE and rank == 2 and mostly_upper else 0):
+        code[i], score[i] = 1 - code[i], -score[i] if scoring else score[i]
+    return total
+
+
+@jit
+def _arrange(
+    lines: Array, kinds: Array, codes: Array, chosen: Array, p: int, most: int
+) -> tuple[Array, Array, Array]:
+    """Sort the rows by the codes of the chosen lines, of which the first p are covariates.
+
+    Returns the table's values, the rows' order with ties left in place, and the chosen codes.
+    """
+    n, deciding, untied = lines.shape[1], 0, False
+    while deciding < len(chosen) and not untied:
+        for i in range(n if kinds[chosen[deciding]] >= _CONTINUOUS else 0):
+            untied |= codes[chosen[deciding], i] == n - 1
+        deciding += 1
+    rows, moved, starts = np.empty(n, np.intp), np.empty(n, np.intp), np.empty(most + 1, np.intp)
+    for i in range(n):
+        rows[i] = i
+    for c in range(deciding - 1, -1, -1):  # a counting sort for each, the last first
+        code = codes[chosen[c]]
+        top = 0
+        for i in range(n):
+            top = max(top, code[i])
+        for level in range(top + 2):
+            starts[level] = 0
+        for i in range(n):
+            starts[code[i] + 1] += 1
+        for level in range(top):
+            starts[level + 1] += starts[level]
+        for i in range(n):
+            moved[starts[code[rows[i]]]] = rows[i]
+            starts[code[rows[i]]] += 1
+        rows, moved = moved, rows
+    values, ranks = np.empty((n, p)), np.empty((n, len(chosen)), np.int32)
+    for c in range(len(chosen)):
+        k = chosen[c]
+        for i in range(n):
+            ranks[i, c] = codes[k, rows[i]]
+        for i in range(n if c < p else 0):
+            values[i, c] = ranks[i, c] if kinds[k] == _UNORDERED else lines[k, rows[i]]
+    return values, rows, ranks
 
 
 def _settle_ties(
@@ -174,23 +220,3 @@ def draw_folds(strata: Array, folds: int, rng: np.random.Generator) -> Array:
     order = rng.permutation(len(strata))
     order = order[np.argsort(strata[order], kind="stable")]
     return order.argsort() % folds
-
-
-def _rank_codes(response: Array) -> Array:
-    code = _dense_ranks(response)
-    # Which value of a binary response is called 1 is a matter of coding, too.
-    return 1 - code if code.max() == 1 and 2 * code.sum() > len(code) else code
-
-
-def _dense_ranks(values: Array) -> Array:
-    order = values.argsort()
-    ordered = values[order]
-    ranks = np.zeros(len(values), dtype=np.intp)
-    ranks[order[1:]] = (ordered[1:] != ordered[:-1]).cumsum()
-    return ranks
-
-
-def _centred_ranks(counts: Array) -> Array:
-    """Twice the mid-rank of each distinct value, less its mean: whole numbers."""
-    upper = counts.cumsum()
-    return (2 * upper - counts - upper[-1]).astype(float)

@@ -68,6 +68,10 @@ def use_threads(threads: int | None) -> Iterator[None]:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
+def has_threads() -> bool:
+    return _pool.get() is not None
+
+
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`map`, on whichever threads are idle. Calls may nest."""
     pool, todo = _pool.get(), list(items)

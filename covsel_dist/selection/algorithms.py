@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -108,14 +109,14 @@ def select_sets(
 
     def ask(question: tuple[str, tuple[str, ...], int | None]) -> SelectedSet:
         label, candidates, arm = question
-        rows = None if arm is None else np.flatnonzero((treatment == arm) & ~np.isnan(outcome))
+        rows = None if arm is None else observed[arm]
         response = (treatment if rows is None else outcome[rows]).astype(float)
         role: Literal["treatment", "outcome"] = "treatment" if arm is None else "outcome"
         table = covariates.take(candidates, rows)
         # What does not vary can neither explain nor be explained.
-        usable = varies(table.values) & varies(response)
-        if not usable.all():
-            table = table.take(name for name, ok in zip(candidates, usable, strict=True) if ok)
+        usable = (varies(table.values) & varies(response)).tolist()
+        if not all(usable):
+            table = table.take(compress(candidates, usable))
         answer = Selection(())
         if table.names:
             held = tuple(name for name in table.names if name in forced)
@@ -142,7 +143,8 @@ def select_sets(
         answers = dict(zip(first, thread_map(ask, first.values()), strict=True))
         sets.update({q[0]: answers[q if by_label else q[1:]] for q in questions})
 
-    by_label = not record.deterministic
+    by_label, has_outcome = not record.deterministic, ~np.isnan(outcome)
+    observed = [((treatment == arm) & has_outcome).nonzero()[0] for arm in range(arms)]
     run_a, run_b = wanted in (None, "X_T", "Q", UNION), wanted in (None, "X_Y", "Z", UNION)
     sets = dict(known or {})
     questions: list[tuple[str, tuple[str, ...], int | None]] = []

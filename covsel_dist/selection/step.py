@@ -93,16 +93,18 @@ def response_columns(step: Step) -> tuple[Array, bool]:
     equal size, so that their codes never do.
     """
     response = step.response
-    levels = np.array([response.min(), response.max()])
-    if not (classes := response == levels[:, None]).any(axis=0).all():
+    if step.role == "outcome" and len(set(response[:3].tolist())) == 3:
+        return response[None].astype(float), False
+    classes = [response == response[at] for at in (response.argmin(), response.argmax())]
+    if sum(map(np.count_nonzero, classes)) < len(response):
         if step.role == "outcome":
             return response[None].astype(float), False
-        classes = response == np.unique(response)[:, None]
-    sizes = classes.sum(axis=1).tolist()
+        classes = [response == level for level in np.unique(response)]
+    sizes = [int(np.count_nonzero(members)) for members in classes]
     tied = len(set(sizes)) < len(sizes)
     keys = [_fingerprint(step, members) if tied else [] for members in classes]
     order = sorted(range(len(sizes)), key=lambda c: (-sizes[c], keys[c]))
-    return classes[order[len(order) == 2 :]].astype(float), True
+    return np.array([classes[c] for c in order[len(order) == 2 :]], dtype=float), True
 
 
 def _fingerprint(step: Step, members: Array) -> list[tuple[int, int]]:

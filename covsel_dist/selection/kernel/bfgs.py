@@ -23,24 +23,26 @@ class Starts(NamedTuple):
     point: Array
     value: Array
     gradient: Array
-    hessian: Array  # 0 until the first step gives it a scale
+    hessian: Array  # unset until the first gradient gives it a scale
     trial: Array
     gain: Array  # the decrease that the quadratic model expects from the trial
     passes: Array
+    scratch: Array  # (start, 6, covariate); the first two rows are the caller's
 
 
 def make_starts(count: int, upper: Array) -> Starts:
     """Room for `count` starts. Set a start's `point` and `trial` to begin it."""
-    p = len(upper)
+    p, unknown = len(upper), np.array([[math.inf], [math.inf]]).repeat(count, axis=1)
     return Starts(
         upper,
         np.zeros((count, p)),
-        np.full(count, np.inf),
+        unknown[0],
         np.zeros((count, p)),
-        np.zeros((count, p, p)),
+        np.empty((count, p, p)),
         np.zeros((count, p)),
-        np.full(count, np.inf),
+        unknown[1],
         np.zeros(count, dtype=np.int64),
+        np.empty((count, 6, p)),
     )
 
 
@@ -73,7 +75,7 @@ def advance(starts: Starts, s: int, value: float, gradient: Array) -> None:
     """Move to the trial, learn the curvature along the step, and propose the next trial."""
     p = len(gradient)
     hessian = starts.hessian[s]
-    step, change, bent = np.empty(p), np.empty(p), np.empty(p)
+    step, change, bent = starts.scratch[s, 2], starts.scratch[s, 3], starts.scratch[s, 4]
     curvature = length = 0.0
     for k in range(p):
         step[k] = starts.trial[s, k] - starts.point[s, k]
@@ -87,7 +89,8 @@ def advance(starts: Starts, s: int, value: float, gradient: Array) -> None:
         for k in range(p):
             steepest = max(steepest, abs(gradient[k]))
         for k in range(p):
-            hessian[k, k] = 2.0 * steepest
+            for j in range(p):
+                hessian[k, j] = 2.0 * steepest if j == k else 0.0
     else:
         expected = 0.0
         for k in range(p):
@@ -115,7 +118,7 @@ def _propose(starts: Starts, s: int) -> None:
     """Minimise the quadratic model over the box near the point, by coordinate descent."""
     p = len(starts.upper)
     point, trial, hessian = starts.point[s], starts.trial[s], starts.hessian[s]
-    pull = np.empty(p)
+    pull = starts.scratch[s, 5]
     for k in range(p):
         pull[k] = starts.gradient[s, k]
     gain = 0.0

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
+from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, counted
 from covsel_dist.numerics.canonical import canonical
 from covsel_dist.selection.kernel import search
@@ -34,14 +34,11 @@ class KernelRegression:
         self._form = canonical(step.covariates, *responses)
         self._covariates = covariates = self._form.covariates
         self._names = step.covariates.names
-        responses = responses[:, self._form.rows]
-        self._variance = float(responses.var(axis=1).sum())
-        centre, self._scale = _centre_and_spread(covariates)
-        self.problem = make_problem(
-            covariates, responses, centre, self._scale, merge=not local_linear
+        self.problem, self._scale, self._variance = make_problem(
+            covariates, responses.take(self._form.rows, axis=1), merge=not local_linear
         )
-        continuous = np.arange(self.problem.categorical, len(self._names))
-        self._sloped = continuous if local_linear else None
+        continuous = self.problem.categorical, len(self._names)
+        self._sloped = np.arange(*continuous) if local_linear else None
 
     def fit(self, extra_starts: int = 0, seed: int = 0) -> KernelFit:
         rng = partial(self._form.rng, seed)
@@ -49,8 +46,10 @@ class KernelRegression:
         return KernelFit(self.bandwidths(theta), cv * self._variance, passes)
 
     def bandwidths(self, theta: Array) -> dict[str, float]:
-        found = dict(zip(self._covariates.names, enumerate(theta.tolist()), strict=True))
-        return {name: self._bandwidth(*found[name]) for name in self._names}
+        table, found = self._covariates, dict.fromkeys(self._names, math.nan)
+        each = map(_bandwidth, theta.tolist(), table.kinds, table.levels, self._scale.tolist())
+        found.update(zip(table.names, each, strict=True))
+        return found
 
     def cv(self, bandwidths: dict[str, float], without_slope: str | None = None) -> float:
         """The mean squared leave-one-out error at these bandwidths."""
@@ -60,13 +59,6 @@ class KernelRegression:
         theta = np.array([self._theta(k, bandwidths[name]) for k, name in enumerate(names)])
         return search.cross_validation(self.problem, sloped, theta) * self._variance
 
-    def _bandwidth(self, k: int, theta: float) -> float:
-        kind, others = self._covariates.kinds[k], self._covariates.levels[k] - 1
-        if kind == "continuous":
-            return float(self._scale[k]) / math.sqrt(2 * theta) if theta > 0 else math.inf
-        ratio = math.exp(-theta)
-        return ratio if kind == "ordered" else others * ratio / (1 + others * ratio)
-
     def _theta(self, k: int, bandwidth: float) -> float:
         kind, others = self._covariates.kinds[k], self._covariates.levels[k] - 1
         if kind == "continuous":
@@ -75,17 +67,11 @@ class KernelRegression:
         return max(0.0, -math.log(max(ratio, 1e-300)))
 
 
-def _centre_and_spread(covariates: Covariates) -> tuple[Array, Array]:
-    """The median, and the search's unit: the SD, unless a few wild values inflate it."""
-    n, p = covariates.values.shape
-    centre, scale = np.zeros(p), np.ones(p)
-    if (first := p - covariates.levels.count(0)) < p:
-        values = np.sort(covariates.values.T[first:].copy())
-        central = (values[:, -1 - n // 20] - values[:, n // 20]) / 3  # about the SD, if normal
-        sd = values.std(axis=1)
-        centre[first:] = values[:, n // 2]
-        scale[first:] = np.where(central > 0, np.minimum(sd, central), sd)
-    return centre, scale
+def _bandwidth(theta: float, kind: str, levels: int, scale: float) -> float:
+    if kind == "continuous":
+        return scale / math.sqrt(2 * theta) if theta > 0 else math.inf
+    ratio, others = math.exp(-theta), levels - 1
+    return ratio if kind == "ordered" else others * ratio / (1 + others * ratio)
 
 
 def _check_size(step: Step, local_linear: bool) -> None:

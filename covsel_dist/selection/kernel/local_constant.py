@@ -128,17 +128,22 @@ def add_gradient(
         for first in range(tile, width, LANES):
             at = _place(weights, width, tile, first)
             last = min(first + LANES, problem.cells)
+            merged = first == tile or problem.cells < problem.rows
             if at == 0:
                 _weigh(entry, work.table, work.scaled[:axes], tile, first, last, weights, at)
             u_tile, count_tile = load(u, tile), load(count, tile)
             a_tile, b_tile = load(slopes, tile), load(slopes, width + tile)
+            if first == tile:  # within it a pair comes up twice, once for each cell
+                u_tile = count_tile = splat(0.0)
             cells, run = range(np.uint64(first), np.uint64(last)), splat(0.0)
             for row, i in enumerate(cells):
-                # How the loss changes with this pair's weight, through both of its cells. Within
-                # the tile a pair comes up twice, once for each cell.
-                c = fma(a_tile, splat(u[i]), b_tile * splat(count[i]))
-                if first > tile:
+                # How the loss changes with this pair's weight, through both of its cells.
+                if merged:
+                    c = fma(a_tile, splat(u[i]), b_tile * splat(count[i]))
                     c = fma(u_tile, splat(slopes[0, i]), fma(count_tile, splat(slopes[1, i]), c))
+                else:
+                    c = fma(a_tile, splat(u[i]), b_tile) + splat(slopes[1, i])
+                    c = fma(u_tile, splat(slopes[0, i]), c)
                 c = c * load(weights, at + row * LANES)
                 store(products, row * LANES, c)
                 run = run + c
@@ -148,9 +153,10 @@ def add_gradient(
                         store(tally, e, load(tally, e) + run)
                     run = splat(0.0)
             for k in range(problem.categorical, len(theta)):
-                x_tile, moment = load(x, k * width + tile), load(moments, k * LANES)
+                line = x[k]
+                x_tile, moment = load(line, tile), load(moments, k * LANES)
                 for row, i in enumerate(cells):
-                    gap = x_tile - splat(x[k, i])
+                    gap = x_tile - splat(line[i])
                     moment = fma(gap * gap, load(products, row * LANES), moment)
                 store(moments, k * LANES, moment)
         # The table's steps in reverse: each covariate in turn is summed out of its group's tally.
@@ -225,9 +231,9 @@ def _weigh(
         to = at + (np.int64(i) - first) * LANES
         store(weights, to, half_power(minimum(of_i, splat(_FLOOR))))
         store(weights, to + LANES, half_power(minimum(of_j, splat(_FLOOR))))
-    if first == tile:
-        for row in range(LANES):
-            weights[at + row * (LANES + 1)] = 0.0
+        if first == tile:  # a cell is not its own neighbour
+            own = to + np.int64(i) - first
+            weights[own] = weights[own + LANES + 1] = 0.0
 
 
 @jit_sums

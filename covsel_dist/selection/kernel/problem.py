@@ -6,13 +6,13 @@ is then the reachable bound θ = 0.
 """
 
 import functools
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
+from covsel_dist._covariates import Array, Covariates, Kind
+from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import LANES
 
 _JOINT_LEVELS = 16  # of the categorical covariates that share one look-up table
@@ -55,98 +55,150 @@ class Workspace(NamedTuple):
 
 
 def make_problem(
-    covariates: Covariates, responses: Array, centre: Array, scale: Array, merge: bool
-) -> Problem:
-    """Lay out a canonical table, with each covariate less its `centre` and over its `scale`."""
-    n, p = covariates.values.shape
-    levels = tuple(count for count in covariates.levels if count)
-    # Rounding here also removes the last-bit traces of the covariates' units.
-    x = ((covariates.values - centre) / scale).astype(np.float32)
-    u = responses - responses.mean(axis=1, keepdims=True)
-    u = (u / math.sqrt(np.vdot(u, u) / u.size)).astype(np.float32).astype(float)
-    as_bytes = np.ascontiguousarray(x).view(f"V{4 * p}").ravel()
-    fresh = np.ones(n + 1, dtype=bool)
-    if merge:
-        fresh[1:-1] = as_bytes[1:] != as_bytes[:-1]
-    edges = np.flatnonzero(fresh)
-    first, count = edges[:-1], edges[1:] - edges[:-1]
-    cells, width = len(first), -(-len(first) // LANES) * LANES
-    padded = _aligned((p + 1 + 2 * len(u)) * width)[0].reshape(-1, width)
-    padded[:] = 0
-    total, scatter = padded[p + 1 : -len(u)], padded[-len(u) :]
-    if cells < n:
-        x, sums = x[first], np.add.reduceat(u, first, axis=1)
-        deviations = u - (sums / count).repeat(count, axis=1)
-        scatter[:, :cells], u = np.add.reduceat(deviations**2, first, axis=1), sums
-    padded[:p, :cells], padded[p, :cells], total[:, :cells] = x.T, count, u
-    reach = [1 if covariates.kinds[k] == "unordered" else c for k, c in enumerate(levels)]
-    strides, starts, places = _entries(levels)
-    entry = (padded[: len(levels)].T @ strides + starts).astype(np.int64, order="C")
-    ends_run = np.ones(width, dtype=bool)
-    ends_run[: cells - 1] = (entry[1:cells] != entry[: cells - 1]).any(axis=1)
-    ends_run[LANES - 1 :: LANES] = True
-    return Problem(
+    covariates: Covariates, responses: Array, merge: bool
+) -> tuple[Problem, Array, float]:
+    """Lay out a canonical table. Also each covariate's unit, and the responses' summed variance."""
+    places, reach = _entries(covariates.levels, covariates.kinds)
+    ordered = covariates.values.T[len(reach) :].copy()
+    ordered.sort()
+    return _lay_out(covariates.values, ordered, responses, merge, places, reach)
+
+
+@functools.lru_cache(maxsize=256)
+def _entries(levels: tuple[int, ...], kinds: tuple[Kind, ...]) -> tuple[Array, Array]:
+    """For each categorical covariate: its group, start, stride and levels; and its reach."""
+    counts = [count for count in levels if count]
+    group, start, stride, places = 0, 0, 1, np.empty((4, len(counts)), dtype=np.int64)
+    for k, count in enumerate(counts):
+        if k and stride * count > _JOINT_LEVELS:
+            group, start, stride = group + 1, start + stride, 1
+        places[:, k] = group, start, stride, count
+        stride *= count
+    reach = [1 if kinds[k] == "unordered" else count for k, count in enumerate(counts)]
+    return places, np.array(reach, dtype=np.float32)
+
+
+@jit
+def _lay_out(
+    values: Array, ordered: Array, responses: Array, merge: bool, places: Array, reach: Array
+) -> tuple[Problem, Array, float]:
+    (n, p), categorical = values.shape, len(reach)
+    # Rounding to float32 also removes the last-bit traces of the covariates' units.
+    rounded, units = np.empty((p, n), np.float32), np.empty(p)
+    differs = np.zeros(n, np.bool_)  # from the row before
+    for k in range(p):
+        centre, unit = (0.0, 1.0) if k < categorical else _centre_and_unit(ordered[k - categorical])
+        units[k] = unit
+        for i in range(n):
+            rounded[k, i] = (values[i, k] - centre) / unit
+        for i in range(1, n):
+            differs[i] |= rounded[k, i] != rounded[k, i - 1]
+    edges, cells = np.zeros(n + 1, np.int64), 0
+    for i in range(1, n + 1):
+        if i == n or differs[i] or not merge:
+            cells += 1
+            edges[cells] = i
+    width = (cells + LANES - 1) // LANES * LANES
+    x, size = np.zeros((p, width), np.float32), np.zeros(width, np.float32)
+    for k in range(p):
+        for i in range(cells):
+            x[k, i] = rounded[k, edges[i]]
+    for i in range(cells):
+        size[i] = edges[i + 1] - edges[i]
+    total, scatter, variance = _pooled(responses, edges, cells, width)
+    entry, ends_run = _runs(x, cells, places)
+    start, stride, levels = places[1], places[2], places[3]
+    problem = Problem(
         cells,
         n,
-        len(levels),
-        padded[:p],
-        np.array(reach, dtype=np.float32),
-        padded[p],
+        categorical,
+        x,
+        reach,
+        size,
         total,
         scatter,
         entry,
         ends_run,
-        *places,
+        start,
+        stride,
+        levels,
     )
+    return problem, units, variance
 
 
+@jit
+def _centre_and_unit(ordered: Array) -> tuple[float, float]:
+    """The median, and the search's unit: the SD, unless a few wild values inflate it."""
+    n = len(ordered)
+    sd = math.sqrt(_mean_and_variance(ordered)[1])
+    central = (ordered[n - 1 - n // 20] - ordered[n // 20]) / 3  # about the SD, if normal
+    return ordered[n // 2], min(sd, central) if central > 0 else sd
+
+
+@jit
+def _mean_and_variance(values: Array) -> tuple[float, float]:
+    n, total, squares = len(values), 0.0, 0.0
+    for i in range(n):
+        total += values[i]
+    for i in range(n):
+        squares += (values[i] - total / n) ** 2
+    return total / n, squares / n
+
+
+@jit
+def _pooled(responses: Array, edges: Array, cells: int, width: int) -> tuple[Array, Array, float]:
+    """`total` and `scatter`, of responses scaled to a mean variance of 1; and their variance."""
+    count, n = responses.shape
+    total, scatter = np.zeros((count, width), np.float32), np.zeros((count, width), np.float32)
+    u, means, variance = np.empty(n, np.float32), np.empty(count), 0.0
+    for r in range(count):
+        means[r], own = _mean_and_variance(responses[r])
+        variance += own
+    for r in range(count):
+        for i in range(n):
+            u[i] = (responses[r, i] - means[r]) / math.sqrt(variance / count)
+        for cell in range(cells):
+            low, high, summed, squares = edges[cell], edges[cell + 1], 0.0, 0.0
+            for i in range(low, high):
+                summed += u[i]
+            for i in range(low, high):
+                squares += (u[i] - summed / (high - low)) ** 2
+            total[r, cell], scatter[r, cell] = summed, squares
+    return total, scatter, variance
+
+
+@jit
+def _runs(x: Array, cells: int, places: Array) -> tuple[Array, Array]:
+    """`entry` and `ends_run`. Without categorical covariates there is one group of one entry."""
+    categorical, width = places.shape[1], x.shape[1]
+    entry = np.zeros((width, places[0, -1] + 1 if categorical else 1), np.int64)
+    ends_run = np.empty(width, np.bool_)
+    for i in range(width):
+        ends_run[i] = i >= cells - 1 or i % LANES == LANES - 1
+    for k in range(categorical):
+        group, start, stride = places[0, k], places[1, k], places[2, k]
+        for i in range(width):
+            entry[i, group] += int(x[k, i]) * stride + (start if stride == 1 else 0)
+        for i in range(cells - 1):
+            ends_run[i] |= x[k, i] != x[k, i + 1]
+    return entry, ends_run
+
+
+@jit
 def make_workspace(problem: Problem) -> Workspace:
-    p, width = problem.x.shape
+    (p, width), categorical = problem.x.shape, problem.categorical
     cached = min(width * (width + LANES) // 2, _CACHED_WEIGHTS)
-    entries = (
-        problem.start[-1] + problem.stride[-1] * problem.levels[-1] if problem.categorical else 1
-    )
-    table = int(entries) * LANES
-    lanes = _aligned(
-        LANES * LANES + cached, LANES * LANES, table, table, p * LANES, (p + 5) * width
-    )
-    weights, products, exponents, tally, moments, rest = lanes
-    by_cell = rest.reshape(-1, width)
-    by_cell[:5] = 0  # the padding has no error and no slope
-    exponents[:LANES] = 0
+    entries = problem.start[-1] + problem.stride[-1] * problem.levels[-1] if categorical else 1
     return Workspace(
-        weights,
-        products,
-        exponents,
-        tally,
-        moments,
-        by_cell[5 + problem.categorical :],
-        by_cell[:2],
-        by_cell[2:4],
-        by_cell[4],
+        np.empty(LANES * LANES + cached, np.float32),
+        np.empty(LANES * LANES, np.float32),
+        np.zeros(entries * LANES, np.float32),
+        np.empty(entries * LANES, np.float32),
+        np.empty(p * LANES, np.float32),
+        np.empty((p - categorical, width), np.float32),
+        # The padding has no error and no slope.
+        np.zeros((2, width), np.float32),
+        np.zeros((2, width), np.float32),
+        np.zeros(width, np.float32),
         np.zeros(p),
     )
-
-
-@functools.lru_cache(maxsize=64)
-def _entries(levels: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Each covariate's stride in each group, each group's first entry, and `Problem`'s last three.
-
-    Without categorical covariates there is one group, whose only entry is 0.
-    """
-    firsts, size, places = [0], 1, np.zeros((4, len(levels)), dtype=np.int64)
-    for k, count in enumerate(levels):
-        if k and size * count > _JOINT_LEVELS:
-            firsts, size = [*firsts, firsts[-1] + size], 1
-        places[:, k] = len(firsts) - 1, firsts[-1], size, count
-        size *= count
-    strides = np.zeros((len(levels), len(firsts)), dtype=np.float32)
-    strides[np.arange(len(levels)), places[0]] = places[2]
-    return strides, np.array(firsts), places[1:]
-
-
-def _aligned(*sizes: int) -> list[Array]:
-    """Empty float32 arrays that start on a cache line, so no vector load straddles two."""
-    raw = np.empty(sum(sizes) + 16, dtype=np.float32)
-    edges = itertools.accumulate(sizes, initial=-raw.__array_interface__["data"][0] % 64 // 4)
-    return [raw[low:high] for low, high in itertools.pairwise(edges)]

@@ -9,12 +9,13 @@ when a few rows carry most of the error, since the bandwidths can then be bent t
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist.numerics.jit import jit
-from covsel_dist.numerics.threads import thread_map
+from covsel_dist.numerics.threads import has_threads, thread_map
 from covsel_dist.selection.kernel import bfgs, local_constant, local_linear
 from covsel_dist.selection.kernel.problem import Problem, Workspace, make_workspace
 
@@ -44,87 +45,121 @@ def minimise(
     extra_starts: int = 0,
 ) -> tuple[Array, float, int]:
     """The best θ found, its CV error, and the passes spent. With `sloped`, local-linear."""
-    p = len(problem.x)
-    pairs = np.array([_UPPER, _FIRST, _SHARP, _WIGGLY])
-    upper, first, sharp, wiggly = pairs.repeat([problem.categorical, p - problem.categorical], 1)
+    p, categorical = len(problem.x), problem.categorical
+    upper, first, *second = _fixed_points(p, categorical)
     starts = bfgs.make_starts(7 + _MOST_RANDOM_STARTS + extra_starts, upper)
     spare = [make_workspace(problem)]
-    used = 0
+    used = leader = 0
     # Returning to Python every so often lets Ctrl-C through on large tables.
     stride = max(1, min(_MOST_PASSES, 10**10 // (problem.cells**2 * p)))
 
+    def descend(patience: float, mine: range) -> None:
+        try:
+            work = spare.pop()
+        except IndexError:
+            work = make_workspace(problem)
+        if sloped is not None:
+            for s in mine:
+                _descend_linear(problem, sloped, starts, s, leader, patience)
+        else:
+            task = problem, work, starts, mine.start, mine.stop, leader, patience, stride
+            while not _descend(*task):
+                pass
+        spare.append(work)
+
     def run(points: Sequence[Array] | Array, patience: float = _PATIENCE) -> Array:
         """Descend from each point, and return the best so far."""
-        nonlocal used
-        leader = int(starts.value.argmin())
+        nonlocal used, leader
         mine = range(used, used + len(points))
-        used += len(points)
-        starts.point[mine.start : used] = starts.trial[mine.start : used] = points
+        starts.trial[used : mine.stop] = points
+        starts.point[used : mine.stop] = starts.trial[used : mine.stop]
+        if has_threads():
+            thread_map(lambda s: descend(patience, range(s, s + 1)), mine)
+        else:  # one call for all, since on a small table a call costs as much as half a pass
+            descend(patience, mine)
+        used, leader = mine.stop, int(starts.value.argmin())
+        return starts.point[leader]
 
-        def descend(s: int) -> None:
-            try:
-                work = spare.pop()
-            except IndexError:
-                work = make_workspace(problem)
-            if sloped is not None:
-                _descend_linear(problem, sloped, starts, s, leader, patience)
-            else:
-                while not _descend(problem, work, starts, s, leader, patience, stride):
-                    pass
-            spare.append(work)
-
-        thread_map(descend, mine)
-        return starts.point[starts.value.argmin()]
-
-    def diluted(z: Array) -> Array:
-        """With many covariates, starts this sharp in each would leave every row on its own."""
-        load = p - 0.75 * problem.categorical
-        return z if load <= _FULL_LOAD else np.log1p(np.expm1(z) * (_FULL_LOAD / load))
-
-    categorical = np.arange(p) < problem.categorical
-    best = run([diluted(first)])
+    best = run([first])
     # A descent often overshoots a smoother minimum, and on the plateau no slope brings it back.
-    best = run([best / 2, diluted(sharp), *[diluted(wiggly)] * (problem.categorical < p)])
-    count = extra_starts + _random_starts(problem, spare[0], np.expm1(best))
-    if problem.categorical < p:
-        best = run([_sharpened(problem, spare[0], best, upper)])
-    if count:
-        draws = rng().random((count, p))
-        points = diluted(np.where(categorical, draws * _RANDOM[0], draws**2 * _RANDOM[1]))
+    best = run([best / 2, *second])
+    concentration, sharpened = _survey(problem, spare[0], best, upper)
+    if categorical < p:
+        best = run([sharpened])
+    if count := extra_starts + _random_starts(problem, concentration):
+        points = rng().random((count, p))
+        points[:, :categorical] *= _RANDOM[0]
+        points[:, categorical:] = points[:, categorical:] ** 2 * _RANDOM[1]
+        points = _diluted(points, p, categorical)
         for at in range(0, count, _ROUND):
             best = run(points[at : at + _ROUND], _RANDOM_PATIENCE)
-        # Nearly exact matching on the categories that matter is often a minimum of its own.
-        if count >= 8 and (loose := categorical & (best > 0.7) & (best < _PLATEAU)).any():
-            best = run([best + loose])
-    if starts.value.min() < starts.value[0] - 1e-4:
+    # Nearly exact matching on the categories that matter is often a minimum of its own.
+    if (
+        count >= 8
+        and (loose := (np.arange(p) < categorical) & (best > 0.7) & (best < _PLATEAU)).any()
+    ):
+        best = run([best + loose])
+    if starts.value[leader] < starts.value[0] - 1e-4:
         best = run([best / 2])
-    least = max(0.0, math.exp(starts.value.min()) - _TINY)
-    return np.expm1(best), least / problem.rows / len(problem.total), int(starts.passes.sum())
+    least = max(0.0, math.exp(starts.value[leader]) - _TINY)
+    return (
+        np.expm1(best),
+        least / problem.rows / len(problem.total),
+        sum(starts.passes[:used].tolist()),
+    )
 
 
-def _sharpened(problem: Problem, work: Workspace, z: Array, upper: Array) -> Array:
-    """With a far smaller bandwidth for the continuous covariate where that does the least harm."""
-    points = np.tile(z, (len(z), 1))
-    np.fill_diagonal(points, (z + 1.2).clip(2.7, upper))
-    points, responses = points[problem.categorical :], range(len(problem.total))
-    losses = [
-        sum(local_constant.loss(problem, work, theta, response) for response in responses)
-        for theta in np.expm1(points)
-    ]
-    return points[losses.index(min(losses))]
+@lru_cache(maxsize=256)
+def _fixed_points(p: int, categorical: int) -> list[Array]:
+    """The upper bounds, the first start, and those of the second round."""
+    pairs = np.array([_UPPER, _FIRST, _SHARP, *[_WIGGLY] * (categorical < p)])
+    points = pairs.repeat([categorical, p - categorical], axis=1)
+    return [points[0], *_diluted(points[1:], p, categorical)]
 
 
-def _random_starts(problem: Problem, work: Workspace, theta: Array) -> int:
-    """How many the surface calls for, from how few rows carry the error."""
-    errors = np.zeros(problem.cells)
-    for response in range(len(problem.total)):
+def _diluted(z: Array, p: int, categorical: int) -> Array:
+    """With many covariates, starts this sharp in each would leave every row on its own."""
+    load = p - 0.75 * categorical
+    return z if load <= _FULL_LOAD else np.log1p(np.expm1(z) * (_FULL_LOAD / load))
+
+
+@jit
+def _survey(problem: Problem, work: Workspace, z: Array, upper: Array) -> tuple[float, Array]:
+    """How few rows carry the error at z, and z with one far smaller bandwidth.
+
+    The first is the inverse of Kish's effective number of rows, with their squared errors as
+    weights. The bandwidth is that of the continuous covariate where this does the least harm.
+    """
+    p, responses = len(z), len(problem.total)
+    theta, sharpened, errors = np.empty(p), np.empty(p), np.zeros(problem.cells)
+    for k in range(p):
+        theta[k], sharpened[k] = math.expm1(z[k]), z[k]
+    for response in range(responses):
         local_constant.loss(problem, work, theta, response)
-        errors += work.errors[: problem.cells]
-    # The inverse of Kish's effective number of rows, with their squared errors as weights.
-    concentration = errors @ (errors / problem.size[: problem.cells]) / (errors.sum() + _TINY) ** 2
+        for i in range(problem.cells):
+            errors[i] += work.errors[i]
+    whole, squares = _TINY, 0.0
+    for i in range(problem.cells):
+        whole, squares = whole + errors[i], squares + errors[i] ** 2 / problem.size[i]
+    least, chosen = math.inf, 0
+    for k in range(problem.categorical, p):
+        sharp = min(max(z[k] + 1.2, 2.7), upper[k])
+        kept, theta[k], loss = theta[k], math.expm1(sharp), 0.0
+        for response in range(responses):
+            loss += local_constant.loss(problem, work, theta, response)
+        theta[k] = kept
+        if loss < least:
+            sharpened[chosen] = z[chosen]
+            least, chosen, sharpened[k] = loss, k, sharp
+    return squares / whole**2, sharpened
+
+
+def _random_starts(problem: Problem, concentration: float) -> int:
+    """How many the surface calls for."""
+    p = len(problem.x)
     # The constants come from simulated tables, against a search from 100 more starts.
-    wanted = (280 * max(0.0, concentration * max(1, len(theta) / 10) ** 0.4 - 0.007)) ** 2
-    affordable = max(8, 1e9 / problem.cells**2 / len(theta))
+    wanted = (280 * max(0.0, concentration * max(1, p / 10) ** 0.4 - 0.007)) ** 2
+    affordable = max(8, 1e9 / problem.cells**2 / p)
     return int(min(wanted, affordable, _MOST_RANDOM_STARTS))
 
 
@@ -145,26 +180,28 @@ def _descend(
     problem: Problem,
     work: Workspace,
     starts: bfgs.Starts,
-    s: int,
+    first: int,
+    stop: int,
     leader: int,
     patience: float,
     passes: int,
 ) -> bool:
-    """Continue start s for at most this many passes. True once it is finished."""
+    """Continue a range of starts for at most this many passes. True once all are finished."""
     p, responses = len(starts.upper), len(problem.total)
-    theta, gradient = np.empty(p), np.empty(p)
-    for _ in range(passes):
-        if _finished(starts, s, leader, patience, problem.categorical):
-            return True
-        for k in range(p):
-            theta[k], gradient[k] = math.expm1(starts.trial[s, k]), 0.0
-        loss = _TINY
-        for response in range(responses):
-            loss += local_constant.loss(problem, work, theta, response)
-            if response < responses - 1 or bfgs.accepts(starts, s, math.log(loss)):
-                local_constant.add_gradient(problem, work, theta, response, gradient)
-        _report(starts, s, loss, theta, gradient)
-    return False
+    for s in range(first, stop):
+        theta, gradient = starts.scratch[s, 0], starts.scratch[s, 1]
+        while not _finished(starts, s, leader, patience, problem.categorical):
+            if (passes := passes - 1) < 0:
+                return False
+            for k in range(p):
+                theta[k], gradient[k] = math.expm1(starts.trial[s, k]), 0.0
+            loss = _TINY
+            for response in range(responses):
+                loss += local_constant.loss(problem, work, theta, response)
+                if response < responses - 1 or bfgs.accepts(starts, s, math.log(loss)):
+                    local_constant.add_gradient(problem, work, theta, response, gradient)
+            _report(starts, s, loss, theta, gradient)
+    return True
 
 
 def _descend_linear(
