@@ -47,7 +47,7 @@ def test_solutions_meet_the_optimality_conditions(seed, n, logit, as_given, stop
     last = fits.extend(fits.penalties[stop]) - 1
     eta = fits._states[0].eta[training]
     residuals = y[training] - (expit(eta) if logit else eta)
-    z = standardize(x[1:, training].T)
+    z = standardize(x[1:, :n][:, training].T)
     gradient = residuals @ z / len(z)
     active = fits.active[last, 1:]
     assert abs(residuals.mean()) < 2e-5

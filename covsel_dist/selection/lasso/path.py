@@ -36,9 +36,7 @@ class Path:
         top = 0.0
         for state in self._states:
             solver.begin(state, unpenalised)
-            solver.solve(state, 1e100, 1e-15)  # only the unpenalised terms
-            solver.screen(state, 0.0)
-            top = max(top, float(np.abs(state.gradient[1:] / state.spread[1:]).max()))
+            top = max(top, _start(state))
         ratio = 1e-2 if len(training) - len(self.held_out) < len(x) - 1 else 1e-4
         grid = ratio ** (np.arange(_PENALTIES) / (_PENALTIES - 1))
         self.penalties = top * grid if top > _NO_SIGNAL else np.array([2 * _NO_SIGNAL])
@@ -107,6 +105,17 @@ def cross_validate(
         turned = mean[-1] > mean[best] + spread[best] / 2
         wanted = min(_PENALTIES, max(best + _PATIENCE + 1, length if turned else length + 3))
     return Curve(full.penalties[:done], mean, spread, full.active[:done])
+
+
+@jit
+def _start(state: solver.State) -> float:
+    """Fit the unpenalised terms, and return the penalty at which another would enter."""
+    solver.solve(state, 1e100, 1e-15)
+    solver.screen(state, 0.0)
+    top = 0.0
+    for term in range(1, len(state.spread)):
+        top = max(top, abs(state.gradient[term] / state.spread[term]))
+    return top
 
 
 @jit

@@ -104,7 +104,7 @@ def lasso(
         evidence = dict(zip(evidence, [penalties[k] for k in (0, best, sparse)], strict=True))
         active = curve.active[sparse if penalty == "1se" else best]
         chosen = [terms.factors(term) for term in np.flatnonzero(active).tolist() if term]
-        first = curve.active.argmax(axis=0)
+        first = curve.active.argmax(axis=0).tolist()
         for term in np.flatnonzero(curve.active.any(axis=0)).tolist():
             for factor in terms.factors(term) if term else []:
                 entry[factor.covariate] = max(entry[factor.covariate] or 0, penalties[first[term]])

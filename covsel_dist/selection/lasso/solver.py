@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.numerics.jit import jit_sums
+from covsel_dist.numerics.jit import jit, jit_sums
 from covsel_dist.selection.lasso import cholesky
 
 MOST_ACTIVE = 2000
@@ -31,7 +31,7 @@ class State(NamedTuple):
     """One fit. The loss is half the mean deviance of the rows in training."""
 
     logit: bool
-    x: Array  # (term, row)
+    x: Array  # (term, row), and any padding after the rows
     y: Array
     share: Array  # (row): 1/n in training, else 0
     eta: Array  # (row): the linear predictor
@@ -39,11 +39,14 @@ class State(NamedTuple):
     weights: Array  # (row): those that the Cholesky factor was made with
     mean: Array  # (term)
     spread: Array  # (term): the standard deviation, infinite where the term is constant
-    gradient: Array  # (term): of minus the loss, when `screen` last computed it
+    gradient: Array  # (term): of minus the loss, when it was last computed
+    fresh: Array  # (term): whether that was with the present residuals
+    loss: Array  # holds the loss at `eta`
     deviation: Array  # (term): as `spread`, which a caller may change
     ceiling: Array  # (term): on the size of the centred term's gradient
     screened: Array  # (row): the residuals for which those ceilings hold
     near: Array  # the terms that `screen` lists
+    stale: Array  # scratch: terms
     products: Array  # scratch, one for each of those
     member: Array  # (term): whether it is active
     size: Array  # holds the number of active terms; the arrays below have a slot for each
@@ -52,27 +55,40 @@ class State(NamedTuple):
     beta: Array  # for an unpenalised term, only the change since the start
     factor: Array
     by_slot: Array  # (4, slot): scratch
-    by_row: Array  # (2, row): scratch
+    weighted: Array  # (4, row): scratch, for the terms that are entering
+    crossed: Array  # (4, slot): their products with active ones
+
+
+@jit
+def padded_rows(count: int, n: int) -> Array:
+    """Zeros, in lines of at least n that each start on a cache line. They are read far faster."""
+    return np.zeros((count, (n + 7) // 8 * 8))
 
 
 def make_state(x: Array, y: Array, training: Array, logit: bool) -> State:
     """A fit with no term active, not even the intercept."""
-    terms, n = x.shape
+    terms, n = len(x), len(y)
+    by_row = padded_rows(10, n)
+    own, share, eta, residual, weights, screened = by_row[4:, :n]
+    own[:], share[:] = y, training / np.count_nonzero(training)
     slots = min(terms, n + _MOST_ENTRIES, MOST_ACTIVE)
     return State(
         logit,
         x,
-        y,
-        training / np.count_nonzero(training),
-        np.zeros(n),
-        np.empty(n),
-        np.empty(n),
+        own,
+        share,
+        eta,
+        residual,
+        weights,
         np.empty(terms),
         np.empty(terms),
         np.zeros(terms),
+        np.zeros(terms, dtype=bool),
+        np.empty(1),
         np.empty(terms),
         np.zeros(terms),
-        np.zeros(n),
+        screened,
+        np.empty(terms, dtype=np.int64),
         np.empty(terms, dtype=np.int64),
         np.empty(terms),
         np.zeros(terms, dtype=bool),
@@ -82,7 +98,8 @@ def make_state(x: Array, y: Array, training: Array, logit: bool) -> State:
         np.empty(slots),
         np.empty(slots * (slots + 1) // 2),
         np.empty((4, slots)),
-        np.empty((2, n)),
+        by_row[:4],
+        np.empty((4, slots)),
     )
 
 
@@ -93,7 +110,7 @@ def begin(state: State, unpenalised: Array) -> None:
     for term in range(len(state.x)):
         x = state.x[term]
         mean = square = 0.0
-        for i in range(len(x)):
+        for i in range(len(share)):
             mean += share[i] * x[i]
             square += share[i] * x[i] * x[i]
         state.mean[term], variance = mean, square - mean * mean
@@ -107,10 +124,13 @@ def begin(state: State, unpenalised: Array) -> None:
     intercept = math.log(max(mean, 1e-16) / max(1.0 - mean, 1e-16)) if state.logit else mean
     for i in range(len(share)):
         state.eta[i] = intercept
-    _refactor(state)
-    for term in unpenalised:
-        if state.size[0] < len(state.active):
-            _enter(state, term, 0.0, _ALIASED)
+    _reweigh(state)
+    _evaluate(state)
+    for k in range(len(unpenalised)):
+        term, size = unpenalised[k], state.size[0]
+        if size < len(state.active):
+            _cross(state, unpenalised[k : k + 1], size)
+            _enter(state, term, 0.0, _ALIASED, 0, size)
         if term > 0:
             state.spread[term] = math.inf  # so that it never enters with a penalty
 
@@ -123,14 +143,13 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
     """
     slope, step = state.by_slot[0], state.by_slot[1]
     active, pull, beta = state.active, state.pull, state.beta
-    loss = _evaluate(state)
     _admit(state, penalty, _ALIASED)
     moved, previous = True, math.inf
     for _ in range(_MOST_STEPS):
-        _products(state.x, active, state.size[0], state.residual, slope)
+        _refresh(state, active[: state.size[0]])
         slack = 0.0
         for a in range(state.size[0]):
-            slope[a] -= penalty * pull[a]
+            slope[a] = state.gradient[active[a]] - penalty * pull[a]
             if pull[a] != 0.0:
                 slack = max(slack, abs((slope[a] - state.mean[active[a]] * slope[0]) / pull[a]))
         decrement, length, blocking = _direction(state)
@@ -146,16 +165,17 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
             moved, previous = False, math.inf
             continue
 
-        shift = state.by_row[0]
+        shift = state.weighted[0, : len(state.y)]
         _combine(state.x, active, state.size[0], step, shift)
         rise = 0.0
         for a in range(state.size[0]):
             rise += penalty * pull[a] * step[a]
-        before, taken, previous = loss, 0.0, decrement if blocking < 0 else math.inf
+        before, taken, previous = state.loss[0], 0.0, decrement if blocking < 0 else math.inf
         while True:
             for i in range(len(shift)):
                 state.eta[i] += (length - taken) * shift[i]
-            taken, loss = length, _evaluate(state)
+            _evaluate(state)
+            taken, loss = length, state.loss[0]
             if not loss + taken * (rise + 1e-4 * decrement) > before + 1e-12 or taken < 1e-15:
                 break
             length, blocking, previous = length / 3, -1, 0.0
@@ -164,7 +184,7 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
         if blocking >= 0:
             _leave(state, blocking)
         moved = True
-    return loss
+    return state.loss[0]
 
 
 @jit_sums
@@ -186,21 +206,31 @@ def _direction(state: State) -> tuple[float, float, int]:
         _leave(state, blocking)
 
 
-@jit_sums
+@jit
 def _admit(state: State, bound: float, least: float) -> bool:
     """Let in terms whose gradient exceeds the bound. Only the first may be an aliased one."""
-    entered = 0
+    near, count = state.near, 0
     for k in range(1, screen(state, bound)):
-        term = state.near[k]
-        # That of the centred term, so that the intercept's last error cannot favour a copy.
-        gradient = state.gradient[term] - state.mean[term] * state.gradient[0]
-        spread = state.spread[term]
-        if abs(gradient) > bound * spread:
-            if entered == _MOST_ENTRIES or state.size[0] == len(state.active):
-                break
-            entered += _enter(state, term, math.copysign(spread, gradient), least)
-            least = _ALIASED
+        term = near[count] = near[k]
+        count += abs(_centred_gradient(state, term)) > bound * state.spread[term]
+    entered = done = 0
+    while done < count and entered < _MOST_ENTRIES and state.size[0] < len(state.active):
+        known = state.size[0]
+        room = min(4, min(_MOST_ENTRIES - entered, len(state.active) - known))
+        terms = near[done : min(count, done + room)]
+        _cross(state, terms, known)
+        for place in range(len(terms)):
+            term = terms[place]
+            pull = math.copysign(state.spread[term], _centred_gradient(state, term))
+            entered += _enter(state, term, pull, least, place, known)
+            least, done = _ALIASED, done + 1
     return entered > 0
+
+
+@jit_sums
+def _centred_gradient(state: State, term: int) -> float:
+    """That of the centred term, so that the intercept's last error cannot favour a copy."""
+    return state.gradient[term] - state.mean[term] * state.gradient[0]
 
 
 @jit_sums
@@ -222,26 +252,36 @@ def screen(state: State, bound: float) -> int:
         ceiling[term] += moved * state.deviation[term]
         near[count] = term
         count += (ceiling[term] > bound * state.spread[term]) & (not state.member[term])
-    _products(state.x, near, count, residual, state.products)
-    for k in range(count):
-        term = near[k]
-        state.gradient[term] = state.products[k]
-        ceiling[term] = abs(state.products[k] - state.mean[term] * state.products[0])
+    _refresh(state, near[:count])
+    for term in near[:count]:
+        ceiling[term] = abs(_centred_gradient(state, term))
     return count
 
 
-@jit_sums
-def _enter(state: State, term: int, pull: float, least: float) -> bool:
+@jit
+def _refresh(state: State, terms: Array) -> None:
+    """Bring these terms' gradients up to date."""
+    count = 0
+    for term in terms:
+        state.stale[count] = term
+        count += not state.fresh[term]
+    _products(state.x, state.stale, count, state.residual, state.products)
+    for k in range(count):
+        state.gradient[state.stale[k]], state.fresh[state.stale[k]] = state.products[k], True
+
+
+@jit
+def _enter(state: State, term: int, pull: float, least: float, place: int, known: int) -> bool:
     """Make a term active, if the active ones leave at least this share of it unexplained."""
     slot = state.size[0]
     state.active[slot], state.pull[slot], state.beta[slot] = term, pull, 0.0
-    if not _factor_row(state, slot) >= least:
+    if not _factor_row(state, slot, place, known) >= least:
         return False
     state.size[0], state.member[term] = slot + 1, True
     return True
 
 
-@jit_sums
+@jit
 def _leave(state: State, slot: int) -> None:
     size, slope = state.size[0], state.by_slot[0]
     cholesky.remove(state.factor, size, slot, state.by_slot[2], state.by_slot[3])
@@ -251,14 +291,34 @@ def _leave(state: State, slot: int) -> None:
         state.beta[a], slope[a] = state.beta[a + 1], slope[a + 1]
 
 
+@jit
+def _cross(state: State, terms: Array, known: int) -> None:
+    """Weight up to four terms, and take their products with those in the first `known` slots.
+
+    Fetching the active terms is what takes the time, and here one fetch serves all four.
+    """
+    x, weighted, crossed, n = state.x, state.weighted, state.crossed, len(state.y)
+    for place in range(len(terms)):
+        column, out = x[terms[place]], weighted[place]
+        for i in range(n):
+            out[i] = state.weights[i] * column[i]
+        if len(terms) == 1:
+            _products(x, state.active, known, out[:n], crossed[place])
+    for a in range(known if len(terms) > 1 else 0):
+        four = _four(weighted, 0, 1, 2, 3, x[state.active[a], :n])
+        crossed[0, a], crossed[1, a], crossed[2, a], crossed[3, a] = four
+
+
 @jit_sums
-def _factor_row(state: State, slot: int) -> float:
-    """Fill in this slot's row of the factor. Returns the share of its term left unexplained."""
-    x, weights, weighted = state.x[state.active[slot]], state.weights, state.by_row[1]
-    row = state.factor[slot * (slot + 1) // 2 :]
-    for i in range(len(x)):
-        weighted[i] = weights[i] * x[i]
-    _products(state.x, state.active, slot + 1, weighted, row)
+def _factor_row(state: State, slot: int, place: int, known: int) -> float:
+    """Fill in this slot's row of the factor. Returns the share of its term left unexplained.
+
+    `place` is the term's among those of the last `_cross`, and `known` is as there.
+    """
+    row, weighted = state.factor[slot * (slot + 1) // 2 :], state.weighted[place, : len(state.y)]
+    for a in range(known):
+        row[a] = state.crossed[place, a]
+    _products(state.x, state.active[known:], slot + 1 - known, weighted, row[known:])
     whole = row[slot]
     left = max(whole - cholesky.forward(state.factor, slot, row), 0.0)
     row[slot] = math.sqrt(left + _DAMPING * whole)
@@ -266,25 +326,36 @@ def _factor_row(state: State, slot: int) -> float:
 
 
 @jit_sums
-def _refactor(state: State) -> None:
+def _reweigh(state: State) -> None:
     eta, share, weights = state.eta, state.share, state.weights
     for i in range(len(eta)):
         odds = _exp_minus(abs(eta[i]))
         weights[i] = share[i] * (odds / ((1.0 + odds) * (1.0 + odds)) if state.logit else 1.0)
-    for slot in range(state.size[0]):
-        _factor_row(state, slot)
+
+
+@jit
+def _refactor(state: State) -> None:
+    _reweigh(state)
+    for known in range(0, state.size[0], 4):
+        stop = min(known + 4, state.size[0])
+        _cross(state, state.active[known:stop], known)
+        for slot in range(known, stop):
+            _factor_row(state, slot, slot - known, known)
 
 
 @jit_sums
-def _evaluate(state: State) -> float:
-    """The loss at `eta`. Sets the residuals."""
+def _evaluate(state: State) -> None:
+    """Set the loss and the residuals at `eta`."""
+    for term in range(len(state.fresh)):
+        state.fresh[term] = False
     y, eta, share, residual = state.y, state.eta, state.share, state.residual
     loss = 0.0
     if not state.logit:
         for i in range(len(y)):
             residual[i] = share[i] * (y[i] - eta[i])
             loss += 0.5 * residual[i] * (y[i] - eta[i])
-        return loss
+        state.loss[0] = loss
+        return
     # Up to 1,000 factors between 1 and 2 share one logarithm.
     for start in range(0, len(y), 1000):
         product, unit = 1.0, 0.0
@@ -298,7 +369,7 @@ def _evaluate(state: State) -> float:
                 unit = share[i]
                 break
         loss += unit * math.log(product)
-    return loss
+    state.loss[0] = loss
 
 
 @jit_sums
@@ -313,7 +384,7 @@ def _exp_minus(a: float) -> float:
     return value
 
 
-@jit_sums
+@jit
 def _products(x: Array, terms: Array, count: int, vector: Array, out: Array) -> None:
     """The inner product of a vector with each of the first `count` listed terms."""
     for a in range(0, count, 4):

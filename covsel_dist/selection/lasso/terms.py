@@ -7,6 +7,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates, standardize
 from covsel_dist._errors import CovselError, counted
+from covsel_dist.selection.lasso.solver import padded_rows
 
 MOST_TERMS = 25_000
 MOST_VALUES = 50_000_000  # rows times terms
@@ -22,14 +23,14 @@ class Factor(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    x: Array  # (term, row); term 0 is the intercept
+    x: Array  # (term, row), with `padded_rows`; term 0 is the intercept
     singles: list[Factor]  # the terms that follow it
     pairs: Array  # (2, product): the remaining terms, as positions in `singles`
 
     def factors(self, term: int) -> list[Factor]:
         if term <= len(self.singles):
             return [self.singles[term - 1]]
-        return [self.singles[k] for k in self.pairs[:, term - 1 - len(self.singles)]]
+        return [self.singles[k] for k in self.pairs[:, term - 1 - len(self.singles)].tolist()]
 
 
 def check_size(covariates: Covariates, where: str) -> None:
@@ -83,7 +84,8 @@ def make_terms(covariates: Covariates, as_given: bool) -> Terms:
     owner = np.array([position[factor.covariate] for factor, _ in mains])
     pairs = np.array(np.nonzero(owner[:, None] < owner))
     singles = mains + powers
-    x = np.empty((1 + len(singles) + pairs.shape[1], len(covariates.values)))
+    padded = padded_rows(1 + len(singles) + pairs.shape[1], n := len(covariates.values))
+    x = padded[:, :n]
     x[1 : 1 + len(singles)] = [values for _, values in singles]
     at = 1 + len(singles)
     for k, first in enumerate(owner.searchsorted(owner, side="right").tolist()):
@@ -91,11 +93,10 @@ def make_terms(covariates: Covariates, as_given: bool) -> Terms:
         at += len(mains) - first
     # Centring on a typical value, unlike the mean, keeps the digits of a term in the fold that
     # leaves out its one huge value.
-    x[0] = 0
     sample = np.sort(x[:, :: max(1, x.shape[1] // 15)])
     x -= sample[:, sample.shape[1] // 2, None]
     x[0] = 1
-    return Terms(x, [factor for factor, _ in singles], pairs)
+    return Terms(padded, [factor for factor, _ in singles], pairs)
 
 
 def _given(column: Array) -> tuple[Array, Array | None]:
