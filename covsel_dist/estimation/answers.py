@@ -46,6 +46,8 @@ def estimate_with_means(
 
 
 def _as_estimate(answer: Any) -> Estimate:
+    if type(answer) is Estimate and _is_plain(answer):
+        return answer
     fields = _fields(answer)
     extra = fields.pop("extra", None)
     extra = {} if extra is None else extra
@@ -75,6 +77,13 @@ def _as_estimate(answer: Any) -> Estimate:
     if not 0 <= clipped < 2**31:
         raise CovselError(f"`clipped` counts rows, and cannot be {clipped}.")
     return Estimate(**numbers, clipped=int(clipped), extra=further)  # type: ignore[arg-type]
+
+
+def _is_plain(answer: Estimate) -> bool:
+    """As the built-in estimators' answers mostly are, which then need no converting."""
+    *numbers, extra = map(type, vars(answer).values())
+    simple = numbers == [float, float, int, float, float] and extra is dict
+    return simple and not answer.extra and 0 <= answer.clipped < 2**31
 
 
 def _fields(answer: Any) -> dict[Any, Any]:

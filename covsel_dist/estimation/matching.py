@@ -71,6 +71,7 @@ def match(
     """
     metric = space(sample, distance)
     sites, averaged = Sites(metric, sample.treatment), population(sample)
+    everyone = np.count_nonzero(averaged) == len(averaged)
     outcome = sample.outcome - sample.outcome.mean()
     pooled = sites.pool(outcome)
     effects, scatter = np.zeros(len(outcome)), 0.0
@@ -86,13 +87,13 @@ def match(
             matches = sites.match(asking, level, neighbors, sites.pool(values))
         filled = asking[sites.of_row]
         effects += sign * filled * (matches.mean[sites.of_row] - values)
-        reuse += matches.used * (matches.used + 2 * bool(averaged.all()))
+        reuse += matches.used * (matches.used + 2 * everyone)
         reuse -= matches.used_squared
         if variance == "constant":
             scatter += (sites.count * matches.squares)[asking] @ (1 / matches.size[asking])
-    effects = effects[averaged]
+    effects = effects if everyone else effects[averaged]
     estimate = float(effects.sum() / len(effects))
-    if np.bincount(sample.treatment).take(sample.contrast).min() < 2:
+    if min(np.count_nonzero(sample.treatment == level) for level in sample.contrast) < 2:
         return Estimate(estimate, math.nan, metric.unsupported)
     effects -= estimate
     total, reuse = effects @ effects, reuse * sites.count

@@ -23,6 +23,7 @@ from covsel_dist.numerics.vectors import (
     splat,
     store,
     trailing_zeros,
+    two_minima,
 )
 
 _SINGLE = 2.0**-23  # twice the relative rounding error of a float32
@@ -66,7 +67,15 @@ class Sites:
         A site that asks in its own arm finds its own rows first.
         """
         start, stop = self.arm.searchsorted((arm, arm + 1))
-        sums = _match(self._points, *self._sweep, self.count, *pooled, asking, start, stop, rows)
+        sums = np.zeros((5, len(self.count)))
+        # Made here, because compiled code that allocates must count every use of an array.
+        scratch = (
+            np.empty(LANES, np.float32),
+            np.empty(rows),
+            np.empty(stop - start, np.int64),
+            np.empty(stop - start),
+        )
+        _match(self._points, *self._sweep, self.count, *pooled, asking, start, scratch, sums)
         return Matches(*sums)
 
 
@@ -120,6 +129,7 @@ def _coarsen(points: Array, caps: Array) -> tuple[Array, Array, Array, float]:
     return coarse, coarse_caps, errors, scale
 
 
+@jit
 def _admit(nearest: Array, distance: float, copies: float) -> float:
     """Enter a site's rows among the smallest squared distances, and return the last of those."""
     last = len(nearest) - 1
@@ -131,9 +141,6 @@ def _admit(nearest: Array, distance: float, copies: float) -> float:
         nearest[m] = distance
         copies -= 1
     return nearest[last]
-
-
-_admit = jit(_admit, inline="always")
 
 
 @jit
@@ -148,14 +155,12 @@ def _match(
     squares: Array,
     asking: Array,
     start: int,
-    stop: int,
-    rows: int,
-) -> Array:
-    sums = np.zeros((5, len(count)))
-    axes = len(points)
+    scratch: tuple[Array, Array, Array, Array],
+    sums: Array,
+) -> None:
+    measured, nearest, found, found_at = scratch
+    axes, rows, stop = len(points), len(nearest), start + len(found)
     line, stretch = points[axis], 1 + (axes + 8) * _SINGLE
-    measured, nearest = np.empty(LANES, np.float32), np.empty(rows)
-    found, found_at = np.empty(stop - start, np.int64), np.empty(stop - start)
     place = start
     for site in range(len(count)):
         if not asking[site]:
@@ -198,6 +203,11 @@ def _match(
                     distances = distances + minimum(step * step, splat(coarse_caps[k]))
                 else:
                     distances = fma(step, step, distances)
+            if bound == np.inf and size == LANES and rows <= 2:
+                # Met one by one, several of the first lanes would be the nearest for a while.
+                even, odd = two_minima(distances)
+                last = min(even, odd) if rows == 1 else max(even, odd)
+                bound = ((math.sqrt(np.float64(last)) + slack) * stretch) ** 2
             lanes = at_most(distances, splat(np.float32(bound)))
             if size < 64:
                 lanes &= (1 << size) - 1
@@ -207,7 +217,7 @@ def _match(
                 found[candidates], found_at[candidates] = first + lane, measured[lane]
                 last = _admit(nearest, found_at[candidates], count[first + lane])
                 candidates += 1
-                bound = ((math.sqrt(last) + slack) * stretch) ** 2
+                bound = min(bound, ((math.sqrt(last) + slack) * stretch) ** 2)
                 lanes &= (lanes - 1) & at_most(distances, splat(np.float32(bound)))
 
         # Measure them exactly.
@@ -238,4 +248,3 @@ def _match(
             sums[2, site] += squares[other] + count[other] * (mean[other] - average) ** 2
             sums[3, other] += count[site] / weight
             sums[4, other] += count[site] / weight**2
-    return sums
