@@ -29,6 +29,11 @@ def contrasts(arms: int) -> list[Contrast]:
     return [(later, earlier) for earlier, later in combinations(range(arms), 2)]
 
 
+def is_quick(estimator: Method) -> bool:
+    """Whether it takes its set as given, and does not select again."""
+    return not estimator.record.reselections(estimator.all_settings)
+
+
 class NoAnswerError(CovselError):
     """The recommended estimator refused the table."""
 
@@ -82,25 +87,28 @@ class Effects:
         estimates: list[EffectRow] = []
         failed: list[Failure] = []
         best = self.estimation.recommended
+        # In a first run, the other estimators are compiled while those that select again work.
+        pairs = self.estimation.pairs(self._labels, self.adjust_for)
+        slow_first = sorted(range(len(pairs)), key=lambda k: is_quick(pairs[k][1]))
         for contrast in contrasts(len(self.table.arms)):
             estimates.append(self._row(configure("estimator", "unadjusted"), NO_SET, contrast))
-            for label in self._labels:
-                progress.begin(f"Estimating on {label}")
-                for estimator in self.estimation.estimators:
-                    if estimator.record.recommended_on == "X" and label != self.adjust_for:
-                        continue
-                    recommended = label == self.adjust_for and estimator is best
-                    try:
-                        estimates.append(self._row(estimator, label, contrast, recommended))
-                    except CovselError as error:
-                        if recommended:
-                            raise NoAnswerError(f"{estimator.name} on {label}: {error}") from error
-                        levels, why = self._levels(contrast), str(error)
-                        failed.append(
-                            Failure(
-                                set=label, estimator=estimator.name, contrast=levels, reason=why
-                            )
-                        )
+            rows: dict[int, EffectRow] = {}
+            refusals: dict[int, Failure] = {}
+            for k in slow_first:
+                label, estimator = pairs[k]
+                progress.begin(f"Estimating by {estimator.name} on {label}")
+                recommended = label == self.adjust_for and estimator is best
+                try:
+                    rows[k] = self._row(estimator, label, contrast, recommended)
+                except CovselError as error:
+                    if recommended:
+                        raise NoAnswerError(f"{estimator.name} on {label}: {error}") from error
+                    levels, why = self._levels(contrast), str(error)
+                    refusals[k] = Failure(
+                        set=label, estimator=estimator.name, contrast=levels, reason=why
+                    )
+            estimates += [rows[k] for k in sorted(rows)]
+            failed += [refusals[k] for k in sorted(refusals)]
         advice: dict[str, object] = {"set": self.adjust_for, "estimator": best.name}
         if len(self.table.arms) == 2:
             advice = next(dict(row) for row in estimates if row["recommended"])

@@ -1,6 +1,6 @@
 """What a user has asked of an analysis, checked before the table is read."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -46,6 +46,15 @@ class Estimation:
             estimators.append(replace(method, settings={**method.settings, **added}))
             kept.append(given)
         return replace(self, estimators=estimators, given=kept)
+
+    def pairs(self, labels: Iterable[str], adjust_for: str) -> list[tuple[str, Method]]:
+        """Each set with each estimator, except that one that selects for itself runs once."""
+        return [
+            (label, estimator)
+            for label in labels
+            for estimator in self.estimators
+            if estimator.record.recommended_on != "X" or label == adjust_for
+        ]
 
     def fallback(self) -> "Estimation | None":
         """Without the recommended estimator, if the user did not name it and another can be."""

@@ -1,7 +1,7 @@
 """Compiling on several cores, the first time that methods are used after an installation.
 
 Numba compiles one function at a time in a process, when it is first called. So while an analysis or
-a study gets under way, other processes run its methods on a made-up table, which leaves their code
+a study gets under way, helper processes run its methods on a made-up table, which leaves their code
 in the cache.
 """
 
@@ -23,15 +23,18 @@ from covsel_dist._methods import BUILT_IN, Method, configure
 from covsel_dist.estimation.sample import Sample
 from covsel_dist.numerics.compiler.folder import PACKAGE, cache_folder
 from covsel_dist.numerics.forks import fork, may_fork
+from covsel_dist.numerics.jit import foresee
+from covsel_dist.numerics.processes import same_imports
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.selection.algorithms import select_sets
 
 _MOST_PROCESSES = 4  # more would only wait for the code that methods share
+_FORESIGHT = 0.3  # seconds
 
 
 @contextmanager
 def rehearsed(methods: Iterable[Method], cores: int) -> Iterator[None]:
-    """During this block, compile those of the methods that are new, in the order given."""
+    """During this block, compile those of the methods that are new. The most urgent is first."""
     names = dict.fromkeys(method.name for method in methods if method.built_in)
     new = [name for name in names if cores > 1 and cache_folder() and not _mark(name).exists()]
     with ExitStack() as stack:
@@ -51,17 +54,16 @@ def _copy(names: list[str], stack: ExitStack) -> None:
     from covsel_dist.numerics.compiler.pipeline import prepare
 
     prepare()  # once for all the copies
-    fork(partial(_main, names), stack)
+    fork(partial(_become_helper, names), stack)
 
 
 def _start(names: list[str], stack: ExitStack) -> None:
-    path = os.pathsep.join(map(os.path.abspath, sys.path))
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__, *names],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env=os.environ | {"PYTHONPATH": path, "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | same_imports() | {"OPENBLAS_NUM_THREADS": "1"},
     )
     stack.enter_context(process)
     stack.callback(process.kill)
@@ -82,8 +84,8 @@ def _rehearse(name: str) -> object:
     return select_sets(covariates, treatment, outcome, selector)
 
 
-def _main(names: list[str]) -> None:
-    """Take each method that no other process has taken."""
+def _become_helper(names: list[str]) -> None:
+    """Spend this process on each method that no other has taken."""
     from filelock import FileLock
 
     gc.disable()
@@ -93,8 +95,16 @@ def _main(names: list[str]) -> None:
         with suppress(OSError), FileLock(_mark(name).with_suffix(".lock"), timeout=0):
             if not _mark(name).exists():
                 with use_threads(1), suppress(CovselError):  # it cannot run without its settings
+                    if name == names[0]:
+                        _compile_backwards(name)
                     _rehearse(name)
                 _mark(name).touch()
+
+
+def _compile_backwards(name: str) -> None:
+    """The real work is waiting for this method, and compiles from its first function on."""
+    for function, args in reversed(foresee(partial(_rehearse, name), _FORESIGHT).items()):
+        function.compile_for(*args)
 
 
 def _end_with_parent() -> None:
@@ -105,5 +115,5 @@ def _end_with_parent() -> None:
 if __name__ == "__main__":
     if os.name == "posix":  # on Windows, a waiting read would block the loading of libraries
         threading.Thread(target=_end_with_parent, daemon=True).start()
-    _main(sys.argv[1:])
+    _become_helper(sys.argv[1:])
     os._exit(0)

@@ -12,7 +12,7 @@ from covsel_dist._records import FEATURES
 from covsel_dist.analysis import workload
 from covsel_dist.analysis.confounding import assess
 from covsel_dist.analysis.diagnostics import diagnose, weighting_estimator
-from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts
+from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts, is_quick
 from covsel_dist.analysis.findings import Findings, Results, plain
 from covsel_dist.analysis.loss import predictable_loss
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
@@ -36,8 +36,8 @@ def run(
 ) -> Findings:
     """`warn` and `note` hear of each matter as it arises, so that the user can stop early."""
     asked = plan.estimation.estimators if plan.estimation else []
-    # The analysis itself compiles from the front of the list.
-    with use_threads(plan.threads), rehearsed(asked[::-1], plan.threads or available_cores()):
+    methods = [plan.method, *sorted(asked, key=is_quick)]
+    with use_threads(plan.threads), rehearsed(methods, plan.threads or available_cores()):
         table = prepare(data, treatment, outcome, options)
         for text in table.notes:
             note(text)
@@ -49,8 +49,9 @@ def run(
         estimation = plan.estimation and plan.estimation.suited_to(table, features)
         plan = replace(plan, estimation=estimation)
         selecting = Selecting(table, plan.method, plan.seed, plan.union)
-        pairs = len(contrasts(len(table.arms))) if estimation else 0
-        steps = 1 + plan.other_thresholds + plan.stability + pairs * len(selecting.labels)
+        pairs = estimation.pairs(selecting.labels, plan.adjust_for) if estimation else []
+        estimates = len(contrasts(len(table.arms))) * len(pairs)
+        steps = 1 + plan.other_thresholds + plan.stability + estimates
         with Progress(steps + 2 * bool(estimation), plan.progress) as progress:
             progress.begin("Selecting")
             sets = _select(selecting, plan, warn)

@@ -3,7 +3,6 @@
 A new process would first spend a second on imports.
 """
 
-import ctypes
 import os
 import pickle
 import signal
@@ -15,6 +14,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 from typing import BinaryIO, TypeVar
 
+from covsel_dist.numerics.processes import die_with_parent
 from covsel_dist.numerics.threads import available_cores
 
 T = TypeVar("T")
@@ -72,7 +72,7 @@ def fork(work: Callable[[], object], stack: ExitStack) -> BinaryIO:
         if not child:
             try:
                 pipe.close()
-                ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # die with a parent that is killed
+                die_with_parent()
                 pickle.dump(work(), reply)
                 reply.flush()
             finally:
