@@ -4,7 +4,7 @@
     python -m venv ../earlier && ../earlier/bin/pip install ../release
     python benchmarks/against_release.py ../earlier/bin/python [PART]...
 
-Times are by the clock, and the best of two or three turns. A first command has an empty cache of
+Times are by the clock, and the best of three turns. A first command has an empty cache of
 compiled code. The exit status is 1 if an answer of the earlier release is missing or differs in any
 bit, except where the kernel's search has ended in other sets. To time the code for AVX2, set
 NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
@@ -66,8 +66,8 @@ class Version:
         return time.perf_counter() - began
 
 
-def compare(work: str, versions: list[Version], timed: Callable[[Version], float], times=2) -> None:
-    before, now = np.min([[timed(version) for version in versions] for _ in range(times)], axis=0)
+def compare(work: str, versions: list[Version], timed: Callable[[Version], float]) -> None:
+    before, now = np.min([[timed(version) for version in versions] for _ in range(3)], axis=0)
     print(f"{work}: {now:.3g} s against {before:.3g} s: {before / now:.2f}×")
 
 
@@ -87,7 +87,7 @@ def same_results(versions: list[Version], store: str) -> bool:
 
 def analyze(versions: list[Version]) -> bool:
     compare("first analyze", versions, lambda v: v.seconds(*ANALYZE, first=True))
-    compare("warm analyze", versions, lambda v: v.seconds(*ANALYZE), times=3)
+    compare("warm analyze", versions, lambda v: v.seconds(*ANALYZE))
     before, now = (
         {(row["set"], row["estimator"], row["estimate"], row["se"]) for row in found["estimates"]}
         for found in (json.loads(version.printed) for version in versions)
@@ -102,9 +102,9 @@ def quick(versions: list[Version]) -> bool:
         return version.seconds("run", "quick", first=True)
 
     compare("first run quick", versions, first)
-    compare("run quick, nothing to do", versions, lambda v: v.seconds("run", "quick"), times=3)
+    compare("run quick, nothing to do", versions, lambda v: v.seconds("run", "quick"))
     report = "report", "quick.zarr", "--output=quick.html"
-    compare("report on quick", versions, lambda v: v.seconds(*report), times=3)
+    compare("report on quick", versions, lambda v: v.seconds(*report))
     return same_results(versions, "quick.zarr")
 
 
@@ -128,7 +128,7 @@ def kernel(versions: list[Version]) -> bool:
     tables["40 fresh tables"] = [drawn("mixed-linear-500", seed) for seed in range(40)]
     for name, some in tables.items():
         plain = pickle.dumps([(vars(covariates), *rest) for covariates, *rest in some])
-        compare(f"seven kernel fits, {name}", versions, partial(_seven_fits, plain), times=3)
+        compare(f"seven kernel fits, {name}", versions, partial(_seven_fits, plain))
     return True
 
 

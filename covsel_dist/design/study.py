@@ -19,7 +19,7 @@ from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.methods import StudyEstimator, StudyMethod, make_estimators, make_method
 from covsel_dist.design.pitfalls.in_study import pitfalls_in_study
 from covsel_dist.design.scenario import Scenario
-from covsel_dist.design.study_file import StudyFile, read_study
+from covsel_dist.design.study_file import StudyFile, read_study, study_name
 from covsel_dist.design.user_code.loading import Loader
 from covsel_dist.selection.algorithms import ONE_SET, UNION, adjustment_sets, set_labels
 from covsel_dist.store.schema import NO_SELECTION
@@ -96,7 +96,7 @@ def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) ->
 def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -> Study:
     """As `load_study`, but without `check_effects`, which can take seconds."""
     if isinstance(study, Mapping):
-        file, content = StudyFile("study", _as_text(study), Path()), study
+        file, content = StudyFile(study_name(study), _as_text(study), Path()), study
     else:
         file = study if isinstance(study, StudyFile) else read_study(study)
         content = file.content()

@@ -45,6 +45,13 @@ def bundled_studies() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
+def study_name(study: object) -> str:
+    """What errors call a study that is given as a path, a bundled name, a file or a dict."""
+    if isinstance(study, StudyFile):
+        return study.name
+    return os.fspath(study) if isinstance(study, str | PathLike) else "study"
+
+
 def read_study(study: str | PathLike[str]) -> StudyFile:
     """Read a file or, if there is none of that name, a bundled study."""
     path, bundled = Path(study), bundled_studies()

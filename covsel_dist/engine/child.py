@@ -1,6 +1,5 @@
 """The process that does a worker's computing. If it crashes or hangs, the worker knows where."""
 
-import ctypes
 import functools
 import gc
 import math
@@ -16,6 +15,7 @@ from queue import Empty
 from typing import TYPE_CHECKING, Any
 
 from covsel_dist.engine.channel import Marker, listen, send
+from covsel_dist.numerics.processes import die_with_parent
 
 if TYPE_CHECKING:
     from covsel_dist.engine.task import Reply, Task
@@ -27,8 +27,7 @@ _LAST_CELL = 3.4  # nor any cell after this
 
 
 def serve(marker_path: str) -> None:
-    if sys.platform == "linux":  # die with the worker, even while stuck in native code
-        ctypes.CDLL(None).prctl(1, signal.SIGKILL)
+    die_with_parent()
     # Users' functions may print or read, and must not reach the pipes.
     incoming, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

@@ -9,7 +9,6 @@ from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Study
 from covsel_dist.design.truth.effects import Comparison, Effect
 from covsel_dist.engine.versions import versions
-from covsel_dist.store.folder import Folder
 from covsel_dist.store.manifest import read_manifest
 from covsel_dist.store.storage import Storage
 
@@ -23,7 +22,7 @@ def to_keep(scenario: Scenario) -> dict[str, list[Any]]:
 
 def recall(study: Study, store: Storage) -> None:
     """Give the scenarios those that still hold."""
-    if not isinstance(store, Folder):  # a server that is away would hold up the study's own errors
+    if not store.is_local:  # a server that is away would hold up the study's own errors
         return
     with suppress(CovselError):  # the writer will say what is wrong with the store
         for label, record in read_manifest(store).scenarios.items():

@@ -15,6 +15,7 @@ from covsel_dist.store.schema import DONE, FAILED
 
 _PILOT = 2  # replicates of every scenario that go first, to learn its pace and meet its failures
 _MOST_PILOTS = 200
+_GROWTH = 24  # times the replicates that a pace rests on; a worker cuts a batch that runs long
 _FAILURES_TO_STOP = 20
 
 Batch = tuple[str, Array]  # a scenario, and replicates within one block
@@ -68,7 +69,9 @@ class Plan:
         if scenario in self._pace:
             # Batches shrink towards the end, so that all workers finish together.
             seconds = min(batch_seconds(slots), max(0.1, self._work_left() / slots / 4))
-            size = min(math.ceil(seconds / self._cost(scenario)), 8 * self._pace[scenario][1] + 8)
+            size = min(
+                math.ceil(seconds / self._cost(scenario)), _GROWTH * self._pace[scenario][1] + 8
+            )
         size = min(size, most := self._most(scenario))
         if len(replicates) > min(1.25 * size, most):
             self._queue.appendleft((scenario, replicates[size:]))

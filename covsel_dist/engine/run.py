@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, suppress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import Method
-from covsel_dist.analysis.rehearsal import rehearsed
-from covsel_dist.design.study import Added, Study, StudyLike, build_study, check_effects, load_study
-from covsel_dist.engine import integrals, registration
-from covsel_dist.engine.comparison import Comparison, reusable
-from covsel_dist.engine.preflight import preflight
-from covsel_dist.engine.progress import Display
-from covsel_dist.engine.rounds import Rounds
+from covsel_dist.design.study_file import study_name
 from covsel_dist.engine.supervisor import started_early
 from covsel_dist.engine.venue import Venue, queue_from
-from covsel_dist.numerics.threads import use_threads
-from covsel_dist.store.folder import Folder
 from covsel_dist.store.location import locate
-from covsel_dist.store.manifest import Manifest
-from covsel_dist.store.part import parse_part, refuse_other_part
-from covsel_dist.store.reader import open_stored
-from covsel_dist.store.writer import open_writer
+from covsel_dist.store.part import parse_part
+from covsel_dist.store.storage import Storage
 
 if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
+
+    from covsel_dist.design.study import Added, StudyLike
+
+_FIRST_WORKERS = 2  # are started before it is known how many the study can use
 
 
 def run(
@@ -118,51 +107,37 @@ def run(
     2.0
     """
     venue = Venue(workers, scheduler, client, queue_from(cluster), wait)
-    storage = None if store is None else locate(store)
     share = None if part is None else parse_part(part)
-    given: dict[str, Any] = {
-        "scenarios": [scenarios] if isinstance(scenarios, str) else list(scenarios),
-        "replicates": replicates,
-        "seed": seed,
-        "time_limit": time_limit,
-        "methods": reusable(methods),
-        "estimators": reusable(estimators),
-        "generator": generator,
-    }
-    loaded = build_study(study, **given)
-    name = Path(loaded.file.name).stem
-    storage = storage or locate(share.store_name(name) if share else f"{name}.zarr")
-    if share and loaded.document.stop:
-        raise CovselError(
-            f"{loaded.file.name} has a stopping rule, which must see all of a scenario's "
-            "replicates, and a part has only some. Fix their number with "
-            f"{option('replicates', loaded.document.replicates)}. Once the parts are merged, run "
-            "the study into the merged store, and the rule adds what it still needs."
-        )
-    redone = registration.labels_to_redo(loaded, [redo] if isinstance(redo, str) else redo)
+    name = Path(study_name(study)).stem
+    default = share.store_name(name) if share else f"{name}.zarr"
+    storage = locate(default if store is None else store)
     with ExitStack() as stack:
-        stack.enter_context(rehearsed(_methods(loaded), venue.local_cores))
-        if venue.is_local and isinstance(storage, Folder) and not os.path.exists(storage.address):
-            replicates = sum(map(loaded.replicates, loaded.scenarios.values()))
-            stack.enter_context(started_early(min(venue.local_cores, replicates)))
-        integrals.recall(loaded, storage)
-        with use_threads(venue.local_cores):
-            check_effects(loaded)
-        warnings, isolator = preflight(loaded)
-        display = stack.enter_context(Display(progress))
-        writer = stack.enter_context(open_writer(storage, display.warn))
-        manifest = writer.stored or Manifest(loaded.document.seed, part=share)
-        refuse_other_part(storage, manifest.part, share)
-        comparison = Comparison(loaded, partial(load_study, study, **given), manifest, redone)
-        comparison.refuse_changes(storage)
-        for warning in [*warnings, *comparison.doubts(isolator)]:
-            display.warn(warning)
-        rounds = Rounds(comparison.study, isolator, manifest, writer, venue, display, stack)
-        rounds.complete(redone, retry_failed)
+        # A new store surely needs workers. Theirs and the driver's imports then run side by side.
+        is_new = venue.is_local and _is_new(storage)
+        head_start = stack.enter_context(started_early()) if is_new else lambda count: None
+        head_start(min(venue.local_cores, _FIRST_WORKERS))
+        from covsel_dist.engine.driver import Driver
+        from covsel_dist.store.reader import open_stored
+
+        driver = Driver(
+            study,
+            share,
+            redo=[redo] if isinstance(redo, str) else redo,
+            scenarios=[scenarios] if isinstance(scenarios, str) else list(scenarios),
+            replicates=replicates,
+            seed=seed,
+            time_limit=time_limit,
+            methods=methods,
+            estimators=estimators,
+            generator=generator,
+        )
+        stack.enter_context(driver.rehearsal(venue))
+        head_start(min(venue.local_cores, driver.replicates))
+        driver.fill(storage, venue, stack, retry_failed, progress)
     return open_stored(storage)
 
 
-def _methods(study: Study) -> list[Method]:
-    used = {label for scenario in study.scenarios.values() for label in study.methods_for(scenario)}
-    selectors = [method.selector for label, method in study.methods.items() if label in used]
-    return [*filter(None, selectors), *(given.estimator for given in study.estimators.values())]
+def _is_new(storage: Storage) -> bool:
+    with suppress(OSError):  # the writer will say what is wrong
+        return storage.is_local and not storage.exists()
+    return False

@@ -13,14 +13,16 @@ import tempfile
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from queue import Empty
+from functools import cached_property
+from queue import Empty, SimpleQueue
 
 from covsel_dist._errors import CovselError
 from covsel_dist.engine.channel import IDLE, Marker, listen, send
 from covsel_dist.engine.task import Task
+from covsel_dist.numerics.processes import same_imports
 from covsel_dist.store.block import Block, Cell
 
 _ONE_THREAD = dict.fromkeys(
@@ -73,14 +75,21 @@ def end_run(run: str) -> None:
 
 
 @contextmanager
-def started_early(count: int) -> Iterator[None]:
-    """Children for workers yet to start in this process, which import while the driver sets up."""
+def started_early() -> Iterator[Callable[[int], None]]:
+    """Children for workers yet to start in this process, which import while the driver sets up.
+
+    The function that it gives brings their number up to a count.
+    """
     mine: list[_Child] = []
+
+    def start(count: int) -> None:
+        while len(mine) < count:
+            mine.append(_Child())
+            with _lock:
+                _spares.append(mine[-1])
+
     try:
-        mine.extend(_Child() for _ in range(count))
-        with _lock:
-            _spares.extend(mine)
-        yield
+        yield start
     finally:
         with _lock:
             taken = [child for child in mine if child in _children.values()]
@@ -114,17 +123,19 @@ class _Child:
                 [sys.executable, "-P", "-c", _SERVE, file.name],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=os.environ
-                | _ONE_THREAD
-                | _SAME_SET_ORDER
-                | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                env=os.environ | _ONE_THREAD | _SAME_SET_ORDER | same_imports(),
                 process_group=0 if os.name == "posix" else None,
             )
         except OSError as error:
             raise CovselError(f"A worker cannot start a process: {error}.") from None
         self._ended = False
         assert self.process.stdin and self.process.stdout
-        self._requests, self._replies = self.process.stdin, listen(self.process.stdout)
+        self._requests, self._output = self.process.stdin, self.process.stdout
+
+    @cached_property
+    def _replies(self) -> SimpleQueue[bytes]:
+        """Not before the first task, since a process with a second thread cannot be copied."""
+        return listen(self._output)
 
     def ask(self, request: bytes, time_limit: float | None) -> bytes:
         with suppress(OSError, ValueError):  # it has died, as the loop will find
@@ -157,5 +168,7 @@ class _Child:
         self.process.wait()
         with suppress(OSError):
             self._requests.close()
+        if "_replies" not in vars(self):
+            self._output.close()
         with suppress(OSError):
             os.unlink(self._path)

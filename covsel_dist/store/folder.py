@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 
 class Folder(Storage):
+    is_local = True
+
     def __init__(self, path: Path) -> None:
         self._shown = str(path)
         self.path = Path(os.path.realpath(path))  # the working folder may change

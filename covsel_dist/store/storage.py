@@ -22,6 +22,8 @@ class Storage(ABC):
 
     #: Called just before each change. The writer's lease puts here a check that can raise.
     guard: Callable[[], None] | None = None
+    #: Whether it answers at once, which a server may not.
+    is_local = False
     #: How many seconds to wait for a server that has gone away, and whom to tell of such waits.
     patience = 600.0
     warn: Callable[[str], None] = staticmethod(lambda text: None)

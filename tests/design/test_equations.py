@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 from support.studies import tiny
 
 from covsel_dist import CovselError
+from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import text
 from covsel_dist.design.equations.scope import Scope
@@ -173,3 +174,11 @@ def test_ar1_and_a_block_size_from_the_grid():
 def test_only_a_function_can_be_called(call):
     with pytest.raises(CovselError, match="no function or distribution"):
         load_study(tiny(equations={"T": "bernoulli(0.5)", "Y": f"T + {call}"}))
+
+
+@pytest.mark.parametrize("p", [0.0, 1e-9, 2e-6, 0.35, 0.5, 0.999, 1.0])
+def test_a_bernoulli_draw_is_its_quantile_function_even_at_the_threshold(p):
+    threshold = np.clip(-special.ndtri(p), -9, 9)
+    for gap in (1e-16, 1e-12, 1e-7, 1):
+        z = threshold + gap * np.array([-3, -2, -1, 1, 2, 3])
+        assert (DISTRIBUTIONS["bernoulli"].draw(z, p) == (special.ndtr(-z) < p)).all()

@@ -45,7 +45,7 @@ DELAYS = {"start": 0.3, "growth": 0.15, "computing": 3.5, "writing": 0.01}
 # Drivers are forked from a server that has done the imports, which are most of a short run.
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(
-    ["covsel_dist.engine.run", "covsel_dist.estimation.matching", "scipy.stats"]
+    ["covsel_dist.engine.driver", "covsel_dist.estimation.matching", "scipy.stats"]
 )
 
 

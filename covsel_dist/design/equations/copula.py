@@ -67,6 +67,7 @@ def latent_matrix(margins: list[Expression], wanted: Array) -> Array:
     return latent
 
 
+@functools.lru_cache(maxsize=4096)  # a grid's scenarios ask for the same few
 def _latent(first: Expression, second: Expression, wanted: float) -> float:
     from scipy.optimize import brentq
 

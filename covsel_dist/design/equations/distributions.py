@@ -29,6 +29,14 @@ class Distribution:
     chances: Callable[..., Any] | None = None  # of each level, from the parameters
 
 
+def _bernoulli(z: Array, p: Any) -> Array:
+    if np.ndim(p) or not 1e-6 < p < 1 - 1e-6:
+        return (ndtr(-z) < p) * 1.0
+    # With one probability there is a threshold, and only next to it can rounding matter.
+    above = z + special.ndtri(p)
+    return (ndtr(-z) < p if np.abs(above).min(initial=1) < 1e-8 else above > 0) * 1.0
+
+
 def _category(z: Array, *probabilities: Any) -> Array:
     u, bound, code = ndtr(z), 0.0, np.zeros(z.shape)
     for probability in probabilities[:-1]:
@@ -70,7 +78,7 @@ DISTRIBUTIONS = {
         second_is_spread=True,
     ),
     "bernoulli": Distribution(
-        lambda z, p: (ndtr(-z) < p) * 1.0,
+        _bernoulli,
         {"p": None},
         "a probability from 0 to 1 (expit() turns log odds into one)",
         lambda p: (p >= 0) & (p <= 1),

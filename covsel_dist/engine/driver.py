@@ -1,0 +1,69 @@
+"""The driver's steps in a run: read the study, check it against the store, and fill the store."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+from typing import Any
+
+from covsel_dist._advice import option
+from covsel_dist._errors import CovselError
+from covsel_dist.analysis.rehearsal import rehearsed
+from covsel_dist.design.study import StudyLike, build_study, check_effects, load_study
+from covsel_dist.engine import integrals, registration
+from covsel_dist.engine.comparison import Comparison, reusable
+from covsel_dist.engine.preflight import preflight
+from covsel_dist.engine.progress import Display
+from covsel_dist.engine.rounds import Rounds
+from covsel_dist.engine.venue import Venue
+from covsel_dist.numerics.threads import use_threads
+from covsel_dist.store.manifest import Manifest
+from covsel_dist.store.part import Part, refuse_other_part
+from covsel_dist.store.storage import Storage
+from covsel_dist.store.writer import open_writer
+
+
+class Driver:
+    """`given` are the arguments of `run` that add to the study or override it."""
+
+    def __init__(
+        self, study: StudyLike, share: Part | None, redo: Iterable[str], **given: Any
+    ) -> None:
+        given |= {key: reusable(given[key]) for key in ("methods", "estimators")}
+        self._study = loaded = build_study(study, **given)
+        self._load_again, self._share = partial(load_study, study, **given), share
+        if share and loaded.document.stop:
+            raise CovselError(
+                f"{loaded.file.name} has a stopping rule, which must see all of a scenario's "
+                "replicates, and a part has only some. Fix their number with "
+                f"{option('replicates', loaded.document.replicates)}. Once the parts are merged, "
+                "run the study into the merged store, and the rule adds what it still needs."
+            )
+        self._redone = registration.labels_to_redo(loaded, redo)
+        self.replicates = sum(map(loaded.replicates, loaded.scenarios.values()))
+
+    def rehearsal(self, venue: Venue) -> AbstractContextManager[None]:
+        study = self._study
+        used = {label for one in study.scenarios.values() for label in study.methods_for(one)}
+        selectors = [method.selector for label, method in study.methods.items() if label in used]
+        estimators = [given.estimator for given in study.estimators.values()]
+        return rehearsed([*filter(None, selectors), *estimators], venue.local_cores)
+
+    def fill(
+        self, storage: Storage, venue: Venue, stack: ExitStack, retry_failed: bool, progress: bool
+    ) -> None:
+        """The workers and the store stay open until the stack ends."""
+        study = self._study
+        integrals.recall(study, storage)
+        with use_threads(venue.local_cores):
+            check_effects(study)
+        warnings, isolator = preflight(study)
+        display = stack.enter_context(Display(progress))
+        writer = stack.enter_context(open_writer(storage, display.warn))
+        manifest = writer.stored or Manifest(study.document.seed, part=self._share)
+        refuse_other_part(storage, manifest.part, self._share)
+        comparison = Comparison(study, self._load_again, manifest, self._redone)
+        comparison.refuse_changes(storage)
+        for warning in [*warnings, *comparison.doubts(isolator)]:
+            display.warn(warning)
+        rounds = Rounds(comparison.study, isolator, manifest, writer, venue, display, stack)
+        rounds.complete(self._redone, retry_failed)
