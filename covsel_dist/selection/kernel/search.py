@@ -83,30 +83,29 @@ def minimise(
     best = run([first])
     # A descent often overshoots a smoother minimum, and on the plateau no slope brings it back.
     best = run([best / 2, *second])
-    concentration, sharpened = _survey(problem, spare[0], best, upper)
+    sharp, found = np.minimum(np.maximum(best + 1.2, 2.7), upper), np.empty(p + 1)
+    for k in range(categorical, p + 1, stride):
+        _survey(problem, spare[0], best, sharp, k, min(k + stride, p + 1), found)
     if categorical < p:
+        # A far smaller bandwidth, for the continuous covariate where that does the least harm.
+        k, sharpened = categorical + int(found[categorical:p].argmin()), best.copy()
+        sharpened[k] = sharp[k]
         best = run([sharpened])
-    if count := extra_starts + _random_starts(problem, concentration):
+    if count := extra_starts + _random_starts(problem, found.item(p)):
         points = rng().random((count, p))
         points[:, :categorical] *= _RANDOM[0]
         points[:, categorical:] = points[:, categorical:] ** 2 * _RANDOM[1]
         points = _diluted(points, p, categorical)
         for at in range(0, count, _ROUND):
             best = run(points[at : at + _ROUND], _RANDOM_PATIENCE)
-    # Nearly exact matching on the categories that matter is often a minimum of its own.
-    if (
-        count >= 8
-        and (loose := (np.arange(p) < categorical) & (best > 0.7) & (best < _PLATEAU)).any()
-    ):
-        best = run([best + loose])
+        # Nearly exact matching on the categories that matter is often a minimum of its own.
+        loose = (np.arange(p) < categorical) & (best > 0.7) & (best < _PLATEAU)
+        if count >= 8 and loose.any():
+            best = run([best + loose])
     if starts.value[leader] < starts.value[0] - 1e-4:
         best = run([best / 2])
-    least = max(0.0, math.exp(starts.value[leader]) - _TINY)
-    return (
-        np.expm1(best),
-        least / problem.rows / len(problem.total),
-        sum(starts.passes[:used].tolist()),
-    )
+    least = max(0.0, math.exp(starts.value[leader]) - _TINY) / problem.rows / len(problem.total)
+    return np.expm1(best), least, sum(starts.passes[:used].tolist())
 
 
 @lru_cache(maxsize=256)
@@ -124,34 +123,29 @@ def _diluted(z: Array, p: int, categorical: int) -> Array:
 
 
 @jit
-def _survey(problem: Problem, work: Workspace, z: Array, upper: Array) -> tuple[float, Array]:
-    """How few rows carry the error at z, and z with one far smaller bandwidth.
+def _survey(
+    problem: Problem, work: Workspace, z: Array, sharp: Array, first: int, stop: int, found: Array
+) -> None:
+    """For a range of k, find the loss at z with its entry k replaced by that of `sharp`.
 
-    The first is the inverse of Kish's effective number of rows, with their squared errors as
-    weights. The bandwidth is that of the continuous covariate where this does the least harm.
+    One past the last entry, find how few rows carry the error at z itself: the inverse of Kish's
+    effective number of rows, with their squared errors as weights.
     """
-    p, responses = len(z), len(problem.total)
-    theta, sharpened, errors = np.empty(p), np.empty(p), np.zeros(problem.cells)
-    for k in range(p):
-        theta[k], sharpened[k] = math.expm1(z[k]), z[k]
-    for response in range(responses):
-        local_constant.loss(problem, work, theta, response)
+    p = len(z)
+    theta, errors = np.empty(p), np.zeros(problem.cells)
+    for k in range(first, stop):
+        for j in range(p):
+            theta[j] = math.expm1(sharp[j] if j == k else z[j])
+        found[k] = 0.0
+        for response in range(len(problem.total)):
+            found[k] += local_constant.loss(problem, work, theta, response)
+            for i in range(problem.cells if k == p else 0):
+                errors[i] += work.errors[i]
+    if stop > p:
+        whole, squares = _TINY, 0.0
         for i in range(problem.cells):
-            errors[i] += work.errors[i]
-    whole, squares = _TINY, 0.0
-    for i in range(problem.cells):
-        whole, squares = whole + errors[i], squares + errors[i] ** 2 / problem.size[i]
-    least, chosen = math.inf, 0
-    for k in range(problem.categorical, p):
-        sharp = min(max(z[k] + 1.2, 2.7), upper[k])
-        kept, theta[k], loss = theta[k], math.expm1(sharp), 0.0
-        for response in range(responses):
-            loss += local_constant.loss(problem, work, theta, response)
-        theta[k] = kept
-        if loss < least:
-            sharpened[chosen] = z[chosen]
-            least, chosen, sharpened[k] = loss, k, sharp
-    return squares / whole**2, sharpened
+            whole, squares = whole + errors[i], squares + errors[i] ** 2 / problem.size[i]
+        found[p] = squares / whole**2
 
 
 def _random_starts(problem: Problem, concentration: float) -> int:
