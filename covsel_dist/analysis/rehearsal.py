@@ -104,7 +104,8 @@ def _become_helper(names: list[str]) -> None:
 def _compile_backwards(name: str) -> None:
     """The real work is waiting for this method, and compiles from its first function on."""
     for function, args in reversed(foresee(partial(_rehearse, name), _FORESIGHT).items()):
-        function.compile_for(*args)
+        with suppress(Exception):  # plain Python may have given it types that it never meets
+            function.compile_for(*args)
 
 
 def _end_with_parent() -> None:

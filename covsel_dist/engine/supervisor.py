@@ -82,7 +82,18 @@ def started_early() -> Iterator[Callable[[int], None]]:
     """
     mine: list[_Child] = []
 
+    def dismiss() -> None:
+        with _lock:
+            unused = [child for child in mine if child not in _children.values()]
+            _spares[:] = [child for child in _spares if child not in mine]
+        mine.clear()
+        for child in unused:
+            child.end()
+
     def start(count: int) -> None:
+        # A user's file may have changed them as it was loaded, and its functions rely on that.
+        if mine and mine[0].surroundings != _surroundings():
+            dismiss()
         while len(mine) < count:
             mine.append(_Child())
             with _lock:
@@ -91,12 +102,12 @@ def started_early() -> Iterator[Callable[[int], None]]:
     try:
         yield start
     finally:
-        with _lock:
-            taken = [child for child in mine if child in _children.values()]
-            _spares[:] = [child for child in _spares if child not in mine]
-        for child in mine:
-            if child not in taken:
-                child.end()
+        dismiss()
+
+
+def _surroundings() -> tuple[dict[str, str], int]:
+    """The variables that a child is given, and which folder it works in."""
+    return os.environ | _ONE_THREAD | _SAME_SET_ORDER | same_imports(), os.stat(os.curdir).st_ino
 
 
 def _child_for(run: str) -> "_Child | None":
@@ -114,6 +125,7 @@ def _child_for(run: str) -> "_Child | None":
 class _Child:
     def __init__(self) -> None:
         try:
+            self.surroundings = _surroundings()
             with tempfile.NamedTemporaryFile(prefix="covsel-", delete=False) as file:
                 file.write(bytes(Marker.SIZE))
             self._path, self._marker = file.name, Marker(file.name)
@@ -123,7 +135,7 @@ class _Child:
                 [sys.executable, "-P", "-c", _SERVE, file.name],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=os.environ | _ONE_THREAD | _SAME_SET_ORDER | same_imports(),
+                env=self.surroundings[0],
                 process_group=0 if os.name == "posix" else None,
             )
         except OSError as error:

@@ -7,6 +7,7 @@ import textwrap
 
 import numpy as np
 import pytest
+import tomli_w
 from support.studies import (
     SMALL,
     advised,
@@ -273,3 +274,21 @@ def keep(step):
     done = covsel("select", "d.csv", *roles, "--method=mine.py:keep", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "log.txt").read_text() == "asked"
+
+
+def test_workers_see_the_path_and_variables_that_the_users_file_set(tmp_path):
+    """The first workers are started before that file is loaded."""
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "far_away.py").write_text("SEVEN = 7.0")
+    (tmp_path / "mine.py").write_text(
+        "import os, sys\n"
+        "sys.path.append(os.path.abspath('lib'))\n"
+        "os.environ['ADDED'] = '0.5'\n"
+        "def late(sample):\n"
+        "    return __import__('far_' + 'away').SEVEN + float(os.getenv('ADDED'))\n"
+    )
+    write(tmp_path, tomli_w.dumps(tiny(estimators={"late": {"use": "mine.py:late"}})))
+    done = covsel("run", "study.toml", "--quiet", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    estimates = covsel_dist.open_results(tmp_path / "study.zarr")["estimate"]
+    assert estimates.sel({"method": "none", "set": "X"}).values.ravel().tolist() == [7.5] * 4
