@@ -4,9 +4,9 @@
     python -m venv ../earlier && ../earlier/bin/pip install ../release
     python benchmarks/against_release.py ../earlier/bin/python [PART]...
 
-Times are by the clock, and the best of three turns. A first command has an empty cache of
-compiled code. The exit status is 1 if an answer of the earlier release is missing or differs in any
-bit, except where the kernel's search has ended in other sets. To time the code for AVX2, set
+Times are by the clock, and a command's is the best of three turns. A first command has an empty
+cache of compiled code. The exit status is 1 if an answer of the earlier release is missing or
+differs in any bit, except where the kernel's search has ended in other sets. To time AVX2, set
 NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
 """
 
@@ -20,7 +20,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,7 @@ from measuring import drawn, saved
 
 import covsel_dist
 
+TURNS = 3
 ANALYZE = [
     *("analyze", "../nhefs.csv", "--treatment=qsmk", "--outcome=wt82_71", "--json"),
     "--covariate=sex,race,age,education,smokeintensity,smokeyrs,exercise,active,wt71",
@@ -40,12 +41,10 @@ from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.kernel.selector import kernel
 
 selector = functools.partial(kernel, threshold=100, threshold_unit="raw")
-tables = [(Covariates(**fields), *rest) for fields, *rest in pickle.load(sys.stdin.buffer)]
-select_sets(*tables[0], selector)
-began = time.perf_counter()
-for table in tables:
-    select_sets(*table, selector)
-print((time.perf_counter() - began) / len(tables))
+while table := pickle.load(sys.stdin.buffer):
+    began = time.perf_counter()
+    select_sets(Covariates(**table[0]), *table[1:], selector)
+    print(time.perf_counter() - began, flush=True)
 """
 
 
@@ -67,7 +66,12 @@ class Version:
 
 
 def compare(work: str, versions: list[Version], timed: Callable[[Version], float]) -> None:
-    before, now = np.min([[timed(version) for version in versions] for _ in range(3)], axis=0)
+    turns = np.array([[timed(version) for version in versions] for _ in range(TURNS)])
+    show(work, *turns.min(axis=0))
+    print("  turn by turn:", ", ".join(f"{before / now:.2f}×" for before, now in turns))
+
+
+def show(work: str, before: float, now: float) -> None:
     print(f"{work}: {now:.3g} s against {before:.3g} s: {before / now:.2f}×")
 
 
@@ -124,17 +128,30 @@ def study(name: str, replicates: int) -> Callable[[list[Version]], bool]:
 
 
 def kernel(versions: list[Version]) -> bool:
-    tables = {"the saved table": [saved("mixed-linear-500")] * 10}
-    tables["40 fresh tables"] = [drawn("mixed-linear-500", seed) for seed in range(40)]
-    for name, some in tables.items():
-        plain = pickle.dumps([(vars(covariates), *rest) for covariates, *rest in some])
-        compare(f"seven kernel fits, {name}", versions, partial(_seven_fits, plain))
+    """These take milliseconds, so the versions can take turns table by table."""
+    tables = {"the saved table": [saved("mixed-linear-500")] * 100}
+    tables["40 fresh tables"] = [drawn("mixed-linear-500", seed) for seed in range(40)] * 3
+    with ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+        fitters = [
+            stack.enter_context(
+                subprocess.Popen([v.python, "-c", SEVEN_FITS], cwd=v.folder, **pipes)
+            )
+            for v in versions
+        ]
+        for fitter in fitters:
+            stack.callback(pickle.dump, None, fitter.stdin)
+        for name, some in tables.items():
+            turns = [
+                [_seven_fits(fitter, table) for fitter in fitters] for table in [some[0], *some]
+            ]
+            show(f"seven kernel fits, {name}", *np.mean(turns[1:], axis=0))  # the first compiles
     return True
 
 
-def _seven_fits(tables: bytes, version: Version) -> float:
-    command = [version.python, "-c", SEVEN_FITS]
-    return float(subprocess.check_output(command, input=tables, cwd=version.folder))
+def _seven_fits(fitter: subprocess.Popen, table: tuple) -> float:
+    fitter.stdin.write(pickle.dumps((vars(table[0]), *table[1:])))
+    return float(fitter.stdout.readline())
 
 
 PARTS = {"analyze": analyze, "quick": quick, "kernel": kernel, "paper": study("paper", 40)}
