@@ -25,6 +25,11 @@ def jit_sums(function: Callable[..., Any]) -> Any:
     return jit(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def jit_inline(function: Callable[..., Any]) -> Any:
+    """As `jit`, but each call has a copy, without the branches that its constants rule out."""
+    return jit(function, forceinline=True)
+
+
 class Compiled:
     """Stands for Numba's function, so that a command that calls none need not import Numba."""
 

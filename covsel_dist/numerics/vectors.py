@@ -37,6 +37,8 @@ def _host_features() -> str:
 
 
 LANES = _lanes()
+QUARTER = LANES // 4  # one register
+HALVING = 2.0**23  # the unit of `half_power`, in which it takes the fewest instructions
 
 
 def load(array: Array, offset: Any) -> Vector:
@@ -66,8 +68,8 @@ def magnitude(a: Vector) -> Vector:
 
 
 def half_power(exponent: Vector) -> Vector:
-    """2^−exponent, for exponents from 0 to 120. Compiled, its relative error is under 3e-6."""
-    return np.exp2(-exponent)
+    """2^−(exponent / HALVING), for 0 to 120 halvings. Compiled, its error is under 4 in 10⁶."""
+    return np.exp2(-exponent / HALVING)
 
 
 def total(value: Vector) -> Any:
@@ -80,9 +82,14 @@ def two_minima(value: Vector) -> tuple[Any, Any]:
     return value[::2].min(), value[1::2].min()
 
 
-def add_totals(array: Array, offset: Any, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
-    """Add the sums over the lanes of four vectors to four floats. They share most of the work."""
-    array[offset : offset + 4] += np.sum([a, b, c, d], axis=1)
+def add_quarters(array: Array, offset: Any, value: Vector) -> None:
+    """Add the four quarters of a vector to QUARTER floats. No lanes of a register are mixed."""
+    array.reshape(-1)[offset : offset + QUARTER] += value.reshape(4, -1).sum(axis=0)
+
+
+def store_totals(array: Array, offset: Any, value: Vector) -> None:
+    """The sum of each quarter of a vector, as four floats. They share most of the work."""
+    array.reshape(-1)[offset : offset + 4] = value.reshape(4, -1).sum(axis=1)
 
 
 def at_most(values: Vector, limits: Vector) -> int:

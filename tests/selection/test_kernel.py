@@ -13,6 +13,8 @@ from support.questions import MIXED, make_step, random_step
 
 from covsel_dist._errors import CovselError
 from covsel_dist.numerics import vectors
+from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.vectors import half_power, load, store
 from covsel_dist.selection.kernel import local_constant, local_linear, problem, search
 from covsel_dist.selection.kernel.fit import KernelRegression
 from covsel_dist.selection.kernel.selector import kernel
@@ -104,6 +106,38 @@ def test_gradient_is_the_slope_of_the_plain_formula(linear, sharpest, seed, kind
     slopes = [(exact(theta + h) - exact(theta - h)) / 2e-5 for h in steps]
     _, gradient = loss_and_gradient(regression.problem, theta, linear)
     assert gradient == pytest.approx(slopes, rel=1e-3, abs=1e-3)
+
+
+@pytest.mark.parametrize("distance", [0, 10, 30, 100, 300])
+@pytest.mark.parametrize("theta", [0.01, 1, 300])
+def test_gradient_with_a_remote_cluster(distance, theta):
+    """Squares that far out would cancel, if the distances within the cluster were expanded."""
+    x, noise = np.random.default_rng(8).normal(size=(2, 201))
+    y = np.sin(2 * x) + noise / 5
+    x[:9] += distance
+    step = make_step({"x": x}, y)
+    regression = KernelRegression(step)
+    up, down = (
+        oracles.local_constant_cv(step.covariates, y, regression.bandwidths(np.array([at])))
+        for at in (theta * 1.0001, theta * 0.9999)
+    )
+    _, gradient = loss_and_gradient(regression.problem, np.array([theta], dtype=float))
+    slope = (up - down) / (2e-4 * theta) * len(y) / y.var()
+    assert gradient.item() == pytest.approx(slope, rel=1e-3)
+
+
+@jit
+def half_powers(exponents):
+    for at in range(0, len(exponents), vectors.LANES):
+        store(exponents, at, half_power(load(exponents, at)))
+
+
+def test_the_polynomial_for_the_exponential():
+    halvings = np.r_[np.arange(64), np.linspace(0, 120, 2**18)].astype(np.float32)
+    found = halvings * np.float32(vectors.HALVING)
+    half_powers(found)
+    assert found[:64].tolist() == [2.0**-k for k in range(64)]
+    assert np.abs(found / np.exp2(-halvings.astype(float)) - 1).max() < 4e-6
 
 
 @pytest.mark.parametrize("blocks", [0, 4])

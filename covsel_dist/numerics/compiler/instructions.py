@@ -15,7 +15,7 @@ from numba.cpython import builtins
 from numba.extending import models, register_model
 from numba.np import arrayobj
 
-from covsel_dist.numerics.vectors import LANES
+from covsel_dist.numerics.vectors import LANES, QUARTER
 
 # An intrinsic is called without its first parameter, which Numba's annotations do not tell.
 intrinsic: Any = extending.intrinsic
@@ -23,9 +23,9 @@ intrinsic: Any = extending.intrinsic
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(ir.IntType(32), LANES)
 
-# 2^−f on [−½, ½], highest power first: the minimax fit, with relative error under 3e-6.
-_EXP2 = (0.009570101, -0.055917860, 0.240247448, -0.693121815, 0.999999261)
-_ROUNDER = 1.5 * 2**23  # adding it leaves the nearest integer in the low bits
+# 2^−f + f/2 in powers of 1 + f, the highest first: the minimax fit that is exact at f = 0 and 1.
+_EXP2 = (0.00677787373, -0.0802391768, 0.439455956, -0.858361781, 1.49236715)
+_ONE = 0x3F800000  # the bits of 1.0
 _CACHE_LINE = 64  # new arrays start on one, so that no vector load straddles two
 
 
@@ -111,13 +111,14 @@ def magnitude(_: Any, a: Any) -> Any:
 @intrinsic
 def half_power(_: Any, exponent: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        shifted = builder.fadd(args[0], _constant(_ROUNDER))
-        fraction = builder.fsub(args[0], builder.fsub(shifted, _constant(_ROUNDER)))
+        # As an integer, the exponent k + f has k where a float has its power, and f in its digits.
+        # Taking it from a float's bits halves that float k times, and takes f/2 from it.
+        bits = builder.fptosi(args[0], _INTS)
+        fraction = builder.bitcast(builder.or_(bits, ir.Constant(_INTS, [_ONE] * LANES)), _FLOATS)
         value = _constant(_EXP2[0])
         for coefficient in _EXP2[1:]:
             value = _multiply_add(builder, value, fraction, _constant(coefficient))
-        whole = builder.shl(builder.bitcast(shifted, _INTS), ir.Constant(_INTS, [23] * LANES))
-        return builder.bitcast(builder.sub(builder.bitcast(value, _INTS), whole), _FLOATS)
+        return builder.bitcast(builder.sub(builder.bitcast(value, _INTS), bits), _FLOATS)
 
     return _vector(exponent), emit
 
@@ -164,19 +165,38 @@ def _fold_each(builder: Any, a: Any, b: Any, width: int, count: int) -> Any:
     return builder.fadd(*(builder.shuffle_vector(a, b, half) for half in halves))
 
 
+def _quarters(builder: Any, value: Any) -> list[Any]:
+    index = ir.VectorType(ir.IntType(32), QUARTER)
+    places = (ir.Constant(index, list(range(a, a + QUARTER))) for a in range(0, LANES, QUARTER))
+    return [builder.shuffle_vector(value, value, lanes) for lanes in places]
+
+
 @intrinsic
-def add_totals(_: Any, array: Any, offset: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def add_quarters(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
-        width = LANES // 4
-        w, x, y, z = (_fold(builder, value, width) for value in args[2:])
-        pairs = (_fold_each(builder, *pair, width, 2 * width) for pair in ((w, x), (y, z)))
-        sums = _fold_each(builder, next(pairs), next(pairs), width // 2, 2 * width)
+        parts = _quarters(builder, args[2])
+        at = _address(context, builder, array, *args[:2])
+        at = builder.bitcast(at, parts[0].type.as_pointer())
+        sums = builder.load(at, align=4)
+        for part in parts:
+            sums = _add(builder, sums, part)
+        builder.store(sums, at, align=4)
+
+    return types.none(array, types.intp, _vector), emit
+
+
+@intrinsic
+def store_totals(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        w, x, y, z = _quarters(builder, args[2])
+        pairs = (_fold_each(builder, *pair, QUARTER, 2 * QUARTER) for pair in ((w, x), (y, z)))
+        sums = _fold_each(builder, next(pairs), next(pairs), QUARTER // 2, 2 * QUARTER)
         while (count := sums.type.count) > 4:
             sums = _fold_each(builder, sums, sums, count // 4, count)
         at = builder.bitcast(_address(context, builder, array, *args[:2]), sums.type.as_pointer())
-        builder.store(builder.fadd(builder.load(at, align=4), sums), at, align=4)
+        builder.store(sums, at, align=4)
 
-    return types.none(array, types.intp, a, b, c, d), emit
+    return types.none(array, types.intp, _vector), emit
 
 
 @intrinsic

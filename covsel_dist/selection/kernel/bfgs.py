@@ -32,15 +32,15 @@ class Starts(NamedTuple):
 
 def make_starts(count: int, upper: Array) -> Starts:
     """Room for `count` starts. Set a start's `point` and `trial` to begin it."""
-    p, unknown = len(upper), np.array([[math.inf], [math.inf]]).repeat(count, axis=1)
+    p = len(upper)
     return Starts(
         upper,
         np.zeros((count, p)),
-        unknown[0],
+        np.full(count, math.inf),
         np.zeros((count, p)),
         np.empty((count, p, p)),
         np.zeros((count, p)),
-        unknown[1],
+        np.full(count, math.inf),
         np.zeros(count, dtype=np.int64),
         np.empty((count, 6, p)),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist.numerics.jit import jit_sums
-from covsel_dist.selection.kernel.local_constant import add_moments, relative_weights
+from covsel_dist.selection.kernel.one_cell import add_moments, relative_weights
 from covsel_dist.selection.kernel.problem import Problem
 
 # Penalises the slopes just enough to define a fit on fewer neighbours than slopes.

@@ -13,7 +13,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates, Kind
 from covsel_dist.numerics.jit import jit
-from covsel_dist.numerics.vectors import LANES
+from covsel_dist.numerics.vectors import LANES, QUARTER
 
 _JOINT_LEVELS = 16  # of the categorical covariates that share one look-up table
 _CACHED_WEIGHTS = 2**20  # a fixed budget, so memory stays O(n·p); the rest are recomputed
@@ -26,6 +26,7 @@ class Problem(NamedTuple):
     rows: int
     categorical: int  # these covariates come first
     x: Array  # (covariate, cell)
+    farthest: Array  # (covariate): the largest |x|
     reach: Array  # the largest distance on a categorical covariate: 1 if it is unordered
     size: Array  # (cell): its number of rows
     total: Array  # (response, cell): the sum of the response
@@ -42,12 +43,12 @@ class Problem(NamedTuple):
 class Workspace(NamedTuple):
     """Scratch arrays for the passes over one problem. Not to be shared between threads."""
 
-    weights: Array  # one block for those past the budget, then the cached blocks
-    products: Array  # (cell in a block, lane)
+    weights: Array  # a block for passing use, such as weights past the budget; then the cache
     table: Array  # (entry, lane): its part of the exponent
     tally: Array  # (entry, lane): its sum of products
     moments: Array  # (covariate, lane)
-    scaled: Array  # the continuous part of x, times the root of θ
+    scaled: Array  # (tile, covariate, lane): the continuous part of x, times the root of θ
+    partial: Array  # (2, cell, QUARTER): sums along rows, which are 0 between passes
     sums: Array  # (2, cell): the kernel sums of the response and of 1
     slopes: Array  # (2, cell): the derivatives of the loss by those sums
     errors: Array  # (cell): its part of the loss
@@ -100,9 +101,11 @@ def _lay_out(
             edges[cells] = i
     width = (cells + LANES - 1) // LANES * LANES
     x, size = np.zeros((p, width), np.float32), np.zeros(width, np.float32)
+    farthest = np.zeros(p, np.float32)
     for k in range(p):
         for i in range(cells):
             x[k, i] = rounded[k, edges[i]]
+            farthest[k] = max(farthest[k], abs(x[k, i]))
     for i in range(cells):
         size[i] = edges[i + 1] - edges[i]
     total, scatter, variance = _pooled(responses, edges, cells, width)
@@ -113,6 +116,7 @@ def _lay_out(
         n,
         categorical,
         x,
+        farthest,
         reach,
         size,
         total,
@@ -191,11 +195,11 @@ def make_workspace(problem: Problem) -> Workspace:
     entries = problem.start[-1] + problem.stride[-1] * problem.levels[-1] if categorical else 1
     return Workspace(
         np.empty(LANES * LANES + cached, np.float32),
-        np.empty(LANES * LANES, np.float32),
         np.zeros(entries * LANES, np.float32),
         np.empty(entries * LANES, np.float32),
         np.empty(p * LANES, np.float32),
-        np.empty((p - categorical, width), np.float32),
+        np.empty((width // LANES, p - categorical, LANES), np.float32),
+        np.zeros((2, width + LANES // 2, QUARTER), np.float32),
         # The padding has no error and no slope.
         np.zeros((2, width), np.float32),
         np.zeros((2, width), np.float32),
