@@ -30,11 +30,12 @@ class Distribution:
 
 
 def _bernoulli(z: Array, p: Any) -> Array:
-    if np.ndim(p) or not 1e-6 < p < 1 - 1e-6:
-        return (ndtr(-z) < p) * 1.0
     # With one probability there is a threshold, and only next to it can rounding matter.
-    above = z + special.ndtri(p)
-    return (ndtr(-z) < p if np.abs(above).min(initial=1) < 1e-8 else above > 0) * 1.0
+    if not np.ndim(p) and 1e-6 < p < 1 - 1e-6:
+        above = z + special.ndtri(p)
+        if not np.abs(above).min(initial=1) < 1e-8:
+            return (above > 0) * 1.0
+    return (ndtr(-z) < p) * 1.0
 
 
 def _category(z: Array, *probabilities: Any) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 from covsel_dist._covariates import Array
 from covsel_dist.numerics.jit import jit, jit_sums
 from covsel_dist.selection.lasso import cholesky
+from covsel_dist.selection.lasso.columns import combine, four_products, inner_products, padded_rows
 
 MOST_ACTIVE = 2000
 
@@ -57,12 +58,6 @@ class State(NamedTuple):
     by_slot: Array  # (4, slot): scratch
     weighted: Array  # (4, row): scratch, for the terms that are entering
     crossed: Array  # (4, slot): their products with active ones
-
-
-@jit
-def padded_rows(count: int, n: int) -> Array:
-    """Zeros, in lines of at least n that each start on a cache line. They are read far faster."""
-    return np.zeros((count, (n + 7) // 8 * 8))
 
 
 def make_state(x: Array, y: Array, training: Array, logit: bool) -> State:
@@ -166,7 +161,7 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
             continue
 
         shift = state.weighted[0, : len(state.y)]
-        _combine(state.x, active, state.size[0], step, shift)
+        combine(state.x, active, state.size[0], step, shift)
         rise = 0.0
         for a in range(state.size[0]):
             rise += penalty * pull[a] * step[a]
@@ -265,7 +260,7 @@ def _refresh(state: State, terms: Array) -> None:
     for term in terms:
         state.stale[count] = term
         count += not state.fresh[term]
-    _products(state.x, state.stale, count, state.residual, state.products)
+    inner_products(state.x, state.stale, count, state.residual, state.products)
     for k in range(count):
         state.gradient[state.stale[k]], state.fresh[state.stale[k]] = state.products[k], True
 
@@ -303,9 +298,9 @@ def _cross(state: State, terms: Array, known: int) -> None:
         for i in range(n):
             out[i] = state.weights[i] * column[i]
         if len(terms) == 1:
-            _products(x, state.active, known, out[:n], crossed[place])
+            inner_products(x, state.active, known, out[:n], crossed[place])
     for a in range(known if len(terms) > 1 else 0):
-        four = _four(weighted, 0, 1, 2, 3, x[state.active[a], :n])
+        four = four_products(weighted, 0, 1, 2, 3, x[state.active[a], :n])
         crossed[0, a], crossed[1, a], crossed[2, a], crossed[3, a] = four
 
 
@@ -318,7 +313,7 @@ def _factor_row(state: State, slot: int, place: int, known: int) -> float:
     row, weighted = state.factor[slot * (slot + 1) // 2 :], state.weighted[place, : len(state.y)]
     for a in range(known):
         row[a] = state.crossed[place, a]
-    _products(state.x, state.active[known:], slot + 1 - known, weighted, row[known:])
+    inner_products(state.x, state.active[known:], slot + 1 - known, weighted, row[known:])
     whole = row[slot]
     left = max(whole - cholesky.forward(state.factor, slot, row), 0.0)
     row[slot] = math.sqrt(left + _DAMPING * whole)
@@ -382,40 +377,3 @@ def _exp_minus(a: float) -> float:
     for _ in range(8):
         value *= value
     return value
-
-
-@jit
-def _products(x: Array, terms: Array, count: int, vector: Array, out: Array) -> None:
-    """The inner product of a vector with each of the first `count` listed terms."""
-    for a in range(0, count, 4):
-        b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
-        out[a], out[b], out[c], out[d] = _four(x, terms[a], terms[b], terms[c], terms[d], vector)
-
-
-@jit_sums
-def _four(
-    x: Array, a: int, b: int, c: int, d: int, vector: Array
-) -> tuple[float, float, float, float]:
-    first = second = third = fourth = 0.0
-    for i in range(len(vector)):
-        first += x[a, i] * vector[i]
-        second += x[b, i] * vector[i]
-        third += x[c, i] * vector[i]
-        fourth += x[d, i] * vector[i]
-    return first, second, third, fourth
-
-
-@jit_sums
-def _combine(x: Array, terms: Array, count: int, coefficients: Array, out: Array) -> None:
-    """The sum of the first `count` listed terms, each times its coefficient."""
-    for i in range(len(out)):
-        out[i] = 0.0
-    for a in range(0, count - 3, 4):
-        p, q, r, s = terms[a], terms[a + 1], terms[a + 2], terms[a + 3]
-        u, v, w, z = coefficients[a], coefficients[a + 1], coefficients[a + 2], coefficients[a + 3]
-        for i in range(len(out)):
-            out[i] += u * x[p, i] + v * x[q, i] + w * x[r, i] + z * x[s, i]
-    for a in range(count - count % 4, count):
-        p, u = terms[a], coefficients[a]
-        for i in range(len(out)):
-            out[i] += u * x[p, i]

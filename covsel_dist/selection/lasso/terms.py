@@ -7,7 +7,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates, standardize
 from covsel_dist._errors import CovselError, counted
-from covsel_dist.selection.lasso.solver import padded_rows
+from covsel_dist.selection.lasso.columns import padded_rows
 
 MOST_TERMS = 25_000
 MOST_VALUES = 50_000_000  # rows times terms
