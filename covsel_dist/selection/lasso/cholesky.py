@@ -1,4 +1,8 @@
-"""A Cholesky factor that gains and loses variables. Row i is stored from position i(i + 1)/2."""
+"""A Cholesky factor that gains and loses variables.
+
+Row i is stored from position i(i + 1)/2. The diagonal is kept as its reciprocals, since each step
+of a solution would otherwise wait for a division.
+"""
 
 import math
 
@@ -15,7 +19,7 @@ def forward(factor: Array, size: int, vector: Array) -> float:
         value = vector[i]
         for j in range(i):
             value -= row[j] * vector[j]
-        vector[i] = value / row[i]
+        vector[i] = value * row[i]
         length += vector[i] * vector[i]
     return length
 
@@ -25,7 +29,7 @@ def backward(factor: Array, size: int, vector: Array) -> None:
     """Replace the vector by L⁻ᵀ times it."""
     for i in range(size - 1, -1, -1):
         row = factor[i * (i + 1) // 2 :]
-        value = vector[i] = vector[i] / row[i]
+        value = vector[i] = vector[i] * row[i]
         for j in range(i):
             vector[j] -= row[j] * value
 
@@ -41,5 +45,6 @@ def remove(factor: Array, size: int, gone: int, cosines: Array, sines: Array) ->
         for j in range(gone, i - 1):
             new[j] = cosines[j] * carried + sines[j] * old[j + 1]
             carried = cosines[j] * old[j + 1] - sines[j] * carried
-        length = math.sqrt(carried * carried + old[i] * old[i])
-        cosines[i - 1], sines[i - 1], new[i - 1] = carried / length, old[i] / length, length
+        diagonal = 1.0 / old[i]
+        new[i - 1] = inverse = 1.0 / math.sqrt(carried * carried + diagonal * diagonal)
+        cosines[i - 1], sines[i - 1] = carried * inverse, diagonal * inverse

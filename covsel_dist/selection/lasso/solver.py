@@ -26,6 +26,7 @@ _ALIASED = 1e-8
 _SLOW = 0.1  # a smaller fall in the Newton decrement calls for a fresh Hessian
 _MOST_ENTRIES = 16  # at a time
 _MOST_STEPS = 1000
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
 
 
 class State(NamedTuple):
@@ -316,7 +317,7 @@ def _factor_row(state: State, slot: int, place: int, known: int) -> float:
     inner_products(state.x, state.active[known:], slot + 1 - known, weighted, row[known:])
     whole = row[slot]
     left = max(whole - cholesky.forward(state.factor, slot, row), 0.0)
-    row[slot] = math.sqrt(left + _DAMPING * whole)
+    row[slot] = 1.0 / math.sqrt(left + _DAMPING * whole)
     return left / whole
 
 
@@ -371,9 +372,9 @@ def _evaluate(state: State) -> None:
 def _exp_minus(a: float) -> float:
     """e^−a for a ≥ 0, to 1e-13 and no less than e^−36, in a form that the compiler vectorises."""
     t = (a if a < 36.0 else 36.0) / -256
-    value = 1.0
-    for k in range(9, 0, -1):
-        value = 1.0 + value * t * (1.0 / k)
+    value = 0.0
+    for coefficient in _EXP_SERIES:
+        value = value * t + coefficient
     for _ in range(8):
         value *= value
     return value
