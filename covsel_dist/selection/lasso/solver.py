@@ -17,7 +17,7 @@ import numpy as np
 from covsel_dist._covariates import Array
 from covsel_dist.numerics.jit import jit, jit_sums
 from covsel_dist.selection.lasso import cholesky
-from covsel_dist.selection.lasso.columns import combine, four_products, inner_products, padded_rows
+from covsel_dist.selection.lasso.columns import combine, cross_products, inner_products, padded_rows
 
 MOST_ACTIVE = 2000
 
@@ -300,9 +300,8 @@ def _cross(state: State, terms: Array, known: int) -> None:
             out[i] = state.weights[i] * column[i]
         if len(terms) == 1:
             inner_products(x, state.active, known, out[:n], crossed[place])
-    for a in range(known if len(terms) > 1 else 0):
-        four = four_products(weighted, 0, 1, 2, 3, x[state.active[a], :n])
-        crossed[0, a], crossed[1, a], crossed[2, a], crossed[3, a] = four
+    if len(terms) > 1:
+        cross_products(x, state.active, known, weighted, crossed)
 
 
 @jit_sums
