@@ -44,6 +44,7 @@ def serve(marker_path: str) -> None:
 
         own_globals()
         import_module("covsel_dist.engine.repeating")  # with all that a replicate needs
+        import_module("covsel_dist.numerics.compiler.pipeline")
         with imports_set_aside(watch.paused):
             while request := requests.get(timeout=_IDLE_SECONDS):
                 send(replies, pickle.dumps(_answer(pickle.loads(request), watch)))

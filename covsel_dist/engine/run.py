@@ -115,7 +115,7 @@ def run(
         # A new store surely needs workers. Theirs and the driver's imports then run side by side.
         is_new = venue.is_local and _is_new(storage)
         head_start = stack.enter_context(started_early()) if is_new else lambda count: None
-        head_start(min(venue.local_cores, _FIRST_WORKERS))
+        head_start(min(venue.local_cores - 1, _FIRST_WORKERS))  # the driver keeps a core
         from covsel_dist.engine.driver import Driver
         from covsel_dist.store.reader import open_stored
 
