@@ -122,19 +122,17 @@ def run(
     """Run a study, or whatever its store still lacks, and print the summary."""
     restart_for_own_functions(study)
     try:
-        from covsel_dist.engine.run import run
+        from covsel_dist.engine.run import complete
+        from covsel_dist.engine.venue import Venue, queue_from
 
-        results = run(
+        storage = complete(
             study,
             store,
+            part,
+            Venue(workers, scheduler, queue=queue_from(cluster), wait=wait),
             replicates=replicates,
             seed=seed,
             scenarios=scenario or (),
-            part=part,
-            workers=workers,
-            scheduler=scheduler,
-            cluster=cluster,
-            wait=wait,
             time_limit=time_limit,
             retry_failed=retry_failed,
             redo=redo or (),
@@ -149,8 +147,9 @@ def run(
     elif not quiet:
         from covsel_dist.performance.results import narrow
         from covsel_dist.reporting.summary import summary_text
+        from covsel_dist.store.reader import open_stored
 
-        print(summary_text(narrow(results, scenario=scenario)), end="")
+        print(summary_text(narrow(open_stored(storage), scenario=scenario)), end="")
 
 
 @app.command()

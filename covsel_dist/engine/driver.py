@@ -28,7 +28,7 @@ class Driver:
     def __init__(
         self, study: StudyLike, share: Part | None, redo: Iterable[str], **given: Any
     ) -> None:
-        given |= {key: reusable(given[key]) for key in ("methods", "estimators")}
+        given |= {key: reusable(given.get(key)) for key in ("methods", "estimators")}
         self._study = loaded = build_study(study, **given)
         self._load_again, self._share = partial(load_study, study, **given), share
         if share and loaded.document.stop:

@@ -106,7 +106,38 @@ def run(
     >>> results["true_effect"].item()
     2.0
     """
-    venue = Venue(workers, scheduler, client, queue_from(cluster), wait)
+    storage = complete(
+        study,
+        store,
+        part,
+        Venue(workers, scheduler, client, queue_from(cluster), wait),
+        retry_failed=retry_failed,
+        progress=progress,
+        redo=[redo] if isinstance(redo, str) else redo,
+        scenarios=[scenarios] if isinstance(scenarios, str) else list(scenarios),
+        replicates=replicates,
+        seed=seed,
+        time_limit=time_limit,
+        methods=methods,
+        estimators=estimators,
+        generator=generator,
+    )
+    from covsel_dist.store.reader import open_stored
+
+    return open_stored(storage)
+
+
+def complete(
+    study: StudyLike,
+    store: str | PathLike[str] | None,
+    part: str | tuple[int, int] | None,
+    venue: Venue,
+    *,
+    retry_failed: bool,
+    progress: bool,
+    **given: Any,
+) -> Storage:
+    """As `run`, but without reading the results back. `given` is for the `Driver`."""
     share = None if part is None else parse_part(part)
     name = Path(study_name(study)).stem
     default = share.store_name(name) if share else f"{name}.zarr"
@@ -117,24 +148,12 @@ def run(
         head_start = stack.enter_context(started_early()) if is_new else lambda count: None
         head_start(min(venue.local_cores - 1, _FIRST_WORKERS))  # the driver keeps a core
         from covsel_dist.engine.driver import Driver
-        from covsel_dist.store.reader import open_stored
 
-        driver = Driver(
-            study,
-            share,
-            redo=[redo] if isinstance(redo, str) else redo,
-            scenarios=[scenarios] if isinstance(scenarios, str) else list(scenarios),
-            replicates=replicates,
-            seed=seed,
-            time_limit=time_limit,
-            methods=methods,
-            estimators=estimators,
-            generator=generator,
-        )
+        driver = Driver(study, share, **given)
         stack.enter_context(driver.rehearsal(venue))
         head_start(min(venue.local_cores, driver.replicates))
         driver.fill(storage, venue, stack, retry_failed, progress)
-    return open_stored(storage)
+    return storage
 
 
 def _is_new(storage: Storage) -> bool:
