@@ -4,7 +4,7 @@
     python -m venv ../earlier && ../earlier/bin/pip install ../release
     python benchmarks/against_release.py ../earlier/bin/python [PART]...
 
-Times are by the clock, and a command's is the best of three turns. A first command has an empty
+Times are by the clock, and a command's is the mean of five turns. A first command has an empty
 cache of compiled code. The exit status is 1 if an answer of the earlier release is missing or
 differs in any bit, except where the kernel's search has ended in other sets. To time AVX2, set
 NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
@@ -29,7 +29,7 @@ from measuring import drawn, saved
 
 import covsel_dist
 
-TURNS = 3
+TURNS = 5
 ANALYZE = [
     *("analyze", "../nhefs.csv", "--treatment=qsmk", "--outcome=wt82_71", "--json"),
     "--covariate=sex,race,age,education,smokeintensity,smokeyrs,exercise,active,wt71",
@@ -67,7 +67,7 @@ class Version:
 
 def compare(work: str, versions: list[Version], timed: Callable[[Version], float]) -> None:
     turns = np.array([[timed(version) for version in versions] for _ in range(TURNS)])
-    show(work, *turns.min(axis=0))
+    show(work, *turns.mean(axis=0))
     print("  turn by turn:", ", ".join(f"{before / now:.2f}×" for before, now in turns))
 
 
