@@ -12,7 +12,7 @@ from covsel_dist._covariates import take_rows
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method, configure
 from covsel_dist.analysis.findings import Adjusted, EffectRow, Failure, Interval, Results
-from covsel_dist.analysis.plan import Estimation
+from covsel_dist.analysis.plan import SMALL_TABLE, Estimation
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.selecting import Selecting
 from covsel_dist.estimation.answers import estimate_with_means
@@ -27,11 +27,6 @@ NO_SET = "none"  # that of the unadjusted comparison
 def contrasts(arms: int) -> list[Contrast]:
     """Every pair of arms, the later against the earlier."""
     return [(later, earlier) for earlier, later in combinations(range(arms), 2)]
-
-
-def is_quick(estimator: Method) -> bool:
-    """Whether it takes its set as given, and does not select again."""
-    return not estimator.record.reselections(estimator.all_settings)
 
 
 class NoAnswerError(CovselError):
@@ -87,14 +82,17 @@ class Effects:
         estimates: list[EffectRow] = []
         failed: list[Failure] = []
         best = self.estimation.recommended
-        # In a first run, the other estimators are compiled while those that select again work.
         pairs = self.estimation.pairs(self._labels, self.adjust_for)
-        slow_first = sorted(range(len(pairs)), key=lambda k: is_quick(pairs[k][1]))
+        order = list(range(len(pairs)))
+        # In a first run, one estimator can work on every set while the next is being compiled.
+        # With a large table it matters more to learn early that the recommended one refuses.
+        if self.table.covariates.values.size <= SMALL_TABLE:
+            order.sort(key=lambda k: self.estimation.estimators.index(pairs[k][1]))
         for contrast in contrasts(len(self.table.arms)):
             estimates.append(self._row(configure("estimator", "unadjusted"), NO_SET, contrast))
             rows: dict[int, EffectRow] = {}
             refusals: dict[int, Failure] = {}
-            for k in slow_first:
+            for k in order:
                 label, estimator = pairs[k]
                 progress.begin(f"Estimating by {estimator.name} on {label}")
                 recommended = label == self.adjust_for and estimator is best

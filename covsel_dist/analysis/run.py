@@ -10,9 +10,8 @@ from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method, check_features, check_kinds
 from covsel_dist._records import FEATURES
 from covsel_dist.analysis import workload
-from covsel_dist.analysis.confounding import assess
 from covsel_dist.analysis.diagnostics import diagnose, weighting_estimator
-from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts, is_quick
+from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts
 from covsel_dist.analysis.findings import Findings, Results, plain
 from covsel_dist.analysis.loss import predictable_loss
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
@@ -35,8 +34,7 @@ def run(
     note: Callable[[str], None] = lambda text: None,
 ) -> Findings:
     """`warn` and `note` hear of each matter as it arises, so that the user can stop early."""
-    asked = plan.estimation.estimators if plan.estimation else []
-    methods = [plan.method, *sorted(asked, key=is_quick)]
+    methods = [plan.method, *(plan.estimation.estimators if plan.estimation else ())]
     with use_threads(plan.threads), rehearsed(methods, plan.threads or available_cores()):
         table = prepare(data, treatment, outcome, options)
         for text in table.notes:
@@ -120,6 +118,9 @@ def _select(selecting: Selecting, plan: Plan, warn: Callable[[str], None]) -> Se
 def _estimate(
     selecting: Selecting, sets: Sets, estimation: Estimation, adjust_for: str, progress: Progress
 ) -> tuple[Results, list[str]]:
+    # SciPy's root finder takes a while to import, and by now the compiling is under way.
+    from covsel_dist.analysis.confounding import assess
+
     effects = Effects(selecting, selecting.members(sets), estimation, adjust_for)
     found: Results = {
         "estimand": estimation.estimand,
