@@ -3,15 +3,16 @@
 A new process would first spend a second on imports.
 """
 
+import mmap
 import os
 import pickle
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
+from itertools import chain
 from typing import BinaryIO, TypeVar
 
 from covsel_dist.numerics.processes import die_with_parent
@@ -35,26 +36,31 @@ def in_parallel(
 ) -> list[T]:
     """Each task's answer. Those at the positions `stay`, which may read files, are done here.
 
-    So is the share of a copy that fails, which lets an error be raised as if there were no copies.
+    The others go, in order, to whichever process is free. The work of a copy that fails is done
+    again here, which lets an error be raised as if there were no copies.
     """
     count = min(available_cores(), len(tasks) // _LEAST_SHARE, _MOST_PROCESSES) if may_fork() else 1
-    shares: list[list[int]] = [list(stay), *([] for _ in range(count - 1))]
-    for k in range(len(tasks)):
-        if k not in stay:
-            shares[min(range(len(shares)), key=lambda s: len(shares[s]))].append(k)
+    # The copies share these flags. They need no lock, since a task done twice does no harm.
+    taken = mmap.mmap(-1, len(tasks) or 1)
+    for k in stay:
+        taken[k] = 1
 
-    def answer(share: list[int]) -> dict[int, T]:
-        return {k: tasks[k]() for k in share}
+    def take() -> Iterator[int]:
+        for k in range(len(tasks)):
+            if not taken[k]:
+                taken[k] = 1
+                yield k
 
     answers: dict[int, T] = {}
-    with ExitStack() as stack:
+    with taken, ExitStack() as stack:
         pipes = []
         with suppress(OSError):  # no more processes are allowed
-            for share in shares[1:]:
-                pipes.append(fork(partial(answer, share), stack))
-        for done, k in enumerate(shares[0], 1):
+            for _ in range(count - 1):
+                pipes.append(fork(lambda: {k: tasks[k]() for k in take()}, stack))
+        for k in chain(stay, take()):
             answers[k] = tasks[k]()
-            progress(done / len(shares[0]))
+            waiting = sum(one not in answers for one in stay)
+            progress((sum(taken[:]) - waiting) / len(tasks))
         for pipe in pipes:
             with suppress(EOFError, pickle.UnpicklingError):
                 answers |= pickle.load(pipe)

@@ -20,16 +20,45 @@ def printed(code):
 
 def test_answers_keep_their_order_and_some_tasks_stay():
     code = """
-tasks = [lambda k=k: (k, os.getpid()) for k in range(12)]
+import multiprocessing
+met, waited = multiprocessing.Barrier(3), []
+def task(k):
+    if not waited:  # or one process might take every task
+        waited.append(met.wait(60))
+    return k, os.getpid()
+tasks = [lambda k=k: task(k) for k in range(12)]
 numbers, pids = zip(*forks.in_parallel(tasks, stay=[1, 2]))
 print(numbers == tuple(range(12)), len(set(pids)), pids[1] == pids[2] == parent)"""
     assert printed(code) == "True 3 True"
 
 
+def test_no_task_waits_behind_a_long_one():
+    code = """
+import multiprocessing
+last = multiprocessing.Event()
+print(forks.in_parallel([lambda: last.wait(60), *[int] * 10, last.set], stay=[0])[0])"""
+    assert printed(code) == "True"
+
+
+def test_progress_rises_to_the_whole():
+    code = """
+shares = []
+forks.available_cores = lambda: 1
+forks.in_parallel([int] * 4, [2, 3], shares.append)
+print(shares, forks.in_parallel([]))"""
+    assert printed(code) == "[0.25, 0.5, 0.75, 1.0] []"
+
+
 def test_the_work_of_a_copy_that_dies_is_done_here():
     code = """
-task = lambda: 1 if os.getpid() == parent else os.kill(os.getpid(), signal.SIGKILL)
-print(sum(forks.in_parallel([task] * 12)))"""
+def task():
+    if os.getpid() != parent:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return 1
+def until_a_copy_has_died():
+    os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOWAIT)
+    return 1
+print(sum(forks.in_parallel([until_a_copy_has_died, *[task] * 11], stay=[0])))"""
     assert printed(code) == "12"
 
 
