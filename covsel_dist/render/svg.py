@@ -29,6 +29,10 @@ _CURVES = {Path.MOVETO: "M", Path.LINETO: "L", Path.CURVE3: "Q", Path.CURVE4: "C
 
 def as_svg(figure: Figure) -> str:
     figure.set_dpi(72)
+    for ax in figure.axes:
+        for axis in (ax.xaxis, ax.yaxis):
+            if not axis.get_label_text():  # Matplotlib would measure the ticks to find it a place
+                axis.set_label_coords(0.5, 0.5)
     canvas = _Canvas(figure)
     figure.draw(canvas.renderer)
     return canvas.renderer.document()
