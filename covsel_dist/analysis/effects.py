@@ -12,7 +12,7 @@ from covsel_dist._covariates import take_rows
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method, configure
 from covsel_dist.analysis.findings import Adjusted, EffectRow, Failure, Interval, Results
-from covsel_dist.analysis.plan import SMALL_TABLE, Estimation
+from covsel_dist.analysis.plan import Estimation, is_small
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.selecting import Selecting
 from covsel_dist.estimation.answers import estimate_with_means
@@ -86,7 +86,7 @@ class Effects:
         order = list(range(len(pairs)))
         # In a first run, one estimator can work on every set while the next is being compiled.
         # With a large table it matters more to learn early that the recommended one refuses.
-        if self.table.covariates.values.size <= SMALL_TABLE:
+        if is_small(self.table):
             order.sort(key=lambda k: self.estimation.estimators.index(pairs[k][1]))
         for contrast in contrasts(len(self.table.arms)):
             estimates.append(self._row(configure("estimator", "unadjusted"), NO_SET, contrast))

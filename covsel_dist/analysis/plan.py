@@ -24,6 +24,10 @@ MOST_SUBSAMPLES = 1000
 SMALL_TABLE = 50_000  # rows times covariates, up to which every built-in step is quick
 
 
+def is_small(table: Table) -> bool:
+    return table.covariates.values.size <= SMALL_TABLE
+
+
 @dataclass(frozen=True)
 class Estimation:
     estimators: list[Method]
@@ -41,8 +45,7 @@ class Estimation:
             if self.by_default and not given and not set(features) <= set(method.record.honours):
                 continue
             check_features(method, features)
-            small = table.covariates.values.size <= SMALL_TABLE
-            added = method.record.for_small_tables(given) if small else {}
+            added = method.record.for_small_tables(given) if is_small(table) else {}
             estimators.append(replace(method, settings={**method.settings, **added}))
             kept.append(given)
         return replace(self, estimators=estimators, given=kept)
@@ -95,6 +98,11 @@ class Plan:
                 f"'{self.method.name}' selects one set, so there is no union of X_T and X_Y. "
                 f"Leave out {option('union', True)}."
             )
+
+    @property
+    def methods(self) -> list[Method]:
+        """The selector, and then any estimators."""
+        return [self.method, *(self.estimation.estimators if self.estimation else ())]
 
     @property
     def adjust_for(self) -> str:

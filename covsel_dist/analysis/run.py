@@ -34,8 +34,7 @@ def run(
     note: Callable[[str], None] = lambda text: None,
 ) -> Findings:
     """`warn` and `note` hear of each matter as it arises, so that the user can stop early."""
-    methods = [plan.method, *(plan.estimation.estimators if plan.estimation else ())]
-    with use_threads(plan.threads), rehearsed(methods, plan.threads or available_cores()):
+    with use_threads(plan.threads), rehearsed(plan.methods, plan.threads or available_cores()):
         table = prepare(data, treatment, outcome, options)
         for text in table.notes:
             note(text)
@@ -139,11 +138,10 @@ def _estimate(
 
 def _unknown_ways(plan: Plan, features: list[str]) -> list[str]:
     """A user's function is handed the features, but nothing tells whether it uses them."""
-    methods = [plan.method, *(plan.estimation.estimators if plan.estimation else ())]
     return [
         f"Your function '{method.name}' is given the {' and '.join(lacking)}. Its answers allow "
         "for them only if it uses them."
-        for method in methods
+        for method in plan.methods
         if (lacking := [FEATURES[f] for f in features if f not in method.record.honours])
     ]
 
