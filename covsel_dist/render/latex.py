@@ -109,7 +109,7 @@ def _latex(text: str) -> str:
 def _number(text: str) -> str:
     if text == MISSING:
         return "--"
-    return re.sub(r"e(-?\d+)$", r"$\\times10^{\1}$", re.sub("^-", "$-$", text))
+    return re.sub(r"e(-?\d+)$", r"$\\times10^{\1}$", re.sub("^-", "$-$", _latex(text)))
 
 
 def _error(entry: Entry) -> str:
