@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import io
 import math
 import os
 import pickle
@@ -32,6 +33,12 @@ def serve(marker_path: str) -> None:
     incoming, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    sys.stdout = sys.stderr = io.TextIOWrapper(
+        io.BufferedWriter(_Log(2, "w", closefd=False)),
+        sys.stderr.encoding,
+        "backslashreplace",
+        line_buffering=True,
+    )
     marker = Marker(marker_path)
     with suppress(OSError):
         os.unlink(marker_path)
@@ -49,6 +56,16 @@ def serve(marker_path: str) -> None:
             while request := requests.get(timeout=_IDLE_SECONDS):
                 send(replies, pickle.dumps(_answer(pickle.loads(request), watch)))
     _end()
+
+
+class _Log(io.FileIO):
+    """Drops what cannot be written: a `print` to a full or closed log must not fail a method."""
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            if (written := super().write(data)) is not None:
+                return written
+        return len(data)
 
 
 def _end() -> None:

@@ -155,13 +155,12 @@ class Comparison:
         return lines
 
     def _code(self, stored: Mapping[str, str], present: dict[str, str]) -> list[str]:
-        for name in stored:
-            if name.startswith(_FILE):
-                present[name] = file_digest(str(self._folder / name.removeprefix(_FILE)))
-        if not (names := edited(stored, present)):
+        files = [name for name in stored if name.startswith(_FILE)]
+        now = present | {x: file_digest(str(self._folder / x.removeprefix(_FILE))) for x in files}
+        if not (names := edited(stored, now)):
             # A digest of the source outlasts this version of Python, so it is not given up.
-            present |= {name: digest for name, digest in stored.items() if digest[0] != "/"}
-        return [_edit(name, stored, present) for name in names]
+            present |= now | {name: digest for name, digest in stored.items() if digest[0] != "/"}
+        return [_edit(name, stored, now) for name in names]
 
     @functools.cached_property
     def _released(self) -> Study:

@@ -26,6 +26,7 @@ from covsel_dist.engine.versions import build
 from covsel_dist.store.writer import Writer
 
 _FLUSH_SECONDS = 2.0
+_MOST_POSTPONED = 20  # replicates that meet a full disk, after which the run stops
 _MOST_DEATHS = 5  # of a task, each after Dask's own retries
 
 
@@ -45,7 +46,7 @@ class Dispatcher:
         job_bytes = functools.lru_cache(64)(Job.to_bytes)
         flushed = time.monotonic()
         try:
-            while plan.left.total() and not plan.hopeless():
+            while plan.left.total() and not plan.hopeless() and plan.postponed < _MOST_POSTPONED:
                 slots = self._workers.slots()
                 # Two tasks a slot keep it busy, and bound the memory and what a kill can lose.
                 while len(self._flying) < 2 * slots and (batch := plan.next_batch(slots)):
@@ -107,8 +108,8 @@ class Dispatcher:
             future.release()
         reply = unpack(answer)
         self._note_origins(reply, plan.jobs[scenario].folder)
-        self._writer.put(reply.block)
         plan.record(reply.block, reply.seconds)
+        self._writer.put(reply.block)
         return reply
 
     def _note_origins(self, reply: Reply, folder: str) -> None:

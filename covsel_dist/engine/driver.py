@@ -9,10 +9,11 @@ from covsel_dist._advice import option
 from covsel_dist._errors import CovselError
 from covsel_dist.analysis.rehearsal import rehearsed
 from covsel_dist.design.study import StudyLike, build_study, check_effects, load_study
-from covsel_dist.engine import integrals, registration
+from covsel_dist.engine import integrals
 from covsel_dist.engine.comparison import Comparison, reusable
 from covsel_dist.engine.preflight import preflight
 from covsel_dist.engine.progress import Display
+from covsel_dist.engine.redo import Redo, labels_to_redo
 from covsel_dist.engine.rounds import Rounds
 from covsel_dist.engine.venue import Venue
 from covsel_dist.numerics.threads import use_threads
@@ -38,7 +39,8 @@ class Driver:
                 f"{option('replicates', loaded.document.replicates)}. Once the parts are merged, "
                 "run the study into the merged store, and the rule adds what it still needs."
             )
-        self._redone = registration.labels_to_redo(loaded, redo)
+        self._redone = labels_to_redo(loaded, redo)
+        self._limited = bool(given.get("scenarios")), given.get("replicates") is not None
         self.replicates = sum(map(loaded.replicates, loaded.scenarios.values()))
 
     def rehearsal(self, venue: Venue) -> AbstractContextManager[None]:
@@ -61,9 +63,13 @@ class Driver:
         writer = stack.enter_context(open_writer(storage, display.warn))
         manifest = writer.stored or Manifest(study.document.seed, part=self._share)
         refuse_other_part(storage, manifest.part, self._share)
-        comparison = Comparison(study, self._load_again, manifest, self._redone)
+        redo = Redo(study, manifest, self._redone)
+        comparison = Comparison(study, self._load_again, manifest, redo.replaced)
+        if edited := {label for _, label in comparison.changes} & self._redone:
+            redo.replace_edited(edited, storage, *self._limited)
+            comparison = Comparison(study, self._load_again, manifest, redo.replaced)
         comparison.refuse_changes(storage)
-        for warning in [*warnings, *comparison.doubts(isolator)]:
+        for warning in [*warnings, *comparison.doubts(isolator), *redo.warnings()]:
             display.warn(warning)
         rounds = Rounds(comparison.study, isolator, manifest, writer, venue, display, stack)
-        rounds.complete(self._redone, retry_failed)
+        rounds.complete(redo, retry_failed)

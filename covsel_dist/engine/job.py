@@ -62,11 +62,14 @@ class Job:
     def unfinished(self, block: Block) -> Array:
         return (np.vstack(self.statuses(block)) == PENDING).any(axis=0)
 
-    def reopen_failures(self, block: Block, columns: Array) -> None:
-        """Only this job's: any other failure would lose its cause, and not be computed again."""
-        for name, cells in self._cells.items():
-            status = block[name][cells]
-            block[name][cells] = np.where(columns & (status == FAILED), PENDING, status)
+    def reopen_failures(self, block: Block, selections: Array, estimates: Array) -> None:
+        """Make pending those of the marked cells that have failed.
+
+        Only this job's: any other failure would lose its cause, and not be computed again.
+        """
+        for (name, cells), marked in zip(self._cells.items(), (selections, estimates), strict=True):
+            status, marked = block[name][cells], np.broadcast_to(marked, block[name].shape)[cells]
+            block[name][cells] = np.where(marked & (status == FAILED), PENDING, status)
 
     @cached_property
     def covariate_positions(self) -> dict[str, int]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from covsel_dist._covariates import Array
+from covsel_dist.engine.accidents import NO_ROOM, failed_by, first_cause
 from covsel_dist.engine.job import Job
 from covsel_dist.store.block import Block
 from covsel_dist.store.part import WHOLE, Part
@@ -34,6 +35,8 @@ class Plan:
         self.total = sum(len(share.replicates(*scenario)) for scenario in wanted.items())
         self.left: Counter[str] = Counter()  # replicates not yet finished, by scenario
         self.with_failures = 0
+        self.postponed = 0  # replicates that this run has given up for lack of disk space
+        self.no_room = ""  # the cause, as the first of them gave it
         self._pilots: deque[Batch] = deque()
         self._queue: deque[Batch] = deque()
         self._pace: dict[str, tuple[float, int]] = {}  # seconds and replicates so far
@@ -83,15 +86,22 @@ class Plan:
             self._queue.appendleft((scenario, replicates))
 
     def record(self, block: Block, seconds: float) -> None:
-        """Take in a task's answer, which may have left some of its replicates for later."""
+        """Take in a task's answer, which may have left some of its replicates for later.
+
+        Cells that failed for lack of disk space become pending in the block, for another run.
+        """
         scenario, unfinished = block.scenario, self.jobs[block.scenario].unfinished(block)
         finished = int((~unfinished).sum())
         spent, count = self._pace.get(scenario, (0.0, 0))
         self._pace[scenario] = spent + seconds, count + finished
         self.left[scenario] -= finished
         self._unheard.discard(scenario)
-        self._tally(block, ~unfinished)
         self.put_back(scenario, block.replicates[unfinished])
+        if any(map(np.any, cells := failed_by(NO_ROOM, block))):
+            self.no_room = self.no_room or first_cause(block, *cells)
+            self.jobs[scenario].reopen_failures(block, *cells)
+            self.postponed += int((self.jobs[scenario].unfinished(block) & ~unfinished).sum())
+        self._tally(block, ~unfinished)
 
     def seconds_left(self, slots: int) -> float | None:
         return self._work_left() / slots if slots and self._pace and not self._unheard else None

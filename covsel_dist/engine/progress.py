@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from importlib.util import find_spec
 from types import TracebackType
 
@@ -61,10 +62,11 @@ class Display:
             self._logged = time.monotonic()
 
     def _print(self, message: str) -> None:
-        if self._bar.disable:
-            print(message, file=sys.stderr, flush=True)
-        else:
-            self._console.print(message, soft_wrap=True)
+        with suppress(OSError):  # a full or closed log is no reason to stop a run
+            if self._bar.disable:
+                print(message, file=sys.stderr, flush=True)
+            else:
+                self._console.print(message, soft_wrap=True)
 
 
 def duration(seconds: float) -> str:

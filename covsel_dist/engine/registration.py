@@ -2,13 +2,10 @@
 
 import math
 import shlex
-from collections.abc import Iterable, Mapping
-from fnmatch import fnmatchcase
+from collections.abc import Mapping
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
-from covsel_dist._errors import CovselError, suggest
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Study
 from covsel_dist.design.study_file import bundled_studies
@@ -19,34 +16,6 @@ from covsel_dist.selection.algorithms import set_labels
 from covsel_dist.store.manifest import Manifest, ScenarioRecord
 from covsel_dist.store.schema import NO_SELECTION
 from covsel_dist.store.storage import Storage
-
-
-def labels_to_redo(study: Study, patterns: Iterable[str]) -> set[str]:
-    known, labels = [*study.methods, *study.estimators, *study.scenarios], set()
-    for pattern in patterns:
-        # "aipw" stands for its further contrasts, such as "aipw:2-0", too.
-        found = {
-            x for x in known if pattern in (x, x.rpartition(":")[0]) or fnmatchcase(x, pattern)
-        }
-        if not found:
-            raise CovselError(
-                f"Cannot redo '{pattern}': the study has no such method, estimator or scenario. "
-                + suggest(pattern, known)
-            )
-        labels |= found
-    return labels
-
-
-def forget(manifest: Manifest, labels: set[str]) -> None:
-    """Withdraw the requests for these labels, so that an audit clears their cells."""
-    for scenario, record in manifest.scenarios.items():
-        if scenario in labels:
-            record.selections, record.estimates, record.effects = {}, {}, {}
-            record.method_sets = {}
-        tables: list[dict[str, Any]] = [record.selections, record.estimates, record.effects]
-        for table in (*tables, record.method_sets, *record.estimates.values()):
-            for label in labels:
-                table.pop(label, None)
 
 
 def enter(study: Study, manifest: Manifest, replicates: Mapping[str, int]) -> None:

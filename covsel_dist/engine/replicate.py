@@ -11,6 +11,7 @@ from covsel_dist._covariates import Array, Covariates, take_rows
 from covsel_dist._methods import Method
 from covsel_dist.design.sources.source import Data
 from covsel_dist.design.user_code.loading import explain
+from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.caught import caught_warnings
 from covsel_dist.engine.job import Job
 from covsel_dist.engine.own_methods import for_one_selection
@@ -75,7 +76,7 @@ class Replicate:
         for warning in warned:
             self._block.warn(cell, warning)
         if failure is not None:
-            self._block.fail(cell, explain(failure))
+            self._block.fail(cell, with_circumstances(explain(failure), failure))
             self._observer.failed(cell, failure)
         return failure is None
 

@@ -11,10 +11,12 @@ from covsel_dist._advice import either, option
 from covsel_dist._errors import CovselError, counted
 from covsel_dist.design.study import Study
 from covsel_dist.engine import registration
+from covsel_dist.engine.accidents import ANY_ACCIDENT, failed_by
 from covsel_dist.engine.job import make_job
 from covsel_dist.engine.own_methods import Isolator
 from covsel_dist.engine.plan import Plan
 from covsel_dist.engine.progress import Display, duration
+from covsel_dist.engine.redo import Redo
 from covsel_dist.engine.repeating import warning_about
 from covsel_dist.engine.stopping import current_mcse, next_round
 from covsel_dist.engine.stored_sets import revise
@@ -46,15 +48,18 @@ class Rounds:
     _failing: set[str] = field(default_factory=set)  # labels whose first failure has been shown
     _covered: dict[str, int] = field(default_factory=dict)  # replicates in earlier rounds
 
-    def complete(self, redo: set[str], retry_failed: bool) -> None:
+    def complete(self, redo: Redo, retry_failed: bool) -> None:
         study, store, started = self.study, self.writer.store, time.monotonic()
-        if redo and self.writer.stored:
+        if redo.labels and self.writer.stored:
             self._discard(redo)
         wanted = {label: study.replicates(scenario) for label, scenario in study.scenarios.items()}
         looking = list(wanted) if study.document.stop else []
         failures = self._round(wanted, retry_failed)
         while looking := [label for label in looking if self._extend(wanted, label)]:
             failures = self._round(wanted, retry_failed)
+        # A stopping rule may have ended short of what was discarded.
+        if short := {x: count for x, count in redo.replicates().items() if count > wanted[x]}:
+            failures = self._round(wanted | short, retry_failed)
         if failures.counts:
             self.display.warn(f"Some cells failed.\n{_failure_report(failures, store)}")
         if failures.warnings.counts:
@@ -65,11 +70,11 @@ class Rounds:
         else:
             self.display.note(f"Nothing to compute: {store} has it all.")
 
-    def _discard(self, labels: set[str]) -> None:
+    def _discard(self, redo: Redo) -> None:
         """Old results are gone for good before the manifest describes the new ones."""
-        registration.forget(self.manifest, labels)
+        redo.withdraw()
         self.writer.commit(self.manifest)
-        for _ in self.writer.sweep():
+        for _ in self.writer.sweep(redo.reopen):
             pass
         self.writer.store.sync()
 
@@ -84,9 +89,10 @@ class Rounds:
         def reopen(block: Block) -> None:
             if (label := block.scenario) in wanted:
                 revise(jobs[label], block)
-                if retry_failed:
-                    new = block.replicates >= self._covered.get(label, 0)
-                    jobs[label].reopen_failures(block, new & (block.replicates < wanted[label]))
+                new = block.replicates >= self._covered.get(label, 0)
+                new &= block.replicates < wanted[label]
+                cells = (True, True) if retry_failed else failed_by(ANY_ACCIDENT, block)
+                jobs[label].reopen_failures(block, new & cells[0], new & cells[1])
 
         for block, damaged in writer.sweep(reopen):
             plan.add(block)
@@ -100,6 +106,12 @@ class Rounds:
         if (missing := plan.left.total()) and not plan.hopeless():
             self._compute(plan, failures)
             self._computed += missing
+        if plan.no_room:
+            raise CovselError(
+                f"A worker ran out of disk space. {plan.no_room}\nThat counts as no failure of a "
+                "method, and finished results are stored. Make room, also in the temporary folder "
+                "(TMPDIR). The same command then carries on."
+            )
         if kind := plan.hopeless():
             stopped = ", so the run was stopped" if plan.left.total() else ""
             raise CovselError(

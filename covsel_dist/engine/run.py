@@ -73,7 +73,7 @@ def run(
     retry_failed
         Compute failed cells again, on the same data.
     redo
-        Labels of methods, estimators or scenarios whose stored results are discarded first.
+        Labels of methods, estimators or scenarios to compute again, as far as this run covers them.
     progress
         Show progress on standard error. Warnings are always shown.
 

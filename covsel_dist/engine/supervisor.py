@@ -4,6 +4,7 @@ The worker itself runs no method, so it survives whatever a method does. When a 
 passes the time limit, the one cell that it was in is marked failed, and a new child carries on.
 """
 
+import math
 import os
 import pickle
 import signal
@@ -20,6 +21,7 @@ from functools import cached_property
 from queue import Empty, SimpleQueue
 
 from covsel_dist._errors import CovselError
+from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.channel import IDLE, Marker, listen, send
 from covsel_dist.engine.task import Task
 from covsel_dist.numerics.processes import same_imports
@@ -30,7 +32,7 @@ _ONE_THREAD = dict.fromkeys(
 )
 _SAME_SET_ORDER = {"PYTHONHASHSEED": "0"}
 _SERVE = "import sys; from covsel_dist.engine.child import serve; serve(sys.argv[1])"
-_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2")
 
 _lock = threading.Lock()
 _children: dict[tuple[str, int], "_Child"] = {}  # by run and thread
@@ -59,7 +61,7 @@ def compute(run: str, request: bytes) -> bytes:
             if lost.cell.column == IDLE:
                 return pickle.dumps(f"A worker cannot start computing. {lost.cause}")
             failing = Block.from_bytes(task.block)
-            failing.fail(lost.cell, lost.cause)
+            failing.fail(lost.cell, with_circumstances(lost.cause))
             # Stop after this replicate, so that the next crash cannot take its results too.
             task = replace(task, block=failing.to_bytes(), columns=lost.cell.column + 1)
             request = pickle.dumps(task)
@@ -152,23 +154,39 @@ class _Child:
     def ask(self, request: bytes, time_limit: float | None) -> bytes:
         with suppress(OSError, ValueError):  # it has died, as the loop will find
             send(self._requests, request)
+        tick = min(0.5, time_limit / 20) if time_limit else 0.5
+        watched, running = None, 0.0  # a cell, and for how long it has been seen to run
         while self.process.poll() is None:
             with suppress(Empty, subprocess.TimeoutExpired):
-                if reply := self._replies.get(timeout=min(0.5, (time_limit or 5) / 10)):
+                if reply := self._replies.get(timeout=tick):
                     return reply
                 self.process.wait(timeout=1)
             cell, since = self._marker.get()
-            if (
-                time_limit
-                and time.monotonic() - since > time_limit
-                and (cell, since) == self._marker.get()
-            ):
+            if not time_limit or math.isinf(since):
+                continue
+            # The clock goes on while a job is suspended, but this loop does not: so count turns.
+            running = running + tick * (not self._is_stopped()) if cell == watched else 0.0
+            watched = cell
+            if min(running, time.monotonic() - since) <= time_limit:
+                continue
+            if self._is_stopped(or_descendant=True):
+                running = 0.0
+            elif (cell, since) == self._marker.get():
                 raise _Lost(Cell(*cell), f"It passed the time limit of {time_limit:g} s.", 1)
         cell, code = Cell(*self._marker.get()[0]), self.process.returncode
         name = {-s.value: s.name for s in signal.Signals}.get(code, f"exit code {code}")
         memory = ", perhaps for lack of memory" if name == "SIGKILL" else ""
         tries = 8 if cell.column == IDLE else 3 if name in _FROM_OUTSIDE else 2
         raise _Lost(cell, f"The worker's process crashed ({name}){memory}.", tries)
+
+    def _is_stopped(self, or_descendant: bool = False) -> bool:
+        import psutil
+
+        with suppress(psutil.Error):
+            child = psutil.Process(self.process.pid)
+            family = [child, *(child.children(recursive=True) if or_descendant else ())]
+            return any(process.status() == psutil.STATUS_STOPPED for process in family)
+        return False
 
     def end(self) -> None:
         with suppress(OSError):

@@ -1,15 +1,32 @@
 """Exceptions, crashes and time limits are results, and spare everything else."""
 
+import os
+import signal
+import subprocess
+import sys
 import time
 
 import numpy as np
 import pandas as pd
 import pytest
-from support.studies import SMALL, assert_same_results, covsel, plain, tiny, write
+import tomli_w
+from support.studies import (
+    COVSEL,
+    SMALL,
+    assert_same_results,
+    covsel,
+    plain,
+    run,
+    tiny,
+    wait_until,
+    write,
+)
 
 import covsel_dist
 from covsel_dist import CovselError
 from covsel_dist.design.study import load_study
+from covsel_dist.store.block import Cell
+from covsel_dist.store.writer import open_writer
 
 FAULTS = '''
 import ctypes, os, sys
@@ -100,13 +117,13 @@ def test_a_retry_keeps_the_failures_that_it_does_not_compute(tmp_path):
     def fickle(sample):
         return 1.0 if (tmp_path / "cured").exists() else np.nan
 
-    def run(estimators, **options):
+    def retry(estimators, **options):
         study = tiny(methods=None, estimators={"ipw": {}} | estimators)
         return covsel_dist.run(study, tmp_path / "s", workers=1, progress=False, **options)
 
-    run({"kept": fickle, "removed": fickle})
+    retry({"kept": fickle, "removed": fickle})
     (tmp_path / "cured").touch()
-    cells = run({"kept": fickle}, replicates=3, retry_failed=True).sel(set="X").squeeze()
+    cells = retry({"kept": fickle}, replicates=3, retry_failed=True).sel(set="X").squeeze()
     assert cells["status"].sel(estimator="kept").values.tolist() == [1, 1, 1, 2]
     assert cells["error"].sel(estimator="removed").values.tolist() == ["The estimate is nan."] * 4
 
@@ -156,3 +173,93 @@ def test_compiling_counts_towards_neither_the_time_limit_nor_the_stored_time(tmp
     study = tiny(replicates=1, methods=[compiling], time_limit=2)
     results = covsel_dist.run(study, tmp_path / "s", workers=1, progress=False)
     assert results["selection_seconds"].sel({"method": "compiling"}).item() < 2
+
+
+ACCIDENTS = """
+import errno, os, pathlib, signal, time
+
+here = pathlib.Path(__file__).parent
+
+def unlucky(sample):
+    print("fitting")
+    if sample.outcome[0] > 0 and (here / "full").exists():
+        try:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError as error:
+            raise RuntimeError("The model cannot be saved.") from error
+    if (here / "kill").exists():
+        os.kill(os.getpid(), signal.SIGKILL)
+    if (here / "pause").exists():
+        (here / "pause").unlink()
+        (here / "pid").write_text(str(os.getpid()))
+        while (here / "pid").exists():
+            time.sleep(0.01)
+        time.sleep(0.2)
+    return sample.outcome.mean()
+"""
+
+
+def unlucky_study(folder, accident, replicates=6):
+    write(folder, ACCIDENTS, "mine.py")
+    (folder / accident).touch()
+    estimators = {"unadjusted": {}, "unlucky": {"use": "mine.py:unlucky"}}
+    study = tiny(methods=None, estimators=estimators, replicates=replicates)
+    return write(folder, tomli_w.dumps(study))
+
+
+def test_a_full_disk_leaves_cells_pending_for_the_same_command(tmp_path):
+    study, store = unlucky_study(tmp_path, "full"), tmp_path / "s"
+    with pytest.raises(CovselError, match=r"ran out of disk space.*cannot be saved.*No space left"):
+        run(study, store)
+    counts = covsel_dist.status(store).iloc[0]
+    assert counts["with_failures"] == 0 < counts["pending"] < 6
+    (tmp_path / "full").unlink()
+    assert run(study, store)["estimate"].count() == 12
+
+
+def test_a_cell_that_was_killed_is_tried_again_by_the_next_run(tmp_path):
+    study, store = unlucky_study(tmp_path, "kill", replicates=1), tmp_path / "s"
+    assert "SIGKILL" in run(study, store)["error"].sel(set="X", estimator="unlucky").item()
+    (tmp_path / "kill").unlink()
+    assert run(study, store)["estimate"].count() == 2
+
+
+def test_stored_accidents_are_computed_again_and_other_failures_are_not(store, clean):
+    causes = [
+        "OSError: [Errno 28] No space left on device (mine.py, line 2)",
+        "R crashed (SIGTERM).",
+        "Error in file(): cannot open the connection",
+        "Error in file(): cannot open the connection",
+    ]
+    with open_writer(store) as writer:
+        writer.commit(writer.stored)
+        block = writer.take("slope=1-60", np.arange(4))
+        for column, cause in enumerate(causes):
+            block.fail(Cell(column, 0, 0, 0), cause)
+        block.warn(Cell(2, 0, 0, 0), "RWarning: cannot open file 'x': Disk quota exceeded")
+        writer.put(block)
+        writer.flush()
+    results = run(clean.with_name("study.toml"), store)
+    assert results["status"][0, 0, 0, 0, :4].values.tolist() == [1, 1, 1, 2]
+    assert_same_results(*(plain(x).isel(replicate=slice(3)) for x in (clean, store)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full and SIGSTOP")
+@pytest.mark.parametrize("whole_job", [True, False])
+def test_neither_a_suspension_nor_a_full_log_fails_a_cell(tmp_path, whole_job):
+    command = [*COVSEL, "run", unlucky_study(tmp_path, "pause"), "--workers=1", "--time-limit=2"]
+    pid = tmp_path / "pid"
+    with (
+        open("/dev/full", "w") as full,
+        subprocess.Popen([*command, "--quiet"], cwd=tmp_path, stdout=full, stderr=full) as driver,
+    ):
+        child = int(wait_until(lambda: pid.exists() and pid.read_text()))
+        stopped = [driver.pid] * whole_job + [child]
+        for process in stopped:
+            os.kill(process, signal.SIGSTOP)
+        time.sleep(2.5)
+        pid.unlink()
+        for process in stopped:
+            os.kill(process, signal.SIGCONT)
+    assert driver.returncode == 0
+    assert plain(tmp_path / "study.zarr")["estimate"].count() == 12

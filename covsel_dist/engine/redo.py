@@ -1,0 +1,207 @@
+"""`--redo`: which stored results a run discards, and which it keeps.
+
+A run discards what it is going to compute again, and no more. The exception is a method, an
+estimator or a scenario that has been edited: a store holds one version of each, so all of the old
+one has to go.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+import numpy as np
+
+from covsel_dist._advice import either, option
+from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.design.study import Study
+from covsel_dist.store.block import Block
+from covsel_dist.store.manifest import Manifest
+from covsel_dist.store.schema import NO_SELECTION, PENDING
+from covsel_dist.store.storage import Storage
+
+
+class Series(NamedTuple):
+    """The stored replicates of one estimate, or of one selection if there is no estimator."""
+
+    scenario: str
+    method: str
+    set: str | None
+    estimator: str | None
+    replicates: int
+
+
+def labels_to_redo(study: Study, patterns: Iterable[str]) -> set[str]:
+    """The study's methods, estimators and scenarios that these labels or globs name."""
+    known, labels = [*study.methods, *study.estimators, *study.scenarios], set()
+    for pattern in patterns:
+        # "aipw" stands for its further contrasts, such as "aipw:2-0", too.
+        found = {x for x in study.estimators if x.startswith(f"{pattern}:")}
+        found |= {pattern} if pattern in known else {x for x in known if fnmatchcase(x, pattern)}
+        if not found:
+            raise CovselError(
+                f"Cannot redo '{pattern}': the study has no such method, estimator or scenario. "
+                + suggest(pattern, known)
+            )
+        labels |= found
+    return labels
+
+
+class Redo:
+    """The results that a store holds under some labels, set against what this run computes.
+
+    Attributes
+    ----------
+    replaced : the labels of which nothing is kept, so that it does not matter if they were edited
+    """
+
+    def __init__(self, study: Study, manifest: Manifest, labels: Collection[str]) -> None:
+        self._study, self._manifest, self.labels = study, manifest, labels
+        self._computed = {
+            (label, *cell)
+            for label, scenario in (study.scenarios.items() if labels else ())
+            for cell in [
+                *study.cells(scenario),
+                *((method, None, None) for method in study.methods_for(scenario)),
+            ]
+        }
+        self._named = [s for s in _stored(manifest) if self._names(s)] if labels else []
+        self.replaced = set(labels)
+        for series in self._named:
+            # Under a stopping rule, only the first round is sure to be computed.
+            if not self._is_computed(series) or self._exceeds(series, study.document.replicates):
+                self.replaced -= self._names(series)
+
+    def replace_edited(
+        self, edited: Collection[str], store: Storage, scenarios: bool, replicates: bool
+    ) -> None:
+        """Keep nothing of these labels, unless the run was limited to some of their results.
+
+        `scenarios` and `replicates` say whether it was given those options.
+        """
+        for label in sorted(edited):
+            own = [series for series in self._named if label in self._names(series)]
+            elsewhere = [s for s in own if scenarios and s.scenario not in self._study.scenarios]
+            further = [s for s in own if replicates and self._has_further(s)]
+            if not elsewhere and not further:
+                continue
+            ways = [f"leave out {either('--scenario', 'scenarios=')}"] * bool(elsewhere)
+            if further:
+                ways.append(f"give {option('replicates', max(s.replicates for s in further))}")
+            raise CovselError(
+                f"{label} has changed, and {store} has results of its old version that this run "
+                f"would not compute again: {self._describe(elsewhere + further)}. A store cannot "
+                f"hold both versions. Nothing was written. To replace them all, "
+                f"{' and '.join(ways)}. To keep them, give the new version another label, or "
+                f"choose another store with {option('store')}."
+            )
+        self.replaced |= set(edited)
+
+    def warnings(self) -> Iterator[str]:
+        """Of the results under these labels that the run will not compute again."""
+        left = [s for s in self._named if not self._is_computed(s) or self._has_further(s)]
+        lost = dict.fromkeys(s for s in left if self._is_withdrawn(s) or self._loses_selection(s))
+        if lost:
+            yield (
+                "These results rest on what is being redone, so they are discarded too, and the "
+                f"study as it stands does not compute them again: {self._describe(lost)}."
+            )
+        if kept := [series for series in left if series not in lost]:
+            yield f"These results lie outside this run, and are not redone: {self._describe(kept)}."
+
+    def withdraw(self) -> None:
+        """Take what is replaced out of the manifest, so that an audit clears its cells."""
+        for series in filter(self._is_withdrawn, self._named):
+            record, method = self._manifest.scenarios[series.scenario], series.method
+            if series.estimator is None:
+                del record.selections[method]
+                record.method_sets.pop(method, None)
+                continue
+            estimators = record.estimates[method]
+            del estimators[series.estimator][str(series.set)]
+            if not estimators[series.estimator]:
+                del estimators[series.estimator]
+            if not estimators:
+                del record.estimates[method]
+        for scenario, record in self._manifest.scenarios.items():
+            for label in list(record.effects):
+                if self.replaced & {scenario, label}:
+                    del record.effects[label]
+
+    def reopen(self, block: Block) -> None:
+        """Make pending the other cells that are computed again."""
+        labels = self._manifest.labels
+        for series in self._named:
+            if series.scenario == block.scenario and self._is_reopened(series):
+                columns = np.flatnonzero(block.replicates < self._most(series))
+                m = labels["method"].index(series.method)
+                if series.set is None or series.estimator is None:
+                    block["selection_status"][m, columns] = PENDING
+                else:
+                    s = labels["set"].index(series.set)
+                    e = labels["estimator"].index(series.estimator)
+                    block["status"][m, s, e, columns] = PENDING
+
+    def replicates(self) -> dict[str, int]:
+        """By scenario, how many it takes to fill all that is reopened."""
+        counts: dict[str, int] = {}
+        for series in filter(self._is_reopened, self._named):
+            count = min(series.replicates, self._most(series))
+            counts[series.scenario] = max(count, counts.get(series.scenario, 0))
+        return counts
+
+    def _is_reopened(self, series: Series) -> bool:
+        return self._is_computed(series) and not self._is_withdrawn(series)
+
+    def _names(self, series: Series) -> set[str]:
+        method = None if series.method == NO_SELECTION else series.method
+        return {x for x in (series.scenario, method, series.estimator) if x and x in self.labels}
+
+    def _is_computed(self, series: Series) -> bool:
+        return series[:4] in self._computed
+
+    def _most(self, series: Series) -> int:
+        scenario = self._study.scenarios.get(series.scenario)
+        return self._study.most_replicates(scenario) if scenario else series.replicates
+
+    def _exceeds(self, series: Series, count: int) -> bool:
+        """Whether it has a replicate beyond so many. A part may have none there."""
+        held = self._manifest.share.replicates(series.scenario, series.replicates)
+        return bool(held) and held[-1] >= min(count, self._most(series))
+
+    def _has_further(self, series: Series) -> bool:
+        return self._exceeds(series, series.replicates)
+
+    def _loses_selection(self, series: Series) -> bool:
+        """Whether it is an estimate that the study lacks, on a set that is selected again."""
+        selected_again = (series.scenario, series.method, None, None) in self._computed
+        named = self._names(series._replace(estimator=None))
+        return bool(named) and selected_again and not self._is_computed(series)
+
+    def _is_withdrawn(self, series: Series) -> bool:
+        orphaned = self._loses_selection(series) and not self._has_further(series)
+        return orphaned or bool(self._names(series) & self.replaced)
+
+    def _describe(self, several: Iterable[Series]) -> str:
+        """As in "aipw, lasso in n=80; aipw in n=60 from replicate 100 on"."""
+        groups: dict[tuple[str, str], dict[str, None]] = {}
+        for series in several:
+            beyond = self._is_computed(series)
+            start = f" from replicate {self._most(series):,} on" if beyond else ""
+            label = series.estimator or series.method
+            if series.estimator and series.method != NO_SELECTION:
+                label += f" after {series.method}"
+            groups.setdefault((series.scenario, start), {})[label] = None
+        places: dict[tuple[str, str], list[str]] = {}
+        for (scenario, start), labels in groups.items():
+            places.setdefault((listing(labels, 6), start), []).append(scenario)
+        return "; ".join(f"{what} in {listing(x)}{start}" for (what, start), x in places.items())
+
+
+def _stored(manifest: Manifest) -> Iterator[Series]:
+    for scenario, record in manifest.scenarios.items():
+        for method, count in record.selections.items():
+            yield Series(scenario, method, None, None, count)
+        for method, estimators in record.estimates.items():
+            for estimator, counts in estimators.items():
+                for label, count in counts.items():
+                    yield Series(scenario, method, label, estimator, count)
