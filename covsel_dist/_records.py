@@ -15,7 +15,12 @@ Settings = Mapping[str, Any]  # all of a method's, defaults included
 Evidence = Mapping[str, Any]  # of one `Selection`
 
 # How a sample may differ from complete, independent and equally likely rows, in words.
-FEATURES = {"cluster": "clusters", "weights": "survey weights", "missing": "missing outcomes"}
+FEATURES = {
+    "cluster": "clusters",
+    "weights": "survey weights",
+    "missing": "missing outcomes",
+    "strata": "strata",
+}
 
 _ATTRIBUTE = "_covsel_record"
 
@@ -65,7 +70,7 @@ class SelectorRecord(_Record):
     title, sources : its name in a sentence, and full references, for the methods paragraph
     kinds : the kinds of covariate that it takes
     honours : the `FEATURES` that it allows for. Rows that lack the outcome never reach a question
-        about it, so every selector allows for those.
+        about it, and strata bear only on an estimate's variance, so every selector allows for both.
     one_set : False for a function of a `Step`, which answers the algorithms' questions. True for
         a function of a `Sample` of all candidates, which gives the one set S.
     deterministic : whether the data alone decide its answer, so that one can be used twice
@@ -79,7 +84,7 @@ class SelectorRecord(_Record):
     title: str = ""
     sources: tuple[str, ...] = ()
     kinds: tuple[Kind, ...] = get_args(Kind)
-    honours: Collection[str] = ("missing",)
+    honours: Collection[str] = ("missing", "strata")
     one_set: bool = False
     deterministic: bool = True
     statistic: str | None = None

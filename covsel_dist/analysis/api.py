@@ -67,9 +67,14 @@ def select(
         Further values that mean missing, and values that do not; either may be a dict by column.
         Rows with a missing covariate are dropped, unless `missing` is "fill".
     cluster
-        The column that says which rows belong together, such as a school or a patient.
+        The column that says which rows belong together, such as a school or a patient. With
+        several columns, rows belong together if they agree in all.
+    strata
+        The column, or columns, of a survey's strata.
     weights
         The column of survey weights.
+    frequency
+        For a collapsed table, the column that says how many rows each one stands for.
     missing_outcome
         Rows without an outcome are dropped, unless this is "weight": they then stay, and the
         others are weighted for having been observed.

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
-from covsel_dist._covariates import take_rows
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method, configure
 from covsel_dist.analysis.findings import Adjusted, EffectRow, Failure, Interval, Results
@@ -64,16 +63,12 @@ class Effects:
         # must not decide which that is.
         names = sorted(self._members[label], key=lambda name: (name.casefold(), name))
         return Sample(
-            covariates=table.covariates.take(names),
-            treatment=table.treatment.copy(),
-            outcome=table.outcome.copy(),
+            **table.by_role(names=names),
             contrast=contrast,
             estimand=self.estimation.estimand,
             scale=self.estimation.scale,
             reselect=partial(self._reselector, label) if selected else None,
             candidates=table.covariates if selected else None,
-            weights=take_rows(table.weights, None),
-            cluster=take_rows(table.cluster, None),
             _seed=(self._seed,),
         )
 

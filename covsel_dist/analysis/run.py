@@ -17,7 +17,7 @@ from covsel_dist.analysis.loss import predictable_loss
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.rehearsal import rehearsed
-from covsel_dist.analysis.selecting import Selecting, Sets, whole_sample
+from covsel_dist.analysis.selecting import Selecting, Sets
 from covsel_dist.estimation.sample import features_of
 from covsel_dist.numerics.threads import available_cores, use_threads
 from covsel_dist.tables.prepare import prepare
@@ -41,7 +41,7 @@ def run(
         for text in table.warnings:
             warn(text)
         _check_kinds(plan.method, table)
-        features = features_of(whole_sample(table))
+        features = features_of(table)
         check_features(plan.method, features)
         estimation = plan.estimation and plan.estimation.suited_to(table, features)
         plan = replace(plan, estimation=estimation)

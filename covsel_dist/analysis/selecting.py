@@ -170,10 +170,4 @@ class Selecting:
 
 
 def whole_sample(table: Table) -> Sample:
-    return Sample(
-        covariates=table.covariates,
-        treatment=table.treatment,
-        outcome=table.outcome,
-        weights=table.weights,
-        cluster=table.cluster,
-    )
+    return Sample(**table.by_role())

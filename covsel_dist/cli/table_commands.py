@@ -46,9 +46,14 @@ def _run(
     ] = None,
     options: dict[str, Any],
     cluster: Annotated[
-        Text, flag("--cluster", "COL", "Rows that share it are not independent.")
+        Words,
+        flag("--cluster", "COL", "Rows that share it, or all of several, are not independent."),
     ] = None,
+    strata: Annotated[Words, flag("--strata", "COL", "The strata of a survey.")] = None,
     weights: Annotated[Text, flag("--weights", "COL", "Survey weights.")] = None,
+    frequency: Annotated[
+        Text, flag("--frequency", "COL", "How many rows each row of a collapsed table stands for.")
+    ] = None,
     missing_outcome: Annotated[
         Text, flag("--missing-outcome", "drop|weight", "Drop rows without one, or weight for them.")
     ] = None,
@@ -86,7 +91,8 @@ def _run(
     def say(prefix: str, wanted: bool = True) -> Callable[[str], None]:
         return lambda text: print(f"{prefix}: {text}", file=sys.stderr) if wanted else None
 
-    options |= {"cluster": cluster, "weights": weights, "missing_outcome": missing_outcome}
+    options |= {"cluster": cluster, "strata": strata, "weights": weights, "frequency": frequency}
+    options |= {"missing_outcome": missing_outcome}
     findings = run(data, treatment, outcome, options, plan, say("Warning"), say("Note", not quiet))
     result = AnalysisResult(findings) if estimation else SelectionResult(findings)
     print(result.to_json() if as_json else result, flush=True)

@@ -41,7 +41,7 @@ _LEAST_SKEWNESS, _LEAST_FAN = 1.0, 2.0
         "The outcome's model was averaged over linear terms, curves, steps and their products, "
         "with the estimated propensity score among its covariates."
     ),
-    honours=("weights", "missing"),
+    honours=("weights", "missing", "strata"),
     recommended_on="X",
     interval="allows for the choice of covariates and terms",
 )

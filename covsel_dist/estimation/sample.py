@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, take_rows
+from covsel_dist._covariates import Array, Covariates
+from covsel_dist.core.rows import Rows
 from covsel_dist.estimation.estimands import DEFAULT_ESTIMAND, ESTIMANDS
 from covsel_dist.estimation.scales import DEFAULT_SCALE
 
@@ -15,7 +16,7 @@ OWN_LEVEL = 0.95  # of an estimator's own interval
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sample:
+class Sample(Rows):
     """One question to an estimator: what is the effect, adjusting for these covariates?
 
     A selector of one set is given one too, with all the candidates as its `covariates`.
@@ -46,6 +47,8 @@ class Sample:
         The rows' survey weights, if there are any. They are positive, with a mean of 1.
     cluster : int array or None
         The cluster of each row, if rows are not independent.
+    strata, stratum_size : int array or None
+        The stratum of each row, and how many clusters, or else rows, were drawn from it.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -62,24 +65,13 @@ class Sample:
     3.0
     """
 
-    covariates: Covariates
-    treatment: Array
-    outcome: Array
     contrast: tuple[int, int] = (1, 0)
     estimand: str = DEFAULT_ESTIMAND
     scale: str = DEFAULT_SCALE
     reselect: Callable[[Array], Covariates] | None = None
     candidates: Covariates | None = None
     forced: tuple[str, ...] = ()
-    weights: Array | None = None
-    cluster: Array | None = None
     _seed: tuple[int, ...] = (0,)
-
-    @property
-    def observed(self) -> Array | None:
-        """Which rows have an outcome, or None if all have."""
-        missing = np.isnan(self.outcome)
-        return ~missing if np.count_nonzero(missing) else None
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -126,9 +118,10 @@ class Estimate:
         return all(a == b or (a != a and b != b) for a, b in pairs)
 
 
-def features_of(sample: Sample) -> list[str]:
+def features_of(sample: Rows) -> list[str]:
     """Which of the records' `FEATURES` it has."""
     given = {"cluster": sample.cluster, "weights": sample.weights, "missing": sample.observed}
+    given["strata"] = sample.strata
     return [feature for feature, values in given.items() if values is not None]
 
 
@@ -162,13 +155,9 @@ def rows_of(sample: Sample, rows: Array) -> Sample:
 
     return replace(
         sample,
-        covariates=sample.covariates.take(rows=rows),
-        treatment=sample.treatment[rows],
-        outcome=sample.outcome[rows],
+        **sample.by_role(rows),
         reselect=reselect if sample.reselect else None,
         candidates=sample.candidates and sample.candidates.take(rows=rows),
-        weights=take_rows(sample.weights, rows),
-        cluster=take_rows(sample.cluster, rows),
     )
 
 

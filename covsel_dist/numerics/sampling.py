@@ -79,3 +79,8 @@ def cluster_arms(cluster: Array, treatment: Array) -> Array:
     arms = np.zeros(cluster.max() + 1, dtype=np.intp)
     arms[cluster] = treatment
     return np.where(np.bincount(cluster, arms[cluster] != treatment) > 0, -1, arms)
+
+
+def arms_meet(cluster: Array, treatment: Array) -> bool:
+    """Whether most rows are in a cluster with more than one arm, and so can be compared in it."""
+    return bool(2 * np.count_nonzero(cluster_arms(cluster, treatment)[cluster] < 0) >= len(cluster))

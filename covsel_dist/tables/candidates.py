@@ -10,6 +10,7 @@ import numpy as np
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, listing
+from covsel_dist.numerics.sampling import arms_meet
 from covsel_dist.tables import (
     clusters,
     identifiers,
@@ -22,7 +23,7 @@ from covsel_dist.tables import (
     times,
 )
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.column_choices import resolve
+from covsel_dist.tables.column_choices import CLUSTER, resolve
 from covsel_dist.tables.column_reader import ColumnReader
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.kinds import Covariate
@@ -101,6 +102,11 @@ class Candidates:
                 continue
             column = self._as_meant(self.read(name), rows)
             why = self._reason(column.take(rows), asked, arm)
+            if name in self.choices.cluster and name not in self.choices.kinds:
+                if not why and _compares_within(column.take(rows), arm):
+                    column = replace(column, categorical=True)  # its values are labels
+                elif not asked:
+                    why = CLUSTER
             if why in ("constant", "one value or missing") and name in even_constant:
                 why = None
             if why and column.fault and len(self._by_name[name]) > 1:
@@ -253,3 +259,11 @@ class Candidates:
         self.stands_for |= found
         self.left_out |= {name: f"a copy of {shown(kept)}" for name, kept in found.items()}
         return [c for c in covariates if c.name not in found]
+
+
+def _compares_within(cluster: Column, arm: Array | None) -> bool:
+    """Whether a cluster can be adjusted for, as any category with so many levels would be."""
+    if arm is None or cluster.form == "date" or cluster.filled < len(arm):
+        return False
+    few = len(cluster.distinct) <= min(kinds.MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
+    return few and arms_meet(np.unique(cluster.values, return_inverse=True)[1], arm)

@@ -68,6 +68,7 @@ def dependent_rows(
     arm: Array,
     outcome: Array,
     cluster: Array | None,
+    copies_expected: bool = False,
 ) -> list[str]:
     """Every column counts, since leaving one out does not make the rows independent.
 
@@ -95,7 +96,7 @@ def dependent_rows(
             f"{groups.filled:,} rows ({groups.sizes}).{same * (groups is assigned)} "
             f"{_consequence(fit.inflation(groups), groups)}"
         )
-    if warnings or (warnings := _repeated_rows(covariates, fit, cluster)):
+    if warnings or (not copies_expected and (warnings := _repeated_rows(covariates, fit, cluster))):
         return warnings
     # Without a name to go by, take the finest: a trait of the groups has fewer values than they.
     likely = max(deciding, key=lambda groups: groups.values, default=None)

@@ -11,14 +11,17 @@ from covsel_dist.tables.cells import key, shown
 from covsel_dist.tables.interactions import parse_pair
 from covsel_dist.tables.options import TableOptions, several, spelt
 
+CLUSTER = "the cluster"
 _LEVELS = {"treatment": ("treated", "control"), "outcome": ("event",)}
 
 
 @dataclass(frozen=True)
 class ColumnChoices:
     roles: tuple[str, ...]  # the treatment and the outcome, or nothing
-    cluster: str | None
+    cluster: list[str]
+    strata: list[str]
     weights: str | None
+    frequency: str | None
     candidates: list[str]
     unused: dict[str, str]  # the other columns, and why
     insisted: set[str]  # named by the user, so never left out on a guess
@@ -68,20 +71,29 @@ def resolve(known: Sequence[str], wanted: Sequence[Any], options: TableOptions) 
             f"{shown(both[0])} is excluded, but {spelt('force')} or {spelt('interactions')} "
             "needs it."
         )
-    cluster, weights = (
+    cluster = names.find_all(several(options.get("cluster")), known, "cluster")
+    strata = names.find_all(several(options.get("strata")), known, "strata")
+    weights, frequency = (
         names.find(options.get(word), known, word) if word in options else None
-        for word in ("cluster", "weights")
+        for word in ("weights", "frequency")
     )
-    for word, column in ("cluster", cluster), ("weights", weights):
-        if role := next((role for role, name in roles.items() if name == column), ""):
-            raise CovselError(f"{spelt(word)}: {shown(column)} is the {role}.")
+    # Rows may well be sampled by their treatment or their outcome, so strata can be either.
+    for word, columns in ("cluster", cluster), ("weights", [weights]), ("frequency", [frequency]):
+        for role, name in roles.items():
+            if name in columns:
+                raise CovselError(f"{spelt(word)}: {shown(name)} is the {role}.")
+    if weights and weights == frequency:
+        raise CovselError(f"{spelt('weights')} and {spelt('frequency')} name the same column.")
     insisted = needed | spelt_out | set(kinds)
-    why = dict.fromkeys(excluded, "excluded") | {cluster: "the cluster", weights: "the weights"}
-    used = {*chosen, *needed} - {*excluded, *roles.values()} - ({cluster, weights} - insisted)
+    why = dict.fromkeys(excluded, "excluded") | {weights: "the weights", frequency: "the counts"}
+    why |= dict.fromkeys(cluster, CLUSTER)
+    used = {*chosen, *needed} - {*excluded, *roles.values()} - ({weights, frequency} - insisted)
     return ColumnChoices(
         tuple(roles.values()),
         cluster,
+        strata,
         weights,
+        frequency,
         [name for name in dict.fromkeys(known) if name in used],
         {
             name: why.get(name, "not among the covariates named")

@@ -27,8 +27,10 @@ class TableOptions(TypedDict, total=False):
     encoding: str
     separator: str
     decimal: Literal[".", ","]
-    cluster: str
+    cluster: Names
+    strata: Names
     weights: str
+    frequency: str
     missing_outcome: Literal["drop", "weight"]
 
 
@@ -51,15 +53,20 @@ def checked(options: Mapping[str, Any]) -> TableOptions:
             raise CovselError(
                 f"{spelt(key)} must be '{allowed[0]}' or '{allowed[1]}', not {given[key]!r:.80}."
             )
-    for key in "cluster", "weights":
+    for key in "weights", "frequency":
         if not isinstance(given.get(key, ""), str | int):
             raise CovselError(f"{spelt(key)} takes the name of one column.")
+    for key in "cluster", "strata":
+        if not isinstance(given.get(key, ""), str | int | list | tuple):
+            raise CovselError(f"{spelt(key)} takes the name of a column, or a list of names.")
     return given
 
 
 def refuse_sampling(options: Mapping[str, Any]) -> None:
     """For a study, whose rows are drawn independently and with equal chances."""
-    for key in sorted(options.keys() & {"cluster", "weights", "missing_outcome"}):
+    for key in sorted(
+        options.keys() & {"cluster", "strata", "weights", "frequency", "missing_outcome"}
+    ):
         raise CovselError(f"{spelt(key)} applies only to an analysis of the table.")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, varies
 from covsel_dist._errors import CovselError, counted
-from covsel_dist.tables import checks, clusters, redundancy, sampling
+from covsel_dist.numerics.sampling import arms_meet
+from covsel_dist.tables import checks, clusters, left_out, redundancy, sampling
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.columns import Column
@@ -18,7 +19,7 @@ from covsel_dist.tables.interactions import interaction
 from covsel_dist.tables.kinds import Covariate, as_matrix
 from covsel_dist.tables.leaks import outcome_leaks
 from covsel_dist.tables.missing_codes import suspect_codes
-from covsel_dist.tables.options import TableOptions, checked, spelt
+from covsel_dist.tables.options import TableOptions, checked, several, spelt
 from covsel_dist.tables.raw import RawTable, Request
 from covsel_dist.tables.roles import read_outcome, read_treatment
 from covsel_dist.tables.table import Table
@@ -30,6 +31,8 @@ _FEWEST_LOST = 5
 def prepare(data: Any, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Table:
     given = checked(options)
     raw = read_table(data, Request([str(treatment), str(outcome)], given))
+    if "frequency" in given:
+        raw, given = _uncollapsed(raw, (treatment, outcome), given)
     table = _prepared(raw, (treatment, outcome), given)
     if table.missing.get(table.outcome_name, 0) < _FEWEST_LOST:
         return table
@@ -38,6 +41,24 @@ def prepare(data: Any, treatment: Any, outcome: Any, options: Mapping[str, Any])
     except CovselError:  # for a cell in a row that is not used
         return table
     return replace(table, with_lost_rows=whole) if np.isnan(whole.outcome).any() else table
+
+
+def _uncollapsed(
+    raw: RawTable, roles: tuple[Any, Any], given: TableOptions
+) -> tuple[RawTable, TableOptions]:
+    """Columns that only number the rows are excluded first: repeated, they would look like data."""
+    found = Candidates(raw, given, roles)
+    assert found.choices.frequency
+    labels = [
+        name
+        for name in found.choices.candidates
+        if name not in found.choices.insisted
+        and left_out.reason(found.read(name)) in ("an identifier", "a running number")
+    ]
+    whole = sampling.repeated(raw, found.read(found.choices.frequency))
+    notes = [f"{shown(name)} numbers the rows, so it is no covariate." for name in labels]
+    excluded = [*several(given.get("exclude")), *labels]
+    return replace(whole, notes=[*whole.notes, *notes]), given | {"exclude": excluded}
 
 
 def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Table:
@@ -51,7 +72,7 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
     found.warnings += filter(None, [arms.warning, result.warning])
     found.warnings += [*suspect_codes(measured), *suspect_codes(assigned.take(compared))]
 
-    cluster_name, weights_name = found.choices.cluster, found.choices.weights
+    weights_name, frequency_name = found.choices.weights, found.choices.frequency
     weighing = found.read(weights_name) if weights_name else None
     wanted = compared
     if weighing and weighing.form == "number" and (zero := compared & (weighing.values == 0)).any():
@@ -68,11 +89,14 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         raise CovselError(
             f"The outcome {shown(outcome_name)} is the same in every usable row. {dropped}".rstrip()
         )
-    cluster, weights = None, sampling.weights_of(raw, weighing, rows) if weighing else None
-    if cluster_name:
-        cluster = sampling.cluster_codes(raw, found.read(cluster_name), rows)
+    weights = sampling.weights_of(raw, weighing, rows) if weighing else None
+    grouping = [list(map(found.read, c)) for c in (found.choices.cluster, found.choices.strata)]
+    units = sampling.units(raw, grouping[0], grouping[1], rows)
+    cluster, (cluster_name, strata_name) = units.cluster, map(sampling.joined, grouping)
+    found.warnings += units.warnings
+    if cluster is not None:
         found.warnings += sampling.check_clusters(
-            cluster_name, cluster[seen], arm[seen], arms.levels
+            cluster_name, cluster[seen], arm[seen], arms.levels, bool(strata_name)
         )
 
     covariates = [c for column in columns for c in found.covariates(column, rows)]
@@ -81,15 +105,24 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
     for covariate in covariates:
         checks.refuse_separation(covariate, arm, arms.levels)
     observed = covariates if seen.all() else [replace(c, values=c.values[seen]) for c in covariates]
+    # The copies of a collapsed table's row are people of their own.
+    ignored = {*found.choices.roles, *found.choices.strata, weights_name, frequency_name}
+    if frequency_name:
+        ignored |= {c.name for c in raw.columns if c.cells.nunique() == len(set(raw.row_numbers))}
     found.warnings += clusters.dependent_rows(
-        [c for c in raw.columns if c.name not in (*found.choices.roles, weights_name)],
+        [c for c in raw.columns if c.name not in ignored],
         rows & ~np.isnan(result.values),
         found.left_out,
         observed,
         arm[seen],
         y[seen],
         None if cluster is None else cluster[seen],
+        copies_expected=bool(frequency_name),
     )
+    if cluster is not None and observed and arms_meet(cluster, arm):
+        found.warnings += sampling.confounding_clusters(
+            cluster_name, cluster[seen], as_matrix(observed), arm[seen], y[seen]
+        )
     for covariate in covariates:
         found.warnings += checks.thin_levels(covariate, arm, len(arms.levels), found.fill)
     found.warnings += outcome_leaks(observed, y[seen])
@@ -113,10 +146,14 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         missing=missing,
         filled=found.filled,
         left_out=found.left_out,
-        notes=found.notes,
+        notes=(*found.notes, *units.notes),
         warnings=tuple(found.warnings),
         cluster=cluster,
-        cluster_name=cluster_name,
+        cluster_name=cluster_name or None,
+        strata=units.strata,
+        stratum_size=units.stratum_size,
+        strata_name=strata_name or None,
+        frequency_name=frequency_name,
         weights=weights,
         weights_name=weights_name,
     )

@@ -5,20 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
+from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Rows
 from covsel_dist.tables.redundancy import is_nested
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Table:
+class Table(Rows):
     source: str
-    covariates: Covariates
     levels: dict[str, tuple[str, ...]]  # of each categorical covariate, by code
     forced: tuple[str, ...]
-    treatment: Array
     treatment_name: str
     arms: tuple[str, ...]  # the control first
-    outcome: Array  # NaN where missing, if such rows are to be weighted for
     outcome_name: str
     event: str | None  # the level of a binary outcome that counts as 1
     columns: tuple[str, ...]  # those of the file that the covariates were made from
@@ -30,10 +28,10 @@ class Table:
     left_out: dict[str, str]  # and why
     notes: tuple[str, ...]  # how the file was saved, which is no part of the result
     warnings: tuple[str, ...]
-    cluster: Array | None = None  # codes from 0
-    cluster_name: str | None = None
-    weights: Array | None = None  # positive, with mean 1
+    cluster_name: str | None = None  # several columns are joined by ×
+    strata_name: str | None = None
     weights_name: str | None = None
+    frequency_name: str | None = None  # of the counts, by which the rows have been repeated
     # The table that keeps the rows that lack only the outcome, if five or more were dropped.
     with_lost_rows: "Table | None" = None
 
@@ -74,6 +72,10 @@ class Table:
                 "count": int(self.cluster.max()) + 1,
                 "by_cluster": self.by_cluster,
             }
+        if self.strata is not None:
+            record["strata"] = {"name": self.strata_name, "count": int(self.strata.max()) + 1}
+        if self.frequency_name:
+            record["frequency"] = {"name": self.frequency_name}
         if self.weights is not None:
             record["weights"] = {
                 "name": self.weights_name,

@@ -1,0 +1,1 @@
+"""What methods are written against: a table's rows, and the records of methods."""
