@@ -11,7 +11,7 @@ from covsel_dist._methods import Method
 from covsel_dist.analysis.effects import Answer
 from covsel_dist.analysis.findings import Benchmark, Sensitivity
 from covsel_dist.estimation import sensitivity
-from covsel_dist.estimation.clusters import clustered_variance
+from covsel_dist.estimation.clusters import design_variance
 from covsel_dist.estimation.influence import influence_values
 from covsel_dist.estimation.sample import Sample, row_weights, rows_of
 from covsel_dist.estimation.span import Span, main_effects
@@ -41,10 +41,7 @@ def assess(answer: Answer, models: Method) -> Sensitivity | None:
 
     def variance(values: Array) -> float:
         """In squared standard errors."""
-        values = values / se
-        if sample.cluster is None:
-            return float(values @ values)
-        return clustered_variance(sample, values, None, "plain")[0]
+        return design_variance(sample, values / se)
 
     def near_limit(strength: float) -> float:
         """How far the interval of the bound that is nearer to 0 stays from it."""

@@ -13,7 +13,7 @@ from covsel_dist.estimation.crossfit import CrossFit, described
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.inverse_weights import Weighting, logit_weights
 from covsel_dist.estimation.omitted_covariates import OmittedCovariates
-from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome
+from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome, working_model
 from covsel_dist.estimation.sample import Sample, arm_of, rows_of, scaled_outcome
 from covsel_dist.estimation.scikit import OutcomeModel, PropensityModel
 from covsel_dist.estimation.trimming import on_trimmed, untrimmed
@@ -139,7 +139,7 @@ def aipw(
 def _textbook(sample: Sample, family: FamilyName, by_arm: bool, clip: float | None) -> ArmMeans:
     fits, unit = fit_outcome(sample, family, by_arm)
     weighting, outcome = logit_weights(sample, clip), scaled_outcome(sample)[0]
-    means, influence = [], []
+    means, influence, pulls = [], [], []
     for level, fit in zip(sample.contrast, fits, strict=True):
         weights, residuals = weighting.weights * arm_of(sample, level), outcome - fit.values
         average, correction = weighting.shares @ fit.values, weights @ residuals
@@ -147,9 +147,9 @@ def _textbook(sample: Sample, family: FamilyName, by_arm: bool, clip: float | No
         influence.append(
             weighting.shares * (fit.values - average) + weights * (residuals - correction)
         )
-    return ArmMeans(
-        means, influence, weights=weighting.weights, unit=unit, clipped=weighting.clipped
-    )
+        pulls.append(weights)
+    model = working_model(sample, fits, by_arm, pulls, weighting.shares)
+    return ArmMeans(means, influence, model=model, unit=unit, clipped=weighting.clipped)
 
 
 def _augment(
@@ -160,7 +160,7 @@ def _augment(
     omitted = OmittedCovariates(
         fit.table, sample.covariates.names if widen else fit.table.names, fit.ordered
     )
-    means, influence, counts_for = [], [], np.zeros(len(share))
+    means, influence, pulls, by_arm = [], [], [], []
     for level in sample.contrast:
         arm = arm_of(fit.ordered, level)
         prediction = fit.means(level, outcome_model, adjust=(arm != (share > 0)).any())
@@ -173,9 +173,10 @@ def _augment(
         leverage = weights * arm
         if prediction.pull:
             leverage = leverage + prediction.pull(share - leverage)
-        counts_for += leverage
         errors = (residuals - correction) / np.sqrt(prediction.inflation)
         influence.append(share * (prediction.values - average) + leverage * errors)
+        pulls.append(leverage)
+        by_arm.append(errors)
         slopes = np.ones(len(arm))
         if fit.binary:
             chance = ((prediction.values - fit.outcome.min()) / np.ptp(fit.outcome)).clip(0, 1)
@@ -185,8 +186,7 @@ def _augment(
         means,
         influence,
         rows=fit.rows,
-        weights=counts_for,
-        residuals="cross-fitted",
+        model=fit.working_model(by_arm, pulls, share),
         unit=fit.unit,
         added_variance=omitted.squared_bias,
         clipped=weighting.clipped,

@@ -1,57 +1,231 @@
-"""The variance of an estimate whose rows come in clusters, with corrections for few of them."""
+"""The variance of an estimate whose rows come in clusters or strata, and its degrees of freedom.
+
+Both start from the totals of the influence values in each sampling unit (Liang and Zeger, 1986).
+With few clusters those totals are too small, because a model fits a cluster's own errors, and their
+sum of squares is itself uncertain. Bell and McCaffrey (2002) correct both for a linear regression,
+as if its errors were independent with one variance. Any other estimator names the regression that
+stands in for it, its `WorkingModel`.
+"""
 
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
 from covsel_dist._covariates import Array
-from covsel_dist.estimation.sample import Sample, row_weights
+from covsel_dist.core.rows import Rows
+from covsel_dist.estimation.sample import Sample, arm_of
 from covsel_dist.estimation.span import Span, main_effects
-from covsel_dist.numerics.sampling import Sampling, cluster_arms
 
-Residuals = Literal["plain", "fitted", "cross-fitted"]
+_EXACT_FIT = 1e-9  # a residual variance below this is 0: the model has a term for the cluster
+_BATCH_VALUES = 5_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WorkingModel:
+    """The weighted linear regression whose residuals are most like an estimator's own.
+
+    Attributes
+    ----------
+    terms : the arms' "means" alone, main effects fitted "by arm", or main effects "common" to them
+    response : the outcome, or residuals from it, in the unit of the influence values
+    pulls : for each of the two means, its derivative with respect to each row's outcome
+    weights : of the rows in the fit; by default the sizes of the pulls
+    shares : each row's share of the population, if predictions are averaged over it
+    """
+
+    terms: Literal["means", "by arm", "common"]
+    response: Array
+    pulls: Sequence[Array]
+    weights: Array | None = None
+    shares: Array | None = None
+
+
+def design_variance(rows: Rows, influence: Array) -> float:
+    """The variance of summed influence values, if units are drawn with replacement.
+
+    It is Σ m/(m − 1) Σ (total − mean)² over the strata, each of m units, as in R's survey. Rows
+    without strata are left uncentred.
+    """
+    units = _Units(rows)
+    totals = units.totals(influence)
+    return float(totals @ units.centred(totals))
 
 
 def clustered_variance(
-    sample: Sample, influence: Array, weights: Array | None, residuals: Residuals
+    sample: Sample, influence: Array, model: WorkingModel, a: float, b: float
 ) -> tuple[float, float]:
-    """The variance of summed influence values (Liang and Zeger, 1986), and its degrees of freedom.
+    """The variance of a·μ₁ + b·μ₀, from its influence values, and its degrees of freedom.
 
-    It is G/(G − 1) times the sum of the G clusters' squared totals. If each cluster lies in one
-    arm, that is done by arm, and fitted `residuals` also pay for cluster-level covariates.
-
-    The degrees of freedom are Satterthwaite's. In the manner of Bell and McCaffrey (2002), clusters
-    count as fewer the more their total `weights` in the estimate differ.
+    A cluster's total has a part from its residuals, and a part from its place in the population.
+    The first is enlarged as in CR2, and the second by 1/√(1 − share), which is CR2 for a mean.
+    Chance errors in the predictions spread the second part too, so what that is expected to add is
+    taken from the first. With strata the variance is `design_variance`, uncorrected.
     """
-    assert sample.cluster is not None
-    cluster, treatment = np.unique(sample.cluster, return_inverse=True)[1], sample.treatment
-    if min(len(np.unique(cluster[treatment == level])) for level in sample.contrast) < 2:
+    units, corrected = _Units(sample), sample.strata is None
+    if min(len(np.unique(units.of[arm_of(sample, t)])) for t in sample.contrast) < 2:
         return math.nan, math.nan
-    totals = np.bincount(cluster, influence)
-    sizes = np.bincount(cluster, row_weights(sample) if weights is None else np.abs(weights))
-    arms, spent = cluster_arms(cluster, treatment), 1.0
-    if (arms < 0).any():
-        groups = [np.ones(len(arms), dtype=bool)]
-    else:
-        groups = [arms == level for level in np.unique(arms)]
-        spent += _between_clusters(sample, cluster) if residuals == "fitted" else 0.0
-        # A cluster's own effect then enters whole, at its total weight. Cross-fitted residuals
-        # need no such allowance: as in the jackknife, a heavy cluster cannot shrink its own.
-        sizes = sizes if residuals == "cross-fitted" else sizes**2
-    variances, dfs = [], []
-    for group in groups:
-        count, own = np.count_nonzero(group), sizes[group] + 1e-150
-        variances.append(totals[group] @ totals[group] * count / max(count - spent, 1))
-        dfs.append(max(own.sum() ** 2 / (own @ own) * (1 - spent / count), 1.0))
-    variance = sum(variances)
-    shares = np.array(variances) / variance if variance else np.full(len(dfs), 1 / len(dfs))
-    return float(variance), float(1 / (shares**2 / dfs).sum())
+    fits = list(_fits(sample, model, a, b, units, corrected))
+    own, squares = sum(f.own for f in fits), sum(f.squares for f in fits)
+    fitted, weighted, spread = (np.hstack(x) for x in zip(*(f.sums for f in fits), strict=True))
+    covariance = block_diag(*(f.covariance for f in fits))
+    totals = units.totals(influence)
+    if corrected:
+        shares = np.zeros(len(influence)) if model.shares is None else np.abs(model.shares)
+        stretch = 1 / np.sqrt(1 - units.totals(shares).clip(max=0.9))
+        spread = spread * stretch[:, None]
+        expected = squares.sum() + ((fitted @ covariance - 2 * weighted) * fitted).sum()
+        wanted = sum(f.variance for f in fits) - (spread @ covariance * spread).sum()
+        keep = math.sqrt(max(wanted, 0.0) / expected) if max(wanted, 0.0) < expected else 1.0
+        totals = keep * sum(f.enlarged for f in fits) + stretch * (totals - own)
+        squares, fitted, weighted = keep**2 * squares, keep * fitted, keep * weighted
+    df = _satterthwaite(units, squares, weighted, fitted - spread, covariance)
+    return float(totals @ units.centred(totals)), df
 
 
-def _between_clusters(sample: Sample, cluster: Array) -> float:
-    """How many of the set's columns are the clusters' own: the sum of their shares of variance
-    that lie between clusters."""
-    columns = main_effects(sample.covariates)[0]
-    totals = Sampling(np.ones(len(cluster)), cluster).totals(Span(columns).coordinates(columns).T)
-    return float((totals**2 / np.bincount(cluster)).sum() / len(cluster))
+class _Units:
+    """The clusters, or else the rows, and the strata that they were drawn from."""
+
+    def __init__(self, rows: Rows) -> None:
+        n = len(rows.treatment)
+        labels = np.arange(n) if rows.cluster is None else rows.cluster
+        if rows.strata is not None:  # a label may recur in each stratum
+            labels = rows.strata * (labels.max() + 1) + labels
+        _, first, self.of = np.unique(labels, return_index=True, return_inverse=True)
+        self.count = len(first)
+        self._sum = _summing(self.of, self.count)
+        # Centring on the mean of infinitely many units leaves a total as it is.
+        stratum, size = np.zeros(self.count, dtype=np.intp), np.full(self.count, math.inf)
+        if rows.strata is not None:
+            stratum = np.unique(rows.strata[first], return_inverse=True)[1]
+            given = rows.stratum_size
+            size = np.bincount(stratum)[stratum] if given is None else given[first]
+            size = np.where(size > 1, size, math.inf)  # a lone unit is taken about 0
+        self._stratum, self._by_stratum = stratum, _summing(stratum, stratum.max() + 1)
+        self.share, self.factor = 1 / size, 1 / (1 - 1 / size)
+
+    def totals(self, values: Array, rows: Array | None = None) -> Array:
+        """By unit, of values for all rows or for these."""
+        return (self._sum if rows is None else _summing(self.of[rows], self.count)) @ values
+
+    def stratum_means(self, totals: Array) -> Array:
+        return ((self._by_stratum @ totals)[self._stratum].T * self.share).T
+
+    def centred(self, totals: Array) -> Array:
+        """Ω times the totals, where the variance is totals′ Ω totals."""
+        return ((totals - self.stratum_means(totals)).T * self.factor).T
+
+
+class _Fit:
+    """One regression of a working model, in coordinates X in which X′WX = I.
+
+    Attributes
+    ----------
+    own, enlarged : each cluster's total of pull × residual, before and after CR2's adjustment A
+    squares : each cluster's total of (A·pull)²
+    sums : each cluster's totals of X·A·pull, of WX·A·pull, and of share × (X − its mean)
+    covariance, variance : of the coefficients and of the estimate, for errors of variance 1
+    """
+
+    def __init__(
+        self,
+        units: _Units,
+        model: WorkingModel,
+        pull: Array,
+        columns: Array,
+        weights: Array,
+        averaged: Array,
+        corrected: bool,
+    ) -> None:
+        rows = np.flatnonzero(weights)
+        span, weights, pull = Span(columns[rows]), weights[rows, None], pull[rows]
+        design = span.design(columns[rows])
+        sizes, axes = np.linalg.eigh(design.T @ (weights * design))
+        kept = sizes > 1e-12 * sizes[-1]
+        whiten = axes[:, kept] / np.sqrt(sizes[kept])
+        x = design @ whiten
+        wx = weights * x
+        residuals = model.response[rows] - x @ (model.response[rows] @ wx)
+        self.covariance, self.variance = wx.T @ wx, pull @ pull
+        adjusted = _adjusted(pull, x, wx, self.covariance, units.of[rows]) if corrected else pull
+        self.own = units.totals(pull * residuals, rows)
+        self.enlarged = units.totals(adjusted * residuals, rows)
+        self.squares = units.totals(adjusted**2, rows)
+        spread = (span.design(averaged) - span.design(0 * averaged[:1])) @ whiten
+        self.sums = [*(units.totals(adjusted[:, None] * m, rows) for m in (x, wx)), spread]
+
+
+def _fits(
+    sample: Sample, model: WorkingModel, a: float, b: float, units: _Units, corrected: bool
+) -> Iterator[_Fit]:
+    treatment, pulls = sample.treatment, (a * model.pulls[0], b * model.pulls[1])
+    weights = np.abs(model.pulls).sum(axis=0) if model.weights is None else model.weights
+    weights = weights * ~np.isnan(sample.outcome)
+    columns = np.empty((len(treatment), 0))
+    if model.terms != "means":
+        columns = main_effects(sample.covariates)[0]
+    averaged = np.zeros((units.count, columns.shape[1]))
+    if model.shares is not None:
+        averaged = units.totals(model.shares[:, None] * (columns - model.shares @ columns))
+    if model.terms == "common":
+        arms = treatment[:, None] == np.unique(treatment)
+        columns = np.hstack([columns, arms])
+        averaged = (a + b) * np.pad(averaged, ((0, 0), (0, arms.shape[1])))
+        yield _Fit(units, model, pulls[0] + pulls[1], columns, weights, averaged, corrected)
+        return
+    for level, pull, factor in zip(sample.contrast, pulls, (a, b), strict=True):
+        in_arm = weights * (treatment == level)
+        yield _Fit(units, model, pull, columns, in_arm, factor * averaged, corrected)
+
+
+def _adjusted(pull: Array, x: Array, wx: Array, covariance: Array, cluster: Array) -> Array:
+    """A·pull in each cluster, where A is the inverse root of its residuals' covariance.
+
+    That covariance is I − X(WX)′ − WXX′ + X·covariance·X′. It differs from I only in the span of
+    the cluster's X and WX, so a large cluster needs no large matrix. Where it is singular the root
+    is Moore and Penrose's, as in Pustejovsky and Tipton (2018).
+    """
+    found, order, sizes = pull.copy(), cluster.argsort(kind="stable"), np.bincount(cluster)
+    starts, terms = sizes.cumsum() - sizes, x.shape[1]
+    for size in np.unique(sizes[sizes > 0]):
+        alike = order[starts[sizes == size, None] + np.arange(size)]
+        step = max(1, _BATCH_VALUES // (size * terms))
+        for rows in (alike[k : k + step] for k in range(0, len(alike), step)):
+            basis, both = np.linalg.qr(np.concatenate([x[rows], wx[rows]], axis=2))
+            left, right = both[..., :terms], both[..., terms:]
+            change = (left @ covariance - right) @ left.mT - left @ right.mT
+            values, axes = np.linalg.eigh(np.eye(change.shape[1]) + change)
+            roots = (values > _EXACT_FIT) / np.sqrt(values.clip(_EXACT_FIT))
+            along = axes.mT @ (basis.mT @ pull[rows, None])
+            found[rows] += (basis @ (axes @ ((roots[..., None] - 1) * along)))[..., 0]
+    return found
+
+
+def _satterthwaite(
+    units: _Units, squares: Array, weighted: Array, fitted: Array, covariance: Array
+) -> float:
+    """tr(ΩΓ)² / tr(ΩΓΩΓ), for the covariance Γ of the clusters' totals under the working model.
+
+    Γ = diag(squares) + F·C·F′ with F = [weighted, fitted], so no matrix has a row and a column for
+    every cluster.
+    """
+    one, share, factor = np.eye(len(covariance)), units.share, units.factor
+    c = np.block([[0 * one, -one], [-one, covariance]])
+    f = np.hstack([weighted, fitted])
+    centred = units.centred(f)
+    small = c @ (f.T @ centred)
+    trace = squares.sum() + np.trace(small)
+    near = (1 - 2 * share) * squares + share * units.stratum_means(squares)
+    second = (factor**2 * squares) @ near + (small * small.T).sum()
+    second += 2 * (c * ((centred.T * squares) @ centred)).sum()
+    return float(np.clip(trace**2 / second, 1, units.count)) if second > 0 else 1.0
+
+
+def _summing(groups: Array, count: int) -> csr_array:
+    """The matrix that adds up rows by group."""
+    n = len(groups)
+    return csr_array((np.ones(n), (groups, np.arange(n))), shape=(count, n))

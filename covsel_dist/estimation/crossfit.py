@@ -1,5 +1,7 @@
 """Cross-fitting: each row is predicted by models, and a set, found without it."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates, varies
 from covsel_dist._records import Settings
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.folds import cluster_folds, with_ties_settled
 from covsel_dist.estimation.inverse_weights import Weighting, inverse_weights
 from covsel_dist.estimation.learners import DefaultModels, Features, Prediction
@@ -21,6 +24,7 @@ from covsel_dist.estimation.sample import (
 from covsel_dist.estimation.scikit import ScikitModel
 from covsel_dist.numerics.anova.orient import is_binary, oriented
 from covsel_dist.numerics.canonical import Canonical, draw_folds
+from covsel_dist.numerics.sampling import arms_meet, confined, is_nested
 from covsel_dist.numerics.threads import thread_map
 
 
@@ -35,6 +39,7 @@ class CrossFit:
     ordered : the sample in this order
     treatment, outcome : those of the sample, the outcome as `scaled_outcome` gives it
     splits : each fold's training rows and test rows
+    whole_clusters : whether the folds keep clusters together, and the models allow for them
     """
 
     def __init__(self, sample: Sample, folds: int, reselect: bool, seed: int) -> None:
@@ -56,7 +61,8 @@ class CrossFit:
         self._coded = coded
         rng = form.rng(seed)
         strata = 2 * self._arms + coded if self.binary else self._arms
-        if group is None:
+        self.whole_clusters = _keeps_clusters(sample, table if again else sample.covariates)
+        if group is None or not self.whole_clusters:
             fold = draw_folds(strata, folds, rng)
         else:
             fold = cluster_folds(group, self._arms, folds, rng)
@@ -151,6 +157,17 @@ class CrossFit:
 
         return Prediction(low + (high - low) * values, pull, inflation)
 
+    def working_model(
+        self, errors: Sequence[Array], pulls: Sequence[Array], shares: Array
+    ) -> WorkingModel:
+        """From each arm's residuals. A cluster that was held out whole cannot shrink its own."""
+        return WorkingModel(
+            terms="means" if self.whole_clusters else "by arm",
+            response=np.where(self.treatment == self.ordered.contrast[0], *errors),
+            pulls=pulls,
+            shares=shares,
+        )
+
     def _learner(self, setting: str, model: Any) -> DefaultModels | ScikitModel:
         if model is None:
             return DefaultModels(self._seed)
@@ -166,7 +183,26 @@ class CrossFit:
         else:
             own = oriented(chosen, self._response, sample.treatment)[0]
             table = own.covariates.take(rows=own.rows.argsort()[self.rows])
-        return Features(table, self.ordered.weights, self.ordered.cluster)
+        cluster = self.ordered.cluster if self.whole_clusters else None
+        return Features(table, self.ordered.weights, cluster)
+
+
+def _keeps_clusters(sample: Sample, covariates: Covariates) -> bool:
+    """Not if that would hide a category's levels from the models which must adjust for them."""
+    if sample.cluster is None:
+        return False
+    hidden = confined(covariates, sample.cluster)
+    if hidden and arms_meet(sample.cluster, sample.treatment):
+        return False
+    for name in hidden:
+        level = covariates.take([name]).values[:, 0]
+        if is_nested(level.astype(np.intp), sample.cluster):
+            warnings.warn(
+                f"'{name}' is not adjusted for: each of its levels lies in one cluster, and most "
+                "clusters had one treatment.",
+                stacklevel=1,
+            )
+    return True
 
 
 def described(settings: Settings) -> str:

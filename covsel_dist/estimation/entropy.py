@@ -7,6 +7,7 @@ import numpy as np
 from covsel_dist._covariates import Array, standardize
 from covsel_dist._errors import CovselError, listing
 from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS, OF_ROWS
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.sample import Sample, arm_of, row_weights, scaled_outcome
@@ -48,8 +49,8 @@ def entropy(sample: Sample, *, moments: Literal[1, 2] = 1) -> ArmMeans:
     )
     scaled, unit = scaled_outcome(sample)
     wanted, means, influence = shares @ columns, [], []
-    counts_for = np.zeros(len(shares))
-    for level in sample.contrast:
+    pulls = np.zeros((2, len(shares)))
+    for level, pull in zip(sample.contrast, pulls, strict=True):
         arm = arm_of(sample, level)
         span = Span(columns[arm])
         if (lacking := span.beyond(wanted)).any():
@@ -61,14 +62,15 @@ def entropy(sample: Sample, *, moments: Literal[1, 2] = 1) -> ArmMeans:
             scaled[arm],
         )
         means.append(float(weights @ outcome))
-        counts_for[arm] = weights
+        pull[arm] = weights
         root = np.sqrt(weights)
         slopes = np.linalg.lstsq(root[:, None] * gaps[arm], root * (outcome - means[-1]), 1e-7)[0]
         explained = gaps @ slopes
         values = shares * explained
         values[arm] += weights * (outcome - means[-1] - explained[arm])
         influence.append(values)
-    return ArmMeans(means, influence, weights=counts_for, unit=unit)
+    model = WorkingModel(terms="by arm", response=scaled, pulls=list(pulls), shares=shares)
+    return ArmMeans(means, influence, model=model, unit=unit)
 
 
 def _balancing_weights(gaps: Array, base: Array, level: int) -> Array:

@@ -24,17 +24,23 @@ def with_ties_settled(
     content = np.cumsum(np.append(False, (table[1:] != table[:-1]).any(axis=1)))
     keys = [content, np.isnan(sample.outcome)[form.rows], row_weights(sample)[form.rows]]
     group = None
+    if sample.strata is not None:
+        keys.append(_by_content(sample.strata[form.rows], keys))
     if sample.cluster is not None:
-        kinds = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
-        marks = np.random.default_rng(0).integers(2**63, size=len(kinds), dtype=np.uint64)
-        cluster = np.unique(sample.cluster[form.rows], return_inverse=True)[1]
-        hashes = np.zeros(cluster.max() + 1, dtype=np.uint64)
-        np.add.at(hashes, cluster, marks[kinds])
-        # Clusters with the same hash hold the same rows, so their order does not matter.
-        group = hashes.argsort(kind="stable").argsort()[cluster]
-        keys.append(group)
+        keys.append(group := _by_content(sample.cluster[form.rows], keys))
     order = np.lexsort(keys[::-1])
     return replace(form, rows=form.rows[order]), None if group is None else group[order]
+
+
+def _by_content(labels: Array, keys: Sequence[Array]) -> Array:
+    """The groups numbered anew, by a hash of their rows' keys."""
+    kinds = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+    marks = np.random.default_rng(0).integers(2**63, size=len(kinds), dtype=np.uint64)
+    group = np.unique(labels, return_inverse=True)[1]
+    hashes = np.zeros(group.max() + 1, dtype=np.uint64)
+    np.add.at(hashes, group, marks[kinds])
+    # Groups with the same hash hold the same rows, so their order does not matter.
+    return hashes.argsort(kind="stable").argsort()[group]
 
 
 def cluster_folds(cluster: Array, arms: Array, folds: int, rng: np.random.Generator) -> Array:

@@ -14,8 +14,8 @@ from scipy.special import stdtrit
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
-from covsel_dist.estimation.clusters import Residuals, clustered_variance
-from covsel_dist.estimation.sample import OWN_LEVEL, Estimate, Sample, arm_of, rows_of
+from covsel_dist.estimation.clusters import WorkingModel, clustered_variance, design_variance
+from covsel_dist.estimation.sample import OWN_LEVEL, Estimate, Sample, arm_of, row_weights, rows_of
 from covsel_dist.estimation.scales import SCALES, Scale
 
 Influence = Sequence[Array] | Callable[[float, float], Array]
@@ -34,9 +34,8 @@ class ArmMeans:
     sample_influence : the same for the effect on the sample's own rows, if the estimator can tell.
         It lacks the part that comes from drawing their covariates.
     rows : the sample's row behind each influence value, if they are not all there in order
-    weights : what each row's outcome counts for in its own arm's mean, in the same order
-    residuals : "fitted" on the covariates of these very rows, "cross-fitted" on those of others,
-        or "plain" deviations from the arms' means
+    model : what stands in for the estimator when its variance is corrected for few clusters, with
+        its rows in the same order. By default that is the comparison of two weighted means.
     unit : what all the numbers are multiples of, so that extreme units cannot overflow
     added_variance : of a·μ₁ + b·μ₀, for uncertainty that the influence values do not show
     closed_form : the variance of a·μ₁ + b·μ₀ for independent rows, if the field has a formula
@@ -48,8 +47,7 @@ class ArmMeans:
     _: KW_ONLY
     sample_influence: Influence | None = None
     rows: Array | None = None
-    weights: Array | None = None
-    residuals: Residuals = "fitted"
+    model: WorkingModel | None = None
     unit: float = 1.0
     added_variance: Callable[[float, float], float] | None = None
     closed_form: Callable[[float, float], float] | None = None
@@ -128,18 +126,27 @@ def _on_link_scale(sample: Sample, split: ArmMeans, scale: Scale) -> tuple[float
 
 def _variance(sample: Sample, split: ArmMeans, a: float, b: float) -> tuple[float, float]:
     """Of a·μ₁ + b·μ₀, with its degrees of freedom."""
-    if split.closed_form and sample.cluster is None:
-        return split.closed_form(a, b), math.inf
-    values = split.combined(a, b)
-    variance, df = float(values @ values), math.inf
-    if sample.cluster is not None:
-        variance, df = clustered_variance(
-            sample if split.rows is None else rows_of(sample, split.rows),
-            values,
-            split.weights,
-            split.residuals,
-        )
+    if sample.cluster is None and sample.strata is None:
+        if split.closed_form:
+            return split.closed_form(a, b), math.inf
+        values = split.combined(a, b)
+        variance, df = float(values @ values), math.inf
+    else:
+        values = split.combined(a, b)
+        sample = sample if split.rows is None else rows_of(sample, split.rows)
+        if sample.cluster is None:
+            variance, df = design_variance(sample, values), math.inf
+        else:
+            model = split.model or _two_means(sample, split)
+            variance, df = clustered_variance(sample, values, model, a, b)
     return variance + (split.added_variance(a, b) if split.added_variance else 0.0), df
+
+
+def _two_means(sample: Sample, split: ArmMeans) -> WorkingModel:
+    arms = (arm_of(sample, level) * row_weights(sample) for level in sample.contrast)
+    pulls = [weights / weights.sum() for weights in arms]
+    response = split.combined(1.0, 1.0) / np.maximum(pulls[0] + pulls[1], 1e-300)
+    return WorkingModel(terms="means", response=response, pulls=pulls)
 
 
 def _check_events(sample: Sample, scale: Scale) -> None:

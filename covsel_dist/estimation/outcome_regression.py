@@ -1,7 +1,7 @@
 """The outcome's generalised linear model on main effects, for `regression` and `tmle`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, varies
 from covsel_dist._errors import CovselError, counted
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.sample import Sample, arm_of, population, row_weights, scaled_outcome
 from covsel_dist.estimation.span import Span, main_effects
 from covsel_dist.numerics.anova.orient import is_binary
@@ -70,6 +71,19 @@ def fit_outcome(sample: Sample, family: FamilyName, by_arm: bool) -> tuple[list[
             "overlap and a regression cannot compare them."
         )
     return fits, unit
+
+
+def working_model(
+    sample: Sample, fits: Sequence[Fitted], by_arm: bool, pulls: Sequence[Array], shares: Array
+) -> WorkingModel:
+    """For an estimator that averages these fits, and in which the outcomes have these pulls."""
+    return WorkingModel(
+        terms="by arm" if by_arm else "common",
+        response=fits[0].residuals + by_arm * fits[1].residuals,
+        pulls=pulls,
+        weights=row_weights(sample),
+        shares=shares,
+    )
 
 
 class _Model:

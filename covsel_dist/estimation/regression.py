@@ -1,12 +1,10 @@
 """Outcome regression, also known as g-computation or standardisation."""
 
-import numpy as np
-
 from covsel_dist._records import FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.influence import ArmMeans
-from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome
+from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome, working_model
 from covsel_dist.estimation.propensity import propensity
 from covsel_dist.estimation.sample import Sample, population
 from covsel_dist.estimation.trimming import on_trimmed
@@ -51,5 +49,5 @@ def _standardised(sample: Sample, family: FamilyName, by_arm: bool) -> ArmMeans:
         for fit, mean, pull in zip(fits, means, pulls, strict=True)
     ]
     unsupported = (fits[0].unsupported | fits[1].unsupported) & population(sample)
-    weights = (pulls[0] - pulls[1]) * np.where(sample.treatment == sample.contrast[0], 1, -1)
-    return ArmMeans(means, influence, weights=weights, unit=unit, clipped=int(unsupported.sum()))
+    model = working_model(sample, fits, by_arm, pulls, shares)
+    return ArmMeans(means, influence, model=model, unit=unit, clipped=int(unsupported.sum()))

@@ -9,6 +9,7 @@ from annotated_types import Ge, Le
 from covsel_dist._covariates import Array
 from covsel_dist._records import FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS, OF_ROWS
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.propensity import MODEL, SOURCE, observation, propensity
@@ -46,7 +47,7 @@ def _stratified(sample: Sample, count: int) -> ArmMeans:
     shares = estimand.shares(sample.treatment, sample.contrast, None, sample.weights)
     tilt = estimand.tilt(fitted.scores, sample.contrast)
     (outcome, unit), means, influence = scaled_outcome(sample), [], []
-    counts_for = np.zeros(len(shares))
+    pulls, residuals = [], np.zeros(len(shares))
     for level in sample.contrast:
         arm, own = arm_of(sample, level), fitted.scores[level]
         if seen := observation(sample, level):
@@ -63,12 +64,12 @@ def _stratified(sample: Sample, count: int) -> ArmMeans:
         if (alone := arm & (size == 1)).any() and (others := arm & ~alone).any():
             errors[alone] = np.sqrt(np.mean(errors[others] ** 2))
         weights = np.bincount(stratum, shares)[stratum] * within
-        counts_for += weights
+        pulls.append(weights)
+        residuals += errors
         means.append(float(shares @ mean))
         influence.append(shares * (mean - means[-1]) + weights * errors)
-    return ArmMeans(
-        means, influence, weights=counts_for, unit=unit, clipped=int(fitted.unsupported.sum())
-    )
+    model = WorkingModel(terms="means", response=residuals, pulls=pulls, shares=shares)
+    return ArmMeans(means, influence, model=model, unit=unit, clipped=int(fitted.unsupported.sum()))
 
 
 def _quantile_strata(score: Array, shares: Array, count: int) -> Array:

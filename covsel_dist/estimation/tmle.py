@@ -13,7 +13,7 @@ from covsel_dist._settings import Clip, Folds
 from covsel_dist.estimation.crossfit import CrossFit, described
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.inverse_weights import Weighting, logit_weights
-from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome
+from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome, working_model
 from covsel_dist.estimation.sample import Sample, arm_of, row_weights, scaled_outcome
 from covsel_dist.estimation.scikit import OutcomeModel, PropensityModel
 from covsel_dist.estimation.trimming import on_trimmed
@@ -69,15 +69,18 @@ def tmle(
         fits, unit = fit_outcome(sample, family, by_arm)
         weighting = logit_weights(sample, clip)
         initial = [fit.values for fit in fits]
-        found = _targeted(sample, initial, weighting, targeting)
-        return [replace(found, unit=unit)]
+        found, pulls = _targeted(sample, initial, weighting, targeting)
+        model = working_model(sample, fits, by_arm, pulls, weighting.shares)
+        return [replace(found, model=model, unit=unit)]
 
     def cross_fitted(sample: Sample) -> list[ArmMeans]:
         fit = CrossFit(sample, folds, reselect=False, seed=0)
         weighting = fit.weighting(propensity_model, clip)
         initial = [fit.means(level, outcome_model, True).values for level in sample.contrast]
-        found = _targeted(fit.ordered, initial, weighting, targeting)
-        return [replace(found, rows=fit.rows, residuals="cross-fitted", unit=fit.unit)]
+        found, pulls = _targeted(fit.ordered, initial, weighting, targeting)
+        errors = [fit.outcome - predicted for predicted in initial]
+        model = fit.working_model(errors, pulls, weighting.shares)
+        return [replace(found, rows=fit.rows, model=model, unit=fit.unit)]
 
     flexible = models == "flexible" or outcome_model is not None or propensity_model is not None
     return on_trimmed(sample, trim, cross_fitted if flexible else by_glm)
@@ -88,11 +91,12 @@ def _targeted(
     initial: Sequence[Array],
     weighting: Weighting,
     targeting: Targeting,
-) -> ArmMeans:
+) -> tuple[ArmMeans, list[Array]]:
+    """With the pull of each row's outcome on each mean."""
     outcome, sampled = scaled_outcome(sample)[0], row_weights(sample)
     arms = [arm_of(sample, level) for level in sample.contrast]
     low, reach = outcome.min(), np.ptp(outcome) or 1.0
-    scaled, means, influence = (outcome - low) / reach, [], []
+    scaled, means, influence, pulls = (outcome - low) / reach, [], [], []
     for arm, predicted, ratio in zip(arms, initial, weighting.ratios, strict=True):
         offset = logit(((predicted - low) / reach).clip(_MARGIN, 1 - _MARGIN))
         if targeting == "covariate":
@@ -110,4 +114,5 @@ def _targeted(
         updated = low + reach * expit(offset + step * clever)
         means.append(float(weighting.shares @ updated))
         influence.append(weighting.shares * (updated - means[-1]) + leverage * (outcome - updated))
-    return ArmMeans(means, influence, weights=weighting.weights, clipped=weighting.clipped)
+        pulls.append(leverage)
+    return ArmMeans(means, influence, clipped=weighting.clipped), pulls

@@ -27,6 +27,4 @@ def unadjusted(sample: Sample) -> ArmMeans:
     def welch(a: float, b: float) -> float:
         return a * a * variances[0] + b * b * variances[1]
 
-    return ArmMeans(
-        means, influence, residuals="plain", closed_form=welch if sample.weights is None else None
-    )
+    return ArmMeans(means, influence, closed_form=welch if sample.weights is None else None)

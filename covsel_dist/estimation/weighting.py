@@ -10,6 +10,7 @@ import numpy as np
 from covsel_dist._covariates import Array
 from covsel_dist._records import FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS, Contrast, Estimand
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.propensity import MODEL, SOURCE, observation, propensity
@@ -46,15 +47,15 @@ def _weighted(sample: Sample, clip: float, normalized: bool) -> ArmMeans:
     sampled = row_weights(sample)
     counted = estimand.weights(sample.treatment, contrast, scores) * sampled
     size = counted.sum()
-    means, arms, counts_for = [], [], np.zeros(len(counted))
-    for level in contrast:
+    means, arms, pulls = [], [], np.zeros((2, len(counted)))
+    for level, pull in zip(contrast, pulls, strict=True):
         rows = arm_of(sample, level).nonzero()[0]
         weights, log_slopes = _weights(scores.take(rows, axis=1), level, estimand, contrast, clip)
         weights *= sampled[rows]
         if seen := observation(sample, level):
             weights /= seen.probabilities[1, rows]
         weights /= weights.sum() if normalized else size
-        values, counts_for[rows] = sample.outcome[rows], weights
+        values, pull[rows] = sample.outcome[rows], weights
         means.append(float(weights @ values))
         terms = weights * (values - means[-1] if normalized else values)
         arms.append((rows, terms, log_slopes, seen))
@@ -79,7 +80,11 @@ def _weighted(sample: Sample, clip: float, normalized: bool) -> ArmMeans:
                 slopes -= in_size * _tilt(scores, estimand, contrast)[1]
         return values + fitted.influence(slopes)
 
-    return ArmMeans(means, influence, weights=counts_for, clipped=int(np.count_nonzero(flagged)))
+    # To first order, fitting the score does what a regression on the same columns would.
+    model = WorkingModel(
+        terms="by arm", response=sample.outcome, pulls=list(pulls), shares=counted / size
+    )
+    return ArmMeans(means, influence, model=model, clipped=int(np.count_nonzero(flagged)))
 
 
 def _weights(

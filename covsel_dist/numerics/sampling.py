@@ -7,7 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist._covariates import Array, Covariates
+
+_FEWEST_CLUSTERS = 4  # that a level must span, for its effect to be learnt from other clusters
+_FEWEST_CONFINED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,4 +86,32 @@ def cluster_arms(cluster: Array, treatment: Array) -> Array:
 
 def arms_meet(cluster: Array, treatment: Array) -> bool:
     """Whether most rows are in a cluster with more than one arm, and so can be compared in it."""
+    cluster = np.unique(cluster, return_inverse=True)[1]
     return bool(2 * np.count_nonzero(cluster_arms(cluster, treatment)[cluster] < 0) >= len(cluster))
+
+
+def is_nested(groups: Array, within: Array) -> bool:
+    """Whether each group lies in one of the larger groups. Both are codes from 0."""
+    larger = np.zeros(groups.max() + 1, within.dtype)
+    larger[groups] = within
+    return bool((larger[groups] == within).all())
+
+
+def confined(covariates: Covariates, cluster: Array) -> list[str]:
+    """The categories with levels that lie in very few clusters, as the cluster's own levels do.
+
+    Such a level's effect cannot be told from those of its clusters. Clusters are counted by Kish's
+    formula, so a stray row elsewhere changes nothing.
+    """
+    cluster, names = np.unique(cluster, return_inverse=True)[1], []
+    for name, kind, column in zip(
+        covariates.names, covariates.kinds, covariates.values.T, strict=True
+    ):
+        if kind == "unordered":
+            level = column.astype(np.intp)
+            cells, counts = np.unique(level * len(level) + cluster, return_counts=True)
+            rows = np.bincount(level)
+            spanned = rows**2 / np.bincount(cells // len(level), counts**2).clip(1)
+            few = (spanned < _FEWEST_CLUSTERS) & (2 * spanned <= rows) & (rows < len(level))
+            names += [name] * bool(rows[few].sum() >= _FEWEST_CONFINED)
+    return names

@@ -13,6 +13,7 @@ from covsel_dist._covariates import Array, Covariates, take_rows, varies
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist._methods import selector_record
 from covsel_dist.estimation.sample import Sample, rows_of
+from covsel_dist.numerics.sampling import arms_meet, confined
 from covsel_dist.numerics.threads import thread_map
 from covsel_dist.selection.step import Selection, Selector, Step
 
@@ -127,7 +128,7 @@ def select_sets(
                 name=label,
                 forced=held,
                 weights=take_rows(weights, rows),
-                cluster=take_rows(cluster, rows),
+                cluster=None if of_clusters & set(candidates) else take_rows(cluster, rows),
                 _seed=seed,
             )
             answer = _checked(selector(step), candidates)
@@ -143,6 +144,11 @@ def select_sets(
         answers = dict(zip(first, thread_map(ask, first.values()), strict=True))
         sets.update({q[0]: answers[q if by_label else q[1:]] for q in questions})
 
+    # A selector that discounts what a cluster's rows share would discount these away, though they
+    # are what the rows share, and can be adjusted for.
+    of_clusters: set[str] = set()
+    if cluster is not None and "cluster" in record.honours and arms_meet(cluster, treatment):
+        of_clusters.update(confined(covariates, cluster))
     by_label, has_outcome = not record.deterministic, ~np.isnan(outcome)
     observed = [((treatment == arm) & has_outcome).nonzero()[0] for arm in range(arms)]
     run_a, run_b = wanted in (None, "X_T", "Q", UNION), wanted in (None, "X_Y", "Z", UNION)

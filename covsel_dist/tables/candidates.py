@@ -266,4 +266,4 @@ def _compares_within(cluster: Column, arm: Array | None) -> bool:
     if arm is None or cluster.form == "date" or cluster.filled < len(arm):
         return False
     few = len(cluster.distinct) <= min(kinds.MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
-    return few and arms_meet(np.unique(cluster.values, return_inverse=True)[1], arm)
+    return few and arms_meet(cluster.values, arm)

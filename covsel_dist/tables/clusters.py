@@ -9,12 +9,12 @@ import pandas as pd
 
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, Covariates, standardize
+from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables import identifiers, spellings
 from covsel_dist.tables.cells import is_missing, shown
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.kinds import MOST_LEVELS_UNASKED, Covariate, as_matrix
 from covsel_dist.tables.raw import RawColumn
-from covsel_dist.tables.redundancy import is_nested
 
 ASSIGNED = "the groups that were treated as a whole"
 

@@ -9,7 +9,7 @@ import numpy as np
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, varies
 from covsel_dist._errors import CovselError, counted
-from covsel_dist.numerics.sampling import arms_meet
+from covsel_dist.numerics.sampling import arms_meet, is_nested
 from covsel_dist.tables import checks, clusters, left_out, redundancy, sampling
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import shown
@@ -190,7 +190,7 @@ def _restatements(
     seen = ~np.isnan(outcome)
     by_outcome, found = redundancy.partition(outcome[seen]), {}
     others = {redundancy.partition(seen): "a mark of the missing outcomes"}
-    if cluster is not None and redundancy.is_nested(cluster, arm):
+    if cluster is not None and is_nested(cluster, arm):
         others[redundancy.partition(cluster)] = "a copy of the cluster"
     others[redundancy.partition(arm)] = "a copy of the treatment"
     for c in covariates:

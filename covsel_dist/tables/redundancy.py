@@ -19,13 +19,6 @@ def partition(values: Array) -> bytes:
     return pd.factorize(values)[0].astype(np.int32).tobytes()
 
 
-def is_nested(groups: Array, within: Array) -> bool:
-    """Whether each group lies in one of the larger groups. Both are codes from 0."""
-    larger = np.zeros(groups.max() + 1, within.dtype)
-    larger[groups] = within
-    return bool((larger[groups] == within).all())
-
-
 def same_but_for_units(first: Array, second: Array) -> bool:
     a, b = standardize(first), standardize(second)
     return bool(min(np.abs(a - b).max(), np.abs(a + b).max()) < 1e-6)

@@ -9,12 +9,12 @@ import pandas as pd
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, Covariates, standardize
 from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables import spellings
 from covsel_dist.tables.cells import is_number, number_text, shown, tidy
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.options import spelt
 from covsel_dist.tables.raw import MOST_CELLS, MOST_ROWS, RawTable
-from covsel_dist.tables.redundancy import is_nested
 
 _FEW_CLUSTERS = 20
 _FEW_IN_ARM = 5

@@ -7,7 +7,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist.core.rows import Rows
-from covsel_dist.tables.redundancy import is_nested
+from covsel_dist.numerics.sampling import is_nested
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

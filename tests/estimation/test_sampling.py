@@ -20,8 +20,9 @@ from support.samples import built_in, confounded, sample_of, sandwich
 from covsel_dist import CovselError
 from covsel_dist._methods import BUILT_IN, configure
 from covsel_dist.estimation.crossfit import CrossFit
-from covsel_dist.estimation.sample import rows_of
+from covsel_dist.estimation.sample import Sample, rows_of
 from covsel_dist.selection.algorithms import select_sets
+from covsel_dist.tables.prepare import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore:A stratum")
 
@@ -36,25 +37,64 @@ def survey(treatment="by_row", outcome="y", **options):
     return sample_of([TABLE["x1"], TABLE["x2"]], TABLE[treatment], TABLE[outcome], **options)
 
 
+NUMBER = pd.factorize(SCHOOL)[0] + 1
+ROW = np.arange(len(TABLE)) + 1
+REGION, CROSSOVER = NUMBER % 4, ((NUMBER <= 3) | (ROW == len(TABLE))) * 1
+
+
 @pytest.mark.parametrize(
-    ("key", "options"),
+    ("key", "sample"),
     [
-        ("sandwich", {"cluster": SCHOOL}),
-        ("weighted", {"weights": WEIGHT}),
-        ("both", {"cluster": SCHOOL, "weights": WEIGHT}),
+        ("adjusted", survey()),
+        ("weighted", survey(weights=WEIGHT)),
+        ("by_school", survey("by_school")),
+        ("crossover", sample_of([], CROSSOVER, TABLE["y"])),
+        (
+            "dummies",
+            sample_of(
+                [TABLE["x1"], TABLE["x2"], NUMBER - 1],
+                TABLE["by_row"],
+                TABLE["y"],
+                ["continuous", "continuous", "unordered"],
+            ),
+        ),
     ],
 )
-def test_regression_agrees_with_sandwich_and_survey(key, options):
-    found = built_in("regression")(survey(**options), by_arm=False)
+def test_clusters_agree_with_estimatr(key, sample):
+    sample = replace(sample, cluster=SCHOOL)
+    answers = [built_in("regression")(sample, by_arm=False)]
+    if not sample.covariates.names:
+        answers += [built_in(name)(sample) for name in ("unadjusted", "ipw_normalized", "entropy")]
+    for found in answers:
+        assert (found.estimate, found.se, found.extra["df"]) == pytest.approx(
+            R["cr2"][key], rel=1e-7
+        )
+
+
+def test_weights_agree_with_survey():
+    found = built_in("regression")(survey(weights=WEIGHT), by_arm=False)
     # Without clusters, survey takes each row for one, and so divides by n − 1.
-    factor = 1 if "cluster" in options else math.sqrt(len(TABLE) / (len(TABLE) - 1))
-    assert (found.estimate, found.se * factor) == pytest.approx(R[key], rel=1e-8)
+    factor = math.sqrt(len(TABLE) / (len(TABLE) - 1))
+    assert (found.estimate, found.se * factor) == pytest.approx(R["weighted"], rel=1e-8)
+
+
+@pytest.mark.parametrize("key", ["stratified", "both", "part_of_stratified", "part_of_both"])
+def test_strata_agree_with_survey(key):
+    """A part of the rows is a domain: the units that have none in it were still drawn."""
+    kept = ((NUMBER > 2) & (ROW % 5 > 0)) | ("part" not in key)
+    frame = TABLE.assign(region=REGION, x1=TABLE["x1"].where(kept))
+    options = {"covariates": "x1,x2", "weights": "weight", "strata": "region"}
+    table = prepare(
+        frame, "by_row", "y", options | {"cluster": "school" if "both" in key else None}
+    )
+    found = built_in("regression")(Sample(**table.by_role()), by_arm=False)
+    assert (found.estimate, found.se) == pytest.approx(R[key], rel=1e-7)
 
 
 @pytest.mark.parametrize("scale", ["ratio", "odds_ratio"])
 def test_ratios_agree_with_survey(scale):
     found = built_in("unadjusted")(
-        survey(outcome="event", scale=scale, cluster=SCHOOL, weights=WEIGHT)
+        survey(outcome="event", scale=scale, cluster=SCHOOL, weights=WEIGHT, strata=REGION)
     )
     assert (math.log(found.estimate), found.se / found.estimate) == pytest.approx(
         R[scale], rel=1e-6
@@ -62,19 +102,70 @@ def test_ratios_agree_with_survey(scale):
     assert found.lower * found.upper == pytest.approx(found.estimate**2)
 
 
-def test_treatment_by_cluster_agrees_with_survey():
-    found = built_in("unadjusted")(survey("by_school", cluster=SCHOOL, weights=WEIGHT))
+def test_strata_of_the_treatment_agree_with_survey():
+    found = built_in("unadjusted")(
+        survey("by_school", cluster=SCHOOL, weights=WEIGHT, strata=TABLE["by_school"].to_numpy())
+    )
     assert (found.estimate, found.se) == pytest.approx(R["by_school"], rel=1e-8)
 
 
-def test_equal_clusters_give_welchs_interval_on_their_means():
+def test_a_balanced_design_has_as_many_degrees_of_freedom_as_clusters_less_strata():
+    k, y = np.arange(240), np.random.default_rng(0).normal(size=240)
+    sample = sample_of([], k % 2, y, cluster=k // 8, strata=k // 24)
+    assert built_in("unadjusted")(sample).extra["df"] == pytest.approx(30 - 10)
+
+
+def test_equal_clusters_give_welchs_standard_error_of_their_means():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(12, 1)) + rng.normal(size=(12, 5))
     cluster = np.arange(12).repeat(5)
     found = built_in("unadjusted")(sample_of([], (cluster < 4) * 1, y.ravel(), cluster=cluster))
     welch = stats.ttest_ind(y[:4].mean(axis=1), y[4:].mean(axis=1), equal_var=False)
-    assert (found.lower, found.upper) == pytest.approx(welch.confidence_interval())
-    assert found.extra["df"] == pytest.approx(welch.df)
+    assert found.estimate / found.se == pytest.approx(welch.statistic)
+    # Welch's degrees of freedom for equal variances.
+    assert found.extra["df"] == pytest.approx((1 / 4 + 1 / 8) ** 2 / (1 / 16 / 3 + 1 / 64 / 7))
+
+
+def confounded_by_hospital(seed, per_cluster):
+    """The effect is 1. The third covariate is the hospital, of which a cluster holds one or more."""
+    rng = np.random.default_rng(seed)
+    hospital, x = rng.integers(24, size=1500), rng.normal(size=1500)
+    level = rng.normal(size=24)[hospital]
+    t = (rng.random(1500) < expit(0.8 * level + 0.3 * x)) * 1
+    y = t + 2 * level + x + rng.normal(size=1500)
+    kinds = ["continuous", "continuous", "unordered"]
+    cluster = hospital // per_cluster
+    cluster[0] = (cluster[0] + 1) % (cluster.max() + 1)  # one row strays
+    return sample_of([x, rng.normal(size=1500), hospital], t, y, kinds, cluster=cluster)
+
+
+@pytest.mark.parametrize("per_cluster", [1, 2])
+def test_naming_the_cluster_leaves_an_adjusted_estimate_as_it_is(per_cluster):
+    sample = confounded_by_hospital(0, per_cluster)
+    for name, options in [*((name, {}) for name in ABLE), ("tmle", {"models": "flexible"})]:
+        plain, found = (
+            built_in(name)(s, **options) for s in (replace(sample, cluster=None), sample)
+        )
+        assert found.estimate == pytest.approx(plain.estimate, abs=1e-9), name
+        if name not in ("unadjusted", "stratify", "ipw"):
+            assert abs(found.estimate - 1) < 3 * found.se < 0.5, name
+
+
+@pytest.mark.parametrize("selector", ["auto", "wide"])
+def test_selection_keeps_a_cluster_that_confounds(selector):
+    s = confounded_by_hospital(1, 1)
+    sets = select_sets(
+        s.covariates, s.treatment, s.outcome, configure("selector", selector), cluster=s.cluster
+    )
+    assert all("V2" in one.kept for one in sets.values())
+
+
+def test_a_cluster_that_cannot_be_adjusted_for_is_named():
+    k = np.arange(200)
+    y = np.random.default_rng(0).normal(size=200)
+    sample = sample_of([k // 10], (k < 95) * 1, y, ["unordered"], cluster=k // 10)
+    with pytest.warns(UserWarning, match="'V0' is not adjusted for"):
+        aipw(sample)
 
 
 def test_clusters_agree_with_doubleml_on_the_same_folds():
@@ -116,6 +207,8 @@ def test_a_weight_is_as_many_copies_of_the_row_in_one_cluster(name, options, est
     sample, copies = confounded(2, 300, estimand=estimand), np.arange(300) % 4 + 1
     sample = replace(sample, outcome=np.where(np.arange(300) % 7 == 0, np.nan, sample.outcome))
     rows = np.arange(300).repeat(copies)
+    # In a stratum the variance is the plain sandwich, whose totals are then the same.
+    sample = replace(sample, strata=np.zeros(300, dtype=int))
     weighted = replace(sample, weights=copies / copies.mean(), cluster=np.arange(300))
     copied = replace(rows_of(sample, rows), cluster=rows)
     one, other = (built_in(name)(s, **options) for s in (weighted, copied))
@@ -237,15 +330,3 @@ def test_a_method_that_cannot_honour_an_option_says_so():
         built_in("match_ps")(survey(cluster=SCHOOL))
     with pytest.raises(CovselError, match="KNeighborsRegressor, which cannot take survey weights"):
         aipw(survey(weights=WEIGHT), outcome_model=KNeighborsRegressor())
-
-
-@pytest.mark.parametrize(("name", "power"), [("aipw", 1), ("unadjusted", 2)])
-def test_unequal_clusters_count_as_fewer(name, power):
-    """Both arms have the same clusters and residuals, so their degrees of freedom add."""
-    sizes = np.array([2, 3, 5, 10, 20])
-    half, y = np.arange(5).repeat(sizes), np.random.default_rng(0).normal(size=40)
-    sample = sample_of(
-        [np.zeros(80)], np.arange(80) // 40, np.r_[y, y], cluster=np.r_[half, half + 5]
-    )
-    effective = (sizes**power).sum() ** 2 / (sizes ** (2 * power)).sum()
-    assert built_in(name)(sample).extra["df"] == pytest.approx(2 * effective * 4 / 5)
