@@ -70,7 +70,7 @@ def clustered_variance(
     if min(len(np.unique(units.of[arm_of(sample, t)])) for t in sample.contrast) < 2:
         return math.nan, math.nan
     fits = list(_fits(sample, model, a, b, units, corrected))
-    own, squares = sum(f.own for f in fits), sum(f.squares for f in fits)
+    own, enlarged, squares = np.sum([(f.own, f.enlarged, f.squares) for f in fits], axis=0)
     fitted, weighted, spread = (np.hstack(x) for x in zip(*(f.sums for f in fits), strict=True))
     covariance = block_diag(*(f.covariance for f in fits))
     totals = units.totals(influence)
@@ -81,7 +81,7 @@ def clustered_variance(
         expected = squares.sum() + ((fitted @ covariance - 2 * weighted) * fitted).sum()
         wanted = sum(f.variance for f in fits) - (spread @ covariance * spread).sum()
         keep = math.sqrt(max(wanted, 0.0) / expected) if max(wanted, 0.0) < expected else 1.0
-        totals = keep * sum(f.enlarged for f in fits) + stretch * (totals - own)
+        totals = keep * enlarged + stretch * (totals - own)
         squares, fitted, weighted = keep**2 * squares, keep * fitted, keep * weighted
     df = _satterthwaite(units, squares, weighted, fitted - spread, covariance)
     return float(totals @ units.centred(totals)), df
