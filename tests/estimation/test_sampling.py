@@ -39,7 +39,7 @@ def survey(treatment="by_row", outcome="y", **options):
 
 NUMBER = pd.factorize(SCHOOL)[0] + 1
 ROW = np.arange(len(TABLE)) + 1
-REGION, CROSSOVER = NUMBER % 4, ((NUMBER <= 3) | (ROW == len(TABLE))) * 1
+REGION, CROSSOVER = NUMBER % 4, ((NUMBER <= 3) | (ROW[::-1] == 1)) * 1
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_equal_clusters_give_welchs_standard_error_of_their_means():
 
 
 def confounded_by_hospital(seed, per_cluster):
-    """The effect is 1. The third covariate is the hospital, of which a cluster holds one or more."""
+    """The effect is 1. The third covariate is the hospital; a cluster holds one or more."""
     rng = np.random.default_rng(seed)
     hospital, x = rng.integers(24, size=1500), rng.normal(size=1500)
     level = rng.normal(size=24)[hospital]
