@@ -1,4 +1,4 @@
-"""A program written against version 0.1.0 still gets the answers that it got then."""
+"""A program written against a released version still gets the answers that it got then."""
 
 import gzip
 import json
@@ -8,10 +8,14 @@ import shutil
 import subprocess
 import sys
 
+import pytest
 from support import ROOT
 
-SAVED = ROOT / "tests" / "data" / "release"
-EXPECTED = json.loads(gzip.decompress((SAVED / "expected.json.gz").read_bytes()))
+RELEASES = [ROOT / "tests" / "data" / name for name in ("release", "release-0.2.0")]
+
+
+def expected(saved):
+    return json.loads(gzip.decompress((saved / "expected.json.gz").read_bytes()))
 
 
 def differences(old, new, place=""):
@@ -29,17 +33,22 @@ def differences(old, new, place=""):
         yield f"{place}: {old!r:.200} is now {new!r:.200}"
 
 
-def test_the_program_gives_the_same_answers(tmp_path):
-    shutil.copytree(SAVED, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("saved", RELEASES, ids=["0.1.0", "0.2.0"])
+def test_the_program_gives_the_same_answers(tmp_path, saved):
+    shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
     done = subprocess.run(
         [sys.executable, "program.py"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     answers = json.loads((tmp_path / "answers.json").read_text())
-    assert list(differences(EXPECTED, answers)) == []
+    assert list(differences(expected(saved), answers)) == []
 
 
-def test_the_program_uses_all_of_that_version():
-    words = set(re.findall(r"[-\w]+", (SAVED / "program.py").read_text()))
-    interface = EXPECTED["interface"]
-    assert {word for name, own in interface.items() for word in (*name.split(), *own)} <= words
+def test_the_programs_use_every_name_of_their_versions():
+    words = set()
+    for saved in RELEASES:
+        words |= set(re.findall(r"[-\w]+", (saved / "program.py").read_text()))
+        words |= set(re.findall(r"\w+", (saved / "mine.py").read_text()))
+        interface = expected(saved)["interface"]
+        names = {word for name, own in interface.items() for word in (*name.split(), *own)}
+        assert names - words == set()

@@ -1,4 +1,4 @@
-"""A store that version 0.1 wrote from a user's functions resumes, and still notices an edit."""
+"""A store that a released version wrote from a user's functions resumes, and still notices an edit."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.programs import need_r
 from support.studies import advised, assert_same_results, run
 
 import covsel_dist
@@ -83,3 +84,34 @@ def test_a_new_store_draws_as_that_version_did_and_goes_on_so_under_another_pyth
     monkeypatch.setattr(release_digest, "describe_code", lambda function: other)
     grown = run(folder / "study.toml", folder / "new", replicates=6, scenarios="n=30")
     np.testing.assert_allclose(grown["estimate"].sel(NOISY), EXPECTED[:1], rtol=1e-12)
+
+
+@pytest.fixture(params=["python", "r"])
+def format_2(request, tmp_path):
+    """A study, the store that version 0.2.0 wrote of it, and the numbers that it grew to."""
+    if request.param == "r":
+        need_r()
+    shutil.copytree(SAVED.with_name("format-2-functions"), tmp_path, dirs_exist_ok=True)
+    study, store = tmp_path / f"{request.param}.toml", tmp_path / "study.zarr"
+    shutil.unpack_archive(tmp_path / f"{request.param}.zarr.zip", store)
+    return study, store, json.loads((tmp_path / "expected.json").read_text())[request.param]
+
+
+def assert_numbers(results, expected):
+    for name, numbers in expected.items():
+        np.testing.assert_allclose(results[name].values.ravel(), numbers, 1e-10, err_msg=name)
+
+
+def test_format_2_opens_and_grows_to_the_numbers_that_version_gave(format_2):
+    study, store, expected = format_2
+    old = covsel_dist.open_results(store).load()
+    grown = run(study, store, replicates=5)
+    assert grown.isel(replicate=slice(3)).equals(old)
+    assert_numbers(grown, expected)
+
+
+def test_a_new_store_gets_the_tables_that_version_0_2_drew(format_2):
+    study, store, expected = format_2
+    if study.stem == "python" and sys.version_info[:2] != (3, 11):
+        pytest.skip("the saved streams are keyed by Python 3.11's bytecode")
+    assert_numbers(run(study, store.with_name("new"), replicates=5), expected)

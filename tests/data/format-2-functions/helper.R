@@ -1,0 +1,1 @@
+size <- function(r) abs(r)

@@ -1,0 +1,2 @@
+def size(r):
+    return abs(r)
