@@ -1,4 +1,4 @@
-"""A store that a released version wrote from a user's functions resumes, and still notices an edit."""
+"""A store that a release wrote from a user's functions resumes, and still notices an edit."""
 
 import json
 import shutil

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import psutil
 import pytest
+import statsmodels.api as sm
 from support.r import ODD_NAMES, r_file, sample, table
 from support.studies import wait_until
 
@@ -127,6 +128,10 @@ def test_the_forms_of_an_estimate(run, code, expected):
         ("c(estimate = 1, estimate = 2)", "two numbers called 'estimate'"),
         ("list(estimate = 2, draws = 1:9)", "one number"),
         ("list(estimate = 2, fit = new.env())", "<environment>"),
+        ("confint(lm(question$outcome ~ 1))", "limits, but no estimate"),
+        ("data.frame(term = c('a', 'b'), estimate = 1:2)", "the treatment's row alone"),
+        ("data.frame(term = 'a', estimate = 1)[0, ]", "has 0"),
+        ("list(estimate = 2, se = '1')", "must return a number"),
         ("NA", "The estimate is nan"),
         ("NA_integer_", "The estimate is nan"),
     ],
@@ -134,6 +139,50 @@ def test_the_forms_of_an_estimate(run, code, expected):
 def test_what_only_looks_like_an_estimate(run, code, message):
     with pytest.raises(CovselError, match=message):
         run(code)
+
+
+FIT = """y <- question$outcome + sin(1:30); a <- question$treatment; fit <- lm(y ~ a)
+b <- coef(fit)["a"]; se <- sqrt(vcov(fit)[2, 2]); ci <- confint(fit, level = LEVEL)["a", ]
+row <- data.frame(term = "a", estimate = b, std.error = se, statistic = b / se,
+  conf.low = ci[[1]], conf.high = ci[[2]], kind = factor("x"))
+"""
+WITH_LIMITS = [
+    "row",
+    "as.list(row)",
+    "c(estimate = b, se = se, ci)",
+    "c(b, ci)",
+    "cbind(coef(summary(fit)), confint(fit, level = LEVEL))['a', ]",
+    "cbind(coef(summary(fit)), confint(fit, level = LEVEL))['a', , drop = FALSE]",
+    "data.frame(estimate = b, t(ci))",
+    "c(estimate = b, ci = ci)",
+    "list(estimate = b, ci = ci)",
+    "list(estimate = b, lower = ci[1], upper = ci[2])",
+    "c(estimate = b, conf.low = ci[1], conf.high = ci[2])",
+    "list(estimate = b, conf.low = ci[[1]], conf.high = ci[[2]], conf.level = LEVEL)",
+]
+
+
+@pytest.mark.parametrize("code", WITH_LIMITS)
+def test_limits_under_rs_own_names_count_only_at_95_percent(run, code):
+    asked = sample()
+    fit = sm.OLS(asked.outcome + np.sin(np.arange(1, 31)), sm.add_constant(asked.treatment)).fit()
+    found = run((FIT + code).replace("LEVEL", "0.95"))
+    expected = [fit.params[1], *fit.conf_int()[1]]
+    assert [found.estimate, found.lower, found.upper] == pytest.approx(expected)
+    for level in (0.9, 0.99):
+        with pytest.warns(UserWarning, match=f"a {level:.0%} interval"):
+            found = run((FIT + code).replace("LEVEL", str(level)))
+        assert found.estimate == pytest.approx(fit.params[1])
+        assert np.isnan([found.lower, found.upper]).all()
+        assert pytest.approx(fit.conf_int(1 - level)[1, 0]) in list(found.extra.values())
+
+
+def test_an_exponentiated_row_gets_the_standard_error_of_the_ratio(run):
+    row = (
+        "list(estimate = exp(1), std.error = 0.25, statistic = 4, conf.low = 1.6, conf.high = 4.5)"
+    )
+    found = run(row)
+    assert (found.se, found.lower) == (pytest.approx(np.e / 4), 1.6)
 
 
 def test_a_selector_gives_names(run):

@@ -11,14 +11,9 @@ import numpy as np
 
 from covsel_dist._covariates import Covariates
 from covsel_dist._errors import CovselError
+from covsel_dist.design.user_code.r.estimates import estimate_from
 from covsel_dist.design.user_code.r.wire import NA_INTEGER, Vector, strings
 from covsel_dist.selection.step import Selection, Step
-
-_KEYS = ("estimate", "se", "lower", "upper", "clipped")
-# What R's own summaries, broom and grf call them.
-_SYNONYMS = {"Estimate": "estimate", "conf.low": "lower", "conf.high": "upper"} | dict.fromkeys(
-    ("SE", "std.err", "std.error", "Std. Error"), "se"
-)
 
 
 def question_for_r(question: Any, seed: int) -> dict[str, Any]:
@@ -92,7 +87,10 @@ def answer_from_r(answer: Vector | None, question: Any) -> Any:
             f"A selector must return the names to keep, not {items!r:.60}. Write, for example, "
             "names(step$covariates)[keep]."
         )
-    return _estimate(answer, items)
+    names = answer.attribute("names") or answer.attribute("columns")
+    if names is None or len(names) != len(items):
+        return items[0] if len(items) == 1 else items
+    return estimate_from(list(zip(map(str, names), items, strict=True)), answer.is_list)
 
 
 def columns_from_r(table: Vector | None) -> Any:
@@ -108,28 +106,6 @@ def columns_from_r(table: Vector | None) -> Any:
     if repeated := [name for name in names if not name or names.count(name) > 1]:
         raise CovselError(f"The generator's columns need names of their own, not '{repeated[0]}'.")
     return dict(zip(names, columns, strict=True))
-
-
-def _estimate(answer: Vector, items: list[Any]) -> Any:
-    names = answer.attribute("names") or answer.attribute("columns")
-    if names is None or len(names) != len(items):
-        return items[0] if len(items) == 1 else items
-    numbers: dict[str, Any] = {}
-    for name, item in zip(names, items, strict=True):
-        # c(estimate = coef(fit)["T"]) has the name "estimate.T".
-        stem = None if answer.is_list else str(name).partition(".")[0]
-        key = _SYNONYMS.get(name, stem if stem in _KEYS else name)
-        key = name if key in names or key in numbers else key
-        if key in numbers and numbers.keys() & _KEYS:
-            raise CovselError(f"The estimator's answer has two numbers called '{key}'.")
-        numbers[key] = item
-    if not answer.is_list and len(items) <= 2 and not numbers.keys() & _KEYS:
-        return items[0] if len(items) == 1 else items  # the names are a coefficient's
-    given = {key: item for key, item in numbers.items() if item is not None}
-    for key, item in given.items():
-        if key != "extra" and isinstance(item, dict) and len(item) == 1:
-            (given[key],) = item.values()
-    return given
 
 
 def _python(value: Vector | None) -> Any:
