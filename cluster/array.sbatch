@@ -4,6 +4,10 @@
 #     sbatch --array=1-100 array.sbatch
 #     covsel merge study.part-*.zarr --store study.zarr
 #
+# SLURM takes no index above 1,000 by default. For parts 1001 to 1500:
+#
+#     COVSEL_OFFSET=1000 sbatch --array=1-500 array.sbatch
+#
 # `merge` lists the tasks to submit again. Each carries on where it stopped.
 
 #SBATCH --job-name=covsel
@@ -15,4 +19,5 @@
 
 study=study.toml
 parts=100 # of the whole study, also when only some are submitted again
-exec covsel run "$study" --part "$SLURM_ARRAY_TASK_ID/$parts" --workers "$SLURM_CPUS_PER_TASK" --quiet
+part=$((SLURM_ARRAY_TASK_ID + 10#${COVSEL_OFFSET:-0}))
+exec covsel run "$study" --part "$part/$parts" --workers "$SLURM_CPUS_PER_TASK" --quiet

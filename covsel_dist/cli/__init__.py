@@ -2,15 +2,20 @@
 
 import gc
 import io
+import os
 import signal
 import sys
 from importlib import import_module
+from typing import Any, TextIO
 
 import typer
 
 from covsel_dist._advice import on_command_line
 from covsel_dist._errors import CovselError
 from covsel_dist._version import __version__
+
+# Queues announce the end of a job's time with the last three: LSF with SIGUSR2, for one.
+_REQUESTS_TO_STOP = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 
 app = typer.Typer(
     add_completion=False,
@@ -47,17 +52,21 @@ def main() -> None:
         "plasmode_command",
     ):
         import_module(f"{__name__}.{module}")
-    for stream in (sys.stdout, sys.stderr):
-        # Files are UTF-8 whatever the locale; a terminal gets what it can show.
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+    sys.stdout, sys.stderr = _prepared(sys.stdout, _Output), _prepared(sys.stderr, _Log)
+    for name in _REQUESTS_TO_STOP:
         number = getattr(signal, name, None)
-        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # nohup
+        # One that is ignored stays so, as `nohup` expects. But a shell ignores SIGINT for every
+        # background command.
+        if number and (name in ("SIGINT", "SIGTERM") or signal.getsignal(number) != signal.SIG_IGN):
             signal.signal(number, _interrupt)
     try:
-        with on_command_line():
-            app(prog_name="covsel")
+        try:
+            with on_command_line():
+                app(prog_name="covsel")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # its reader, such as `head`, has seen enough
+        sys.exit(1)
     except CovselError as error:
         sys.exit(f"Error: {error}")
     except MemoryError:
@@ -66,6 +75,48 @@ def main() -> None:
         sys.exit(130)
     finally:
         gc.freeze()  # nor need they be looked through on the way out
+
+
+class _Output(io.FileIO):
+    """Standard output in a file or a pipe. Its first failure is the command's error."""
+
+    _failed = False
+
+    def write(self, data: Any) -> int:
+        try:
+            return len(data) if self._failed else super().write(data)
+        except OSError as error:
+            self._failed = True
+            if isinstance(error, BrokenPipeError):
+                raise
+            raise CovselError(f"Cannot write to standard output: {error.strerror}.") from None
+
+
+class _Log(io.FileIO):
+    """Standard error in a file or a pipe. A message that cannot be written stops nothing."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data) or len(data)
+        except OSError:
+            return len(data)
+
+
+def _prepared(stream: TextIO | None, kind: type[io.FileIO]) -> TextIO:
+    """Files are UTF-8 whatever the locale; a terminal gets what it can show."""
+    if stream is None:  # the command was started without it
+        return open(os.devnull, "w", encoding="utf-8")
+    if not isinstance(stream, io.TextIOWrapper) or stream not in (sys.__stdout__, sys.__stderr__):
+        return stream
+    if stream.isatty():
+        stream.reconfigure(errors="replace")
+        return stream
+    return io.TextIOWrapper(
+        io.BufferedWriter(kind(stream.fileno(), "w", closefd=False)),
+        "utf-8",
+        "replace",
+        line_buffering=stream.line_buffering or stream.write_through,
+    )
 
 
 def _interrupt(number: int, frame: object) -> None:

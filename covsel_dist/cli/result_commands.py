@@ -1,7 +1,6 @@
 """The commands that read a store: summary, report, plot, describe, compare and export."""
 
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -47,11 +46,6 @@ def _open(
     return narrow(
         as_dataset(store), scenario=scenario, method=method, set=sets, estimator=estimator
     )
-
-
-def _print(pieces: Iterable[str]) -> None:
-    sys.stdout.writelines(pieces)
-    sys.stdout.flush()  # here, where a closed pipe is handled
 
 
 def _warn(text: str) -> None:
@@ -102,7 +96,7 @@ def summary(
         table = "estimation"
         print("This is the estimation table; --table selection gives the other.", file=sys.stderr)
     tables = PAPER_TABLES if table is None else [table]
-    _print([summary_text(dataset, tables, format, baseline, measures or None, options, _warn)])
+    print(summary_text(dataset, tables, format, baseline, measures or None, options, _warn), end="")
 
 
 @app.command()
@@ -201,7 +195,7 @@ def describe(
     from covsel_dist.reporting import ademp
 
     dataset = _open(store, scenario, method, sets, estimator)
-    _print([ademp.describe(dataset, format=format, level=level, log=log, common=common)])
+    print(ademp.describe(dataset, format=format, level=level, log=log, common=common), end="")
 
 
 @app.command()
@@ -219,7 +213,7 @@ def compare(
     """Set results beside the paper's published figures, cell by cell."""
     from covsel_dist.reporting.paper import comparison_text
 
-    _print([comparison_text(_open(store, scenario, method, sets, estimator), format, misses)])
+    print(comparison_text(_open(store, scenario, method, sets, estimator), format, misses), end="")
 
 
 @app.command()
@@ -244,7 +238,7 @@ def export(
 
     dataset = _open(store, scenario, method, sets, estimator)
     if output is None:
-        _print(tidy.csv_pieces(dataset, table))
+        sys.stdout.writelines(tidy.csv_pieces(dataset, table))
     else:
         tidy.export(dataset, output, table=table)
         print(f"Wrote {output}.", file=sys.stderr)

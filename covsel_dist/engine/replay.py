@@ -33,6 +33,7 @@ from covsel_dist.engine.stored_sets import read_set
 from covsel_dist.engine.versions import versions
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.render.files import replacing
+from covsel_dist.render.formats import as_csv
 from covsel_dist.store.arrays import ResultArrays
 from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block, Cell
@@ -155,7 +156,7 @@ def _compute(
         data = computation.data.to_frame()
         if save_data is not None:
             with replacing(Path(save_data)) as stream:
-                data.to_csv(stream, index=False, lineterminator="\n")
+                stream.write(as_csv(data).encode())
         computation.analyse()
     return data
 

@@ -27,7 +27,7 @@ from covsel_dist.store.block import Block
 from covsel_dist.store.causes import Tally
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.status import Failures
-from covsel_dist.store.storage import Storage
+from covsel_dist.store.storage import Storage, writing
 from covsel_dist.store.writer import Writer
 
 if TYPE_CHECKING:
@@ -76,7 +76,8 @@ class Rounds:
         self.writer.commit(self.manifest)
         for _ in self.writer.sweep(redo.reopen):
             pass
-        self.writer.store.sync()
+        with writing(self.writer.store):
+            self.writer.store.sync()
 
     def _round(self, wanted: dict[str, int], retry_failed: bool) -> Failures:
         study, manifest, writer = self.study, self.manifest, self.writer

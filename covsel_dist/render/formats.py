@@ -42,16 +42,16 @@ def formatted(
 
 
 def as_csv(frame: pd.DataFrame, **options: Any) -> str:
-    frame = frame.rename(columns=_inert)
+    frame = frame.rename(columns=inert)
     for name in frame.columns:
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            changed = {x: y for x in frame[name].dropna().unique() if (y := _inert(x)) != x}
+            changed = {x: y for x in frame[name].dropna().unique() if (y := inert(x)) != x}
             if changed:
                 frame[name] = frame[name].astype(object).replace(changed)
     return frame.to_csv(index=False, lineterminator="\n", **options)
 
 
-def _inert(value: Any) -> Any:
+def inert(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
     if not isinstance(value, str):
         return value

@@ -69,6 +69,8 @@ class Folder(Storage):
                     os.fsync(stream.fileno())
             # A writer that is suspended just after this check finds that its draft is gone.
             when_free(self._guarded, draft.replace, file)
+            if durable:
+                _sync_names(file.parent)
         except BaseException:
             with suppress(OSError):
                 draft.unlink()
@@ -93,12 +95,12 @@ class Folder(Storage):
         return (self.path / reference).resolve()
 
     def sync(self) -> None:
-        if sys.platform != "win32":
-            os.sync()
-            return
-        for file in self.path.glob("*/c.*"):  # Windows flushes only one file at a time
-            with when_free(file.open, "r+b") as stream:
+        # File by file, since `os.sync` would wait for every file system of a shared node.
+        for file in self.path.glob("*/c.*"):
+            with when_free(file.open, "r+b" if sys.platform == "win32" else "rb") as stream:
                 os.fsync(stream.fileno())
+        for folder in (*self.path.glob("*/"), self.path):
+            _sync_names(folder)
 
     def discard_drafts(self) -> None:
         for draft in list(self.path.glob(f"*/*{DRAFT}")):
@@ -113,6 +115,16 @@ class Folder(Storage):
             return
         with (self.path / PRIVATE / LOCK_FILE).open("ab") as file:
             yield _flock(file.fileno())
+
+
+def _sync_names(folder: Path) -> None:
+    """Make renamings and deletions durable. Windows and some file systems have no way to."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _flock(descriptor: int) -> bool:

@@ -5,6 +5,7 @@ coordinates and true values are derived from them, so growth cut short can alway
 """
 
 import json
+import zlib
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -18,6 +19,8 @@ from covsel_dist.store.storage import Storage, reading
 
 APPLICATION = "covsel-dist"
 ROOT_FILE = "zarr.json"
+# One for each attribute, so that other software may add its own. Older stores have none.
+_CHECKSUMS = "checksums"
 
 
 @dataclass
@@ -108,6 +111,7 @@ class Manifest:
         # xarray takes the arrays named in "coordinates" as coordinates.
         coordinates = [*self.factors, *map(self.name_of, ESTIMATOR_COORDINATES)]
         attributes = self.attributes() | {"coordinates": " ".join(coordinates)}
+        attributes[_CHECKSUMS] = {key: _checksum(value) for key, value in attributes.items()}
         group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
         return json.dumps(group, indent=1, allow_nan=False).encode()
 
@@ -121,8 +125,11 @@ def read_manifest(store: Storage) -> Manifest:
     foreign = CovselError(f"{store} is not a covsel-dist store, and was left as it is.")
     if root is None:
         raise foreign
+    if f'"{_CHECKSUMS}"'.encode() in root and b'"study_name"' in root:  # it was ours
+        foreign = _damaged(store)
     try:
-        attributes = json.loads(root)["attributes"]
+        group = json.loads(root)
+        attributes = group["attributes"]
         if attributes["application"] != APPLICATION:
             raise foreign
     except (KeyError, TypeError):
@@ -135,6 +142,11 @@ def read_manifest(store: Storage) -> Manifest:
                 f"{store} has store format {attributes['format']}, which is newer than this "
                 f"version of covsel-dist reads (up to {FORMAT}). Upgrade covsel-dist."
             )
+        if (group["zarr_format"], group["node_type"]) != (3, "group"):
+            raise _damaged(store)
+        for key, checksum in attributes.get(_CHECKSUMS, {}).items():
+            if _checksum(attributes[key]) != checksum:
+                raise _damaged(store, f" (its attribute '{key}' is not as it was written)")
         if attributes["format"] == 1:
             attributes["aims"] = ""
         attributes.setdefault("stops", " --replicates " not in attributes["command"])
@@ -147,8 +159,13 @@ def read_manifest(store: Storage) -> Manifest:
     return manifest
 
 
-def _damaged(store: Storage) -> CovselError:
+def _checksum(value: Any) -> int:
+    """Of the value and not of its layout, which Zarr changes when it rewrites the file."""
+    return zlib.crc32(json.dumps(json.loads(json.dumps(value)), sort_keys=True).encode())
+
+
+def _damaged(store: Storage, where: str = "") -> CovselError:
     return CovselError(
-        f"{store}/{ROOT_FILE} is damaged, so the store cannot be read. Restore that file from a "
-        "copy, or run the study into a new store."
+        f"{store}/{ROOT_FILE} is damaged{where}, so the store cannot be read. Restore that file "
+        "from a copy, or run the study into a new store."
     )

@@ -7,6 +7,7 @@ shares stay where they are when a study grows, is reordered, or is run for only 
 import hashlib
 import re
 from collections.abc import Iterable
+from itertools import groupby
 from numbers import Integral
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
 
 MOST_PARTS = 100_000
+_MOST_TASKS = 1_000  # the highest index of an array that SLURM and LSF take by default
 
 
 class Part(NamedTuple):
@@ -104,23 +106,33 @@ def missing_parts(numbers: Iterable[int], parts: int) -> str:
       SGE    qsub -t 3 array.sge; qsub -t 7-9 array.sge
       LSF    bsub -J "covsel[3,7-9]" < array.lsf
     """
+    numbers = sorted(numbers)
+    slurm, lsf, ranges = [], [], []
+    for offset, group in groupby(numbers, lambda k: (k - 1) // _MOST_TASKS * _MOST_TASKS):
+        own = list(group)
+        ranges += _ranges(own)
+        indices = ",".join(_ranges(number - offset for number in own))
+        start = f"COVSEL_OFFSET={offset} " * bool(offset)
+        slurm.append(f"{start}sbatch --array={indices} array.sbatch")
+        lsf.append(f'{start}bsub -J "covsel[{indices}]" < array.lsf')
+    # PBS and SGE take one range at a time, and PBS has no array of a single job.
+    pbs = [f"qsub {'-J ' if '-' in x else '-v PART='}{x} array.pbs" for x in ranges]
+    sge = [f"qsub -t {x} array.sge" for x in ranges]
+    listed = ",".join(_ranges(numbers))
+    queues = {"SLURM": slurm, "PBS": pbs, "SGE": sge, "LSF": lsf}
+    return "\n".join(
+        [
+            f"Missing or unfinished, of {parts} parts: {listed}. To submit them again:",
+            *(f"  {queue:5}  {'; '.join(commands)}" for queue, commands in queues.items()),
+        ]
+    )
+
+
+def _ranges(numbers: Iterable[int]) -> list[str]:
     runs: list[list[int]] = []
-    for number in sorted(numbers):
+    for number in numbers:
         if runs and runs[-1][-1] == number - 1:
             runs[-1][1:] = [number]
         else:
             runs.append([number])
-    ranges = ["-".join(map(str, run)) for run in runs]
-    listed = ",".join(ranges)
-    # PBS and SGE take one range at a time, and PBS has no array of a single job.
-    pbs = [f"qsub {'-J ' if '-' in x else '-v PART='}{x} array.pbs" for x in ranges]
-    sge = [f"qsub -t {x} array.sge" for x in ranges]
-    return "\n".join(
-        [
-            f"Missing or unfinished, of {parts} parts: {listed}. To submit them again:",
-            f"  SLURM  sbatch --array={listed} array.sbatch",
-            f"  PBS    {'; '.join(pbs)}",
-            f"  SGE    {'; '.join(sge)}",
-            f'  LSF    bsub -J "covsel[{listed}]" < array.lsf',
-        ]
-    )
+    return ["-".join(map(str, run)) for run in runs]

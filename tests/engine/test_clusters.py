@@ -6,6 +6,7 @@ import json
 import os
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -169,6 +170,17 @@ def test_queued_jobs_use_tls_are_replaced_and_are_cancelled_at_the_end(queue, cl
         (tmp_path / "cancelled").read_text().split()
     )
     assert {path.suffix for path in (tmp_path / "covsel-jobs").iterdir()} == {".err"}  # no keys
+
+
+def test_the_signal_of_lsfs_run_limit_cancels_the_jobs(queue, tmp_path):
+    write(tmp_path, "#!/bin/sh\necho 7 | tee submitted\n", "sbatch")
+    write(tmp_path, '#!/bin/sh\necho "$1" >cancelled\n', "scancel")
+    command = [*COVSEL, "run", "study.toml", "--cluster=queue.toml"]
+    path = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    with subprocess.Popen(command, cwd=tmp_path, env=os.environ | path) as driver:
+        wait_until((tmp_path / "submitted").exists)
+        driver.send_signal(signal.SIGUSR2)
+    assert (driver.returncode, (tmp_path / "cancelled").read_text()) == (130, "7\n")
 
 
 def test_jobs_that_are_refused_or_cannot_start_are_explained(queue, tmp_path):

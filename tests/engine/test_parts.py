@@ -30,7 +30,7 @@ from covsel_dist import CovselError
 from covsel_dist.store import merge as joining
 from covsel_dist.store import reader
 from covsel_dist.store.folder import Folder
-from covsel_dist.store.part import Part
+from covsel_dist.store.part import Part, missing_parts
 
 PARTS = 5
 
@@ -112,6 +112,17 @@ def test_missing_parts_are_listed_for_the_queue_and_added_later(parts, clean):
     assert covsel_dist.status("study.zarr")["pending"].sum() > 0
     merge("*.zarr", "study.zarr")
     assert_same_results(clean, "study.zarr")
+
+
+def test_parts_beyond_the_highest_index_are_submitted_with_an_offset():
+    _, slurm, pbs, _, lsf = missing_parts([999, 1000, 1001, 1002, 3000], 3000).splitlines()
+    assert re.findall(r"(?:OFFSET=(\d+) )?sbatch --array=(\S+)", slurm) == [
+        ("", "999-1000"),
+        ("1000", "1-2"),
+        ("2000", "1000"),
+    ]
+    assert lsf.endswith('COVSEL_OFFSET=2000 bsub -J "covsel[1000]" < array.lsf')
+    assert pbs.endswith("qsub -J 1001-1002 array.pbs; qsub -v PART=3000 array.pbs")
 
 
 def test_a_damaged_part_is_listed_and_resumes(parts, clean, capsys):
@@ -249,11 +260,11 @@ def test_a_part_may_have_nothing_to_do(tmp_path):
 @pytest.mark.parametrize(
     ("script", "variables"),
     [
-        ("sbatch", {"SLURM_ARRAY_TASK_ID": "7", "SLURM_CPUS_PER_TASK": "1"}),
+        ("sbatch", {"SLURM_ARRAY_TASK_ID": "3", "COVSEL_OFFSET": "4", "SLURM_CPUS_PER_TASK": "1"}),
         ("pbs", {"PBS_ARRAY_INDEX": "7", "PBS_O_WORKDIR": "."}),
         ("pbs", {"PART": "7", "PBS_O_WORKDIR": "."}),
         ("sge", {"SGE_TASK_ID": "7"}),
-        ("lsf", {"LSB_JOBINDEX": "7"}),
+        ("lsf", {"LSB_JOBINDEX": "2", "COVSEL_OFFSET": "5"}),
     ],
 )
 def test_an_array_script_computes_its_tasks_part(tmp_path, script, variables):

@@ -2,17 +2,20 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import zarr
 from support.studies import COVSEL, assert_same_results, contents, covsel, tiny, wait_until, write
 
 import covsel_dist
 from covsel_dist import CovselError
 from covsel_dist.store.location import locate
+from covsel_dist.store.manifest import read_manifest
 from covsel_dist.store.writer import open_writer
 
 ARRAYS = ["estimate", "se", "has_se", "clipped", "seconds", "status"]
@@ -145,6 +148,37 @@ def test_a_damaged_manifest_is_refused_until_it_is_restored(store):
     assert covsel_dist.status(store)["finished"].sum() == 24
 
 
+def test_no_flipped_bit_in_the_manifest_is_taken_for_data(store):
+    file, storage = store / "zarr.json", locate(store)
+    whole, manifest = file.read_bytes(), read_manifest(storage)
+    refused = 0
+    for place in range(0, len(whole), 7):
+        flipped = bytes([whole[place] ^ 1 << place % 8])
+        file.write_bytes(whole[:place] + flipped + whole[place + 1 :])
+        try:
+            assert read_manifest(storage) == manifest
+        except CovselError as error:
+            assert re.search("is damaged|is newer", str(error))
+            refused += 1
+    assert refused > 0.95 * len(whole) / 7
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_zarr_may_rewrite_the_manifest_and_add_to_it(store):
+    zarr.open_group(store).attrs["note"] = "for the paper"
+    zarr.consolidate_metadata(store)
+    assert covsel_dist.status(store)["finished"].sum() == 24
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+@pytest.mark.parametrize("command", ["status", "export", "--help"])
+def test_a_full_standard_output_is_an_error_without_a_traceback(clean, command):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run([*COVSEL, command, clean], stdout=full, stderr=-1, text=True)
+    said = "Error: Cannot write to standard output: No space left on device.\n"
+    assert (done.returncode, done.stderr) == (1, said)
+
+
 def test_a_newer_format_is_refused(store):
     root = json.loads((store / "zarr.json").read_text())
     root["attributes"] = {"application": "covsel-dist", "format": 3}
@@ -160,7 +194,7 @@ def test_a_write_that_finds_no_room_loses_nothing(store, clean):
     write(store.parent)
     limit = (store / "zarr.json").stat().st_size + 1000
     done = subprocess.run(
-        [*COVSEL, "run", "study.toml", "--replicates", "400", "--workers", "1"],
+        [*COVSEL, "run", "study.toml", "--replicates", "800", "--workers", "1"],
         cwd=store.parent,
         capture_output=True,
         text=True,
@@ -171,7 +205,7 @@ def test_a_write_that_finds_no_room_loses_nothing(store, clean):
     assert done.stderr.splitlines()[-1].startswith("Error: Cannot write to the store")
     assert "Traceback" not in done.stderr
     assert covsel_dist.status(store)["finished"].min() >= 12
-    results = resume(store, replicates=400)
+    results = resume(store, replicates=800)
     assert (results["status"] != -1).all()
     assert results.isel(replicate=slice(12)).equals(covsel_dist.open_results(clean))
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
+from covsel_dist.render.formats import as_csv, inert
 from covsel_dist.tables.cells import is_missing, is_unknown
 from covsel_dist.tables.options import several
 from covsel_dist.tables.population import Population, read_columns
@@ -29,6 +30,10 @@ class Cohort:
     population: Population  # as the study will read it
     rows: Array  # where the table's rows are in it
     copy: bytes | None = None  # the file that `keys` names, if it has yet to be written
+
+    def name_of(self, column: str) -> str:
+        """What the study calls a covariate of the table."""
+        return inert(column) if self.copy else column
 
 
 def cohort_of(data: Any, table: Table, options: Mapping[str, Any], study: Path) -> Cohort:
@@ -78,7 +83,8 @@ def _copy(table: Table, name: str) -> Cohort:
     for column, kind, values in zip(
         covariates.names, covariates.kinds, covariates.values.T, strict=True
     ):
-        levels = table.levels.get(column, ())
+        # A spreadsheet must not run the copy's text, so the study knows it as it is escaped.
+        column, levels = inert(column), [inert(level) for level in table.levels.get(column, ())]
         columns[column] = np.array(levels, object)[values.astype(int)] if levels else values
         if kind == "ordered":
             kinds[kind][column] = list(levels)
@@ -89,10 +95,10 @@ def _copy(table: Table, name: str) -> Cohort:
     keys = {"separator": ",", "decimal": "."} | {
         key: value for key, value in kinds.items() if value
     }
-    content = pd.DataFrame(columns).to_csv(index=False, lineterminator="\n").encode()
+    content = as_csv(pd.DataFrame(columns)).encode()
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, name).write_bytes(content)
-        population = read_columns(Path(folder, name), keys, keep=covariates.names)
+        population = read_columns(Path(folder, name), keys, keep=list(columns))
     if len(population.rows) != len(table.rows):
         raise CovselError(f"The covariates of {table.source} do not survive being saved as text.")
     return Cohort({"file": name} | keys, population, population.rows, content)

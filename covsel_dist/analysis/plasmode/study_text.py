@@ -56,8 +56,8 @@ def study_text(
         + _long("aims", [*textwrap.wrap(question, _WIDTH), "", *textwrap.wrap(caveat, _WIDTH)])
         + _keys(sizes),
         _population(cohort),
-        *_models(table, terms, mechanism, names),
-        *_methods(table, mechanism),
+        *_models(table, cohort, terms, mechanism, names),
+        *_methods(table, cohort, mechanism),
     ]
     return "\n".join(parts)
 
@@ -69,7 +69,9 @@ def _population(cohort: Cohort) -> str:
     ) + tomli_w.dumps({"population": cohort.keys})
 
 
-def _models(table: Table, terms: Terms, mechanism: Mechanism, names: Names) -> Iterator[str]:
+def _models(
+    table: Table, cohort: Cohort, terms: Terms, mechanism: Mechanism, names: Names
+) -> Iterator[str]:
     arms, binary = range(1, len(table.arms)), table.event is not None
     numbered = [f" {code}" * (len(arms) > 1) for code in arms]
     shifts = [names.new(("log odds ratio" if binary else "effect") + k) for k in numbered]
@@ -103,7 +105,9 @@ def _models(table: Table, terms: Terms, mechanism: Mechanism, names: Names) -> I
         else f"The mean of {shown(table.outcome_name)}, less the intercept. With the treatment, it "
         f"explains {mechanism.explained:.0%} of the real variance."
     )
-    yield _comment(f"{about} {_roles(table, mechanism)}") + _score(prognosis, mechanism.outcome)
+    yield _comment(f"{about} {_roles(table, cohort, mechanism)}") + _score(
+        prognosis, mechanism.outcome
+    )
 
     if len(arms) == 1:
         share = np.mean(table.treatment)
@@ -144,16 +148,15 @@ def risk_measure(mechanism: Mechanism) -> str:
     return scale.label if scale.of_risks in scale.label else f"{scale.of_risks} {scale.label}"
 
 
-def _roles(table: Table, mechanism: Mechanism) -> str:
+def _roles(table: Table, cohort: Cohort, mechanism: Mechanism) -> str:
     treatment = set().union(*(model.covariates for model in mechanism.treatment))
-    both = [
-        name for name in table.covariates.names if name in treatment & mechanism.outcome.covariates
-    ]
+    names = map(cohort.name_of, table.covariates.names)
+    both = [name for name in names if name in treatment & mechanism.outcome.covariates]
     return f"In both models, and so confounders: {listing(both, 30) or 'none'}."
 
 
-def _methods(table: Table, mechanism: Mechanism) -> Iterator[str]:
-    forced = {"force": list(table.forced)} if table.forced else {}
+def _methods(table: Table, cohort: Cohort, mechanism: Mechanism) -> Iterator[str]:
+    forced = {"force": list(map(cohort.name_of, table.forced))} if table.forced else {}
     yield _comment(
         'The selectors to compare. The full set X comes too, under the method "none". For a '
         'function of your own, add a table with use = "mine.py:my_selector" or "mine.R:f".'
