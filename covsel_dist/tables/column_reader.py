@@ -18,7 +18,7 @@ from covsel_dist._errors import counted, listing
 from covsel_dist.tables import cells, level_order, names, numbers, spellings, times
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.columns import Column
-from covsel_dist.tables.encoding import lenient_decoder
+from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.options import TableOptions, several
 from covsel_dist.tables.raw import RawColumn, RawTable
 
@@ -255,7 +255,7 @@ def _plain(cell: Any) -> Any:
     if isinstance(cell, datetime.timedelta):
         return cell / datetime.timedelta(days=1)
     if isinstance(cell, bytes):
-        return cells.tidy(lenient_decoder(None)(cell))
+        return cells.tidy(decode_cell(cell))
     if isinstance(cell, pd.Period):
         return cell.start_time
     return cell if isinstance(cell, times.TYPES) else cells.tidy(str(cell))

@@ -9,7 +9,7 @@ from itertools import islice
 from covsel_dist._advice import option
 from covsel_dist._errors import CovselError
 from covsel_dist.tables import cells, grid
-from covsel_dist.tables.encoding import UnknownEncodingError, decode_and_name
+from covsel_dist.tables.encoding import decode, detect
 from covsel_dist.tables.options import spelt
 from covsel_dist.tables.raw import MOST_ROWS, RawTable, Request, check_size
 
@@ -19,12 +19,12 @@ _SPELT = {"tab": "\t", "\\t": "\t", "space": " "}
 
 def read_delimited(data: bytes, source: str, request: Request) -> RawTable:
     options = request.options
+    encoding = options.get("encoding") or detect(data)
+    other = f"name its encoding, as in {option('encoding', 'cp1251')}."
     try:
-        text, encoding = decode_and_name(data, source, options.get("encoding"))
-    except UnknownEncodingError as error:
-        raise CovselError(
-            f"{error} Or name its encoding with {option('encoding', error.guess)}."
-        ) from None
+        text = decode(data, source, encoding)
+    except CovselError as error:
+        raise CovselError(f"{error} Save it as UTF-8 text, or {other}") from None
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
     if text.count("\n") > 2 * MOST_ROWS:  # refuse before the slow part
         check_size(source, len(re.findall(r"[^\n]\n", text)), 1)
@@ -39,9 +39,12 @@ def read_delimited(data: bytes, source: str, request: Request) -> RawTable:
         if len(rows) % 4096 == 1:
             check_size(source, len(rows) - grid.HEAD, len(row))
     notes = []
-    if (encoding, separator) != ("UTF-8", ","):
+    name = re.sub("^UTF-?8.*", "UTF-8", str(encoding).upper().replace("WINDOWS", "Windows"))
+    if (name, separator) != ("UTF-8", ","):
         between = _SEPARATORS.get(separator, repr(separator))
-        notes.append(f"Read as {encoding} text, with {between} between the fields.")
+        notes.append(f"Read as {name} text, with {between} between the fields.")
+    if not (name.startswith("UTF") or "encoding" in options or text.isascii()):
+        notes.append(f"If letters look wrong, {other}")
     return grid.to_table(rows, lines, source, request, notes, separator)
 
 

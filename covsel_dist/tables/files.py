@@ -44,6 +44,12 @@ _DOCUMENTS = re.compile(
 
 
 def read_table(data: Any, request: Request) -> RawTable:
+    try:
+        b"    ".decode(encoding := request.options.get("encoding", "utf-8"), "replace")
+    except LookupError:
+        raise CovselError(
+            f"There is no text encoding '{encoding}'. Common ones: utf-8, utf-16, cp1252, cp1251."
+        ) from None
     if isinstance(data, str | os.PathLike):
         return _read_path(Path(data).expanduser(), request)
     if hasattr(data, "to_pandas"):  # Polars, Arrow, xarray
@@ -124,7 +130,10 @@ def _read_zip(source: Source, request: Request, depth: int) -> RawTable:
         names = set(archive.namelist())
         containers.check_bytes(sum(part.file_size for part in archive.infolist()), source.name)
         kind = archive.read("mimetype") if "mimetype" in names else b""
+        workbook = archive.read("xl/workbook.xml") if "xl/workbook.xml" in names else b""
     if b"opendocument.spreadsheet" in kind or "xl/workbook.bin" in names:
+        return workbooks.read_by_calamine(source, request)
+    if b"purl.oclc.org/ooxml" in workbook:  # Strict Open XML, which openpyxl does not know
         return workbooks.read_by_calamine(source, request)
     if kind or "word/document.xml" in names or "Index/Document.iwa" in names:
         raise _unread(source, "a document of an office program")
@@ -183,7 +192,7 @@ def _as(source: Source, kind: str) -> Iterator[None]:
     except BaseException as error:
         raise CovselError(
             f"{source.name} looks like {kind}, but cannot be read ({error!s:.200}). "
-            "It may be damaged, or protected by a password."
+            "If the program that wrote it can open it, save the table from there as CSV."
         ) from None
 
 

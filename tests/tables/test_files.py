@@ -37,7 +37,8 @@ TEXTS = {
     "utf-16": FRAME.to_csv(index=False, sep="\t").encode("utf-16"),
     "utf-16 without a mark": CSV.encode("utf-16-be"),
     "windows-1252": CSV.encode("cp1252"),
-    "one stray byte": CSV.encode().replace("å".encode(), b"\xe5", 1),
+    "utf-32": CSV.encode("utf-32"),
+    "an end-of-file mark": CSV + "\x1a",
     "separate accents": unicodedata.normalize("NFD", CSV),
     "gzip": gzip.compress(CSV.encode()),
     "crlf": CSV.replace("\n", "\r\n"),
@@ -128,16 +129,25 @@ def test_a_number_that_reads_both_ways_is_not_guessed(tmp_path):
     assert_reads_as(read(saved(tmp_path, settled)), frame.assign(score=FRAME["score"]))
 
 
-def test_another_code_page_is_not_guessed(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("word", ["µg/L", "°C", "€5", "“x”", "–", "é", "ÅÄÖ", "½", "\xa0"])
+def test_one_word_anywhere_settles_the_encoding(encoding, word):
+    numbers = "1,0.25,3\n" * 30_000
+    for text in f"a,b,{word}\n{numbers}", f"a,b,c\n{numbers}1,2,{word}":
+        assert decode(text.encode(encoding), "a.csv") == text
+
+
+def test_another_code_page_has_to_be_named(tmp_path):
     frame = FRAME.assign(city=["Москва", "Казань", "Пермь"] * 40)
     path = saved(tmp_path, frame.to_csv(index=False).encode("cp1251"))
-    with pytest.raises(CovselError, match=r"line 2.*encoding="):
-        read(path)
+    garbled = [city.encode("cp1251").decode("cp1252") for city in frame["city"]]
+    assert_reads_as(read(path), frame.assign(city=garbled))
+    assert "If letters look wrong, name its encoding" in " ".join(read(path).notes)
     assert_reads_as(read(path, encoding="cp1251"), frame)
     with pytest.raises(CovselError, match="line 2: the text is not valid utf-8"):
         read(path, encoding="utf-8")
     with pytest.raises(CovselError, match="no text encoding 'klingon'"):
-        decode(b"a", "a.txt", "klingon")
+        read(path, encoding="klingon")
 
 
 @pytest.mark.parametrize(
@@ -156,6 +166,7 @@ def test_another_code_page_is_not_guessed(tmp_path):
         (FRAME.to_html(), "is an HTML or XML file"),
         (b"%PDF-1.7 and so on", "is a PDF document"),
         (bytes(range(256)) * 9, "not a text file"),
+        (b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "by a password. Save"),
         (b"PK\x03\x04 and nothing more", "Excel workbook, but cannot be read"),
         (gzip.compress(CSV.encode())[:200], "a compressed file, but cannot be read"),
     ],

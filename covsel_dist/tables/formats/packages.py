@@ -13,7 +13,7 @@ import pandas as pd
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array
 from covsel_dist.tables.cells import shown, tidy
-from covsel_dist.tables.encoding import lenient_decoder
+from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.formats import containers, declared, time_formats
 from covsel_dist.tables.formats.frames import from_columns, unreadable
 from covsel_dist.tables.formats.source import Source, choose, score_names
@@ -174,8 +174,11 @@ def _decoded(
 
 
 def _from_bytes(encoding: str | None) -> Decoder:
-    decode = lenient_decoder(encoding)
-    return lambda text: text if max(text, default="") > "\xff" else decode(text.encode(_BYTES))
+    def decoded(text: str) -> str:
+        done = text.isascii() or max(text) > "\xff"
+        return text if done else decode_cell(text.encode(_BYTES), encoding)
+
+    return decoded
 
 
 def _readable_part(read: Callable[..., Any]) -> tuple[pd.DataFrame, Any, Decoder]:

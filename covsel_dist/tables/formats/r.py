@@ -15,7 +15,7 @@ import pandas as pd
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
 from covsel_dist.tables.cells import shown, tidy
-from covsel_dist.tables.encoding import lenient_decoder
+from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.formats import declared, time_formats
 from covsel_dist.tables.formats.frames import from_columns, unreadable
 from covsel_dist.tables.formats.source import Source, choose, score_names
@@ -24,13 +24,11 @@ from covsel_dist.tables.raw import RawColumn, RawTable, Request
 MARK = rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n"
 
 _VECTORS = ("LGL", "INT", "REAL", "STR")
-_LATIN_1, _UTF_8 = 1 << 2, 1 << 3  # the flags of a string
+_LATIN_1, _UTF_8, _ASCII = 1 << 2, 1 << 3, 1 << 6  # the flags of a string
 
 
 def read_r(source: Source, request: Request) -> RawTable:
-    with warnings.catch_warnings(action="ignore"):  # about the file's name
-        parsed = source.library("rdata.parser").parse_data(source.path.read_bytes())
-    top = _Object(parsed.object, request.options.get("encoding"))
+    top = _Object(_parse(source), request.options.get("encoding"))
     frames = dict(_frames(top, ""))
     if not frames:
         raise CovselError(
@@ -51,6 +49,30 @@ def read_r(source: Source, request: Request) -> RawTable:
         columns.insert(0, declared.strings("", row_names, {}))
     notes = [f"Read the data frame {shown(name)}."] if len(frames) > 1 else []
     return from_columns(columns, rows, source.name, notes)
+
+
+def _parse(source: Source) -> Any:
+    """The root of the parser's tree. It has to parse every object to get past it."""
+    parser = source.library("rdata.parser")
+    known = parser.DEFAULT_ALTREP_MAP
+
+    def sequence(state: Any) -> tuple[Any, Array]:
+        """R saves 40:1 as its length, start and step. rdata drops the end of one that falls."""
+        length, start, step = state.value
+        return known[b"compact_realseq"](state)[0], start + step * np.arange(length)
+
+    compact = {**known, b"compact_intseq": sequence, b"wrap_list": known[b"wrap_real"]}
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about the file's name
+            data = source.path.read_bytes()
+            return parser.parse_data(data, altrep_constructor_dict=compact).object
+    except Exception as error:
+        raise CovselError(
+            f"{source.name} is an R file that the library rdata cannot read ({error!s:.200}). It "
+            "reads tables, but not all that may be saved with them, such as a fitted model. In R, "
+            'load the file and save the table alone: saveRDS(my_table, "table.rds"), or '
+            'write.csv(my_table, "table.csv").'
+        ) from None
 
 
 class _Object:
@@ -93,8 +115,8 @@ class _Object:
         if node.value is None:
             return None
         flags = node.info.gp
-        known = "cp1252" if flags & _LATIN_1 else None if flags & _UTF_8 else self._encoding
-        return lenient_decoder(known)(node.value)
+        marked = "cp1252" if flags & _LATIN_1 else "utf-8" if flags & (_UTF_8 | _ASCII) else None
+        return decode_cell(node.value, marked or self._encoding)
 
 
 def _frames(found: _Object, name: str, depth: int = 0) -> Iterator[tuple[str, _Object]]:

@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import posixpath
 import re
 import warnings
 import zipfile
@@ -10,10 +11,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
+from xml.etree import ElementTree
 
 import pandas as pd
 
-from covsel_dist._errors import counted
+from covsel_dist._errors import CovselError, counted
 from covsel_dist.tables import cells, grid
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.formats.source import Source, choose
@@ -61,8 +63,8 @@ def read_xlsx(source: Source, request: Request) -> RawTable:
 
     def xml(sheet: Any) -> str:
         # When it reads row by row, openpyxl tells neither of formulas nor of merged cells.
-        with sheet._get_source() as part:
-            return str(part.read().decode(errors="replace"))
+        with zipfile.ZipFile(source.path) as archive:
+            return archive.read(_sheet_parts(archive)[sheet.title]).decode(errors="replace")
 
     def merged(sheet: Any) -> Iterator[tuple[int, int, int]]:
         for span in re.findall(r'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml(sheet)):
@@ -78,11 +80,27 @@ def read_xlsx(source: Source, request: Request) -> RawTable:
         return _from_sheets(sheets, source.name, request)
 
 
+def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
+    """For each sheet's name, the member of the archive that holds it."""
+    links = next(name for name in archive.namelist() if re.search(r"/workbook.*\.rels$", name))
+    workbook = links.replace("_rels/", "").removesuffix(".rels")
+    targets = {
+        link.attrib["Id"]: posixpath.join("/", posixpath.dirname(workbook), link.attrib["Target"])
+        for link in ElementTree.fromstring(archive.read(links))
+    }
+    return {
+        sheet.attrib["name"]: posixpath.normpath(targets[link]).lstrip("/")
+        for sheet in ElementTree.fromstring(archive.read(workbook)).iterfind("{*}sheets/*")
+        for key, link in sheet.items()
+        if key.endswith("}id") and link in targets
+    }
+
+
 def read_xls(source: Source, request: Request) -> RawTable:
-    xlrd = source.library("xlrd")
-    book = xlrd.open_workbook(
-        file_contents=source.path.read_bytes(), logfile=io.StringIO(), formatting_info=True
-    )
+    xlrd, content = source.library("xlrd"), source.path.read_bytes()
+    if "EncryptedPackage".encode("utf-16-le") in content:  # an .xlsx file, locked in such a box
+        raise CovselError(f"{source.name} is protected by a password. Save a copy without one.")
+    book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), formatting_info=True)
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
@@ -112,17 +130,22 @@ def read_xls(source: Source, request: Request) -> RawTable:
 
 
 def read_by_calamine(source: Source, request: Request) -> RawTable:
-    """OpenDocument, and Excel's binary workbooks. The library tells no formats or merged cells."""
+    """OpenDocument, and Excel's binary and strict workbooks. The library tells no formats."""
+    with zipfile.ZipFile(source.path) as archive:
+        xml = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
     with source.path.open("rb") as file:
         book = source.library("python_calamine").load_workbook(file)
 
     def rows(name: str) -> list[list[Any]]:
-        return list(book.get_sheet_by_name(name).to_python(skip_empty_area=False))
+        sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        return list(sheet.to_python(skip_empty_area=False))
 
-    sheets = {name: _Sheet(partial(rows, name), list) for name in book.sheet_names}
+    def merged(name: str) -> Iterator[tuple[int, int, int]]:
+        spans = book.get_sheet_by_name(name, load_merged_cells=not xml).merged_cell_ranges or ()
+        return ((first, last, column) for (first, column), (last, _) in spans)
+
+    sheets = {name: _Sheet(partial(rows, name), partial(merged, name)) for name in book.sheet_names}
     table = _from_sheets(sheets, source.name, request)
-    with zipfile.ZipFile(source.path) as archive:
-        xml = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
     formulas = re.findall(rb"<table:table-cell [^<>]*table:formula=[^<>]*(?:/>|></)", xml)
     if count := sum(b"office:value-type" not in cell for cell in formulas):
         warning = f"{source.name} has {counted(count, 'formula')} without a saved value. "

@@ -1,5 +1,7 @@
 """R's files. Those in tests/data/tables were written by R, with the script beside them."""
 
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -56,3 +58,29 @@ def test_the_data_frame_is_chosen_or_asked_for(tmp_path):
     rdata.write_rds(tmp_path / "data.rds", np.arange(3.0))
     with pytest.raises(CovselError, match="holds no data frame"):
         read(tmp_path / "data.rds")
+
+
+def saved_by_r(tmp_path, code):
+    """What R itself saves as `file`, given the frame `d` of PEOPLE."""
+    if not (rscript := shutil.which("Rscript")):
+        pytest.skip("needs R")
+    PEOPLE.to_csv(tmp_path / "d.csv", index=False)
+    script = f'd <- read.csv("d.csv"); file <- "saved"; {code}'
+    subprocess.run([rscript, "-e", script], cwd=tmp_path, check=True)
+    return tmp_path / "saved"
+
+
+def test_vectors_that_r_saves_in_a_compact_form(tmp_path):
+    code = (
+        "d$rank <- 60:1; d$code <- as.character(c(NA, 2:60 %% 3L)); "
+        "d$dose <- as.character(c(NA, 2:60 %% 4 / 4)); rownames(d) <- 60:1; saveRDS(d, file)"
+    )
+    table = read(saved_by_r(tmp_path, code), continuous=["rank", "code", "dose"])
+    assert_reads_as(table, PEOPLE.assign(rank=60 - K, code=(K + 1) % 3, dose=(K + 1) % 4 / 4)[1:])
+
+
+@pytest.mark.parametrize("other", ["glm(treated ~ age, binomial, d)", "as.raw(1:3)"])
+def test_a_workspace_that_cannot_be_parsed_is_not_called_damaged(tmp_path, other):
+    with pytest.raises(CovselError, match="save the table alone: saveRDS") as refusal:
+        read(saved_by_r(tmp_path, f"other <- {other}; save(d, other, file = file)"))
+    assert "damaged" not in str(refusal.value)

@@ -134,3 +134,21 @@ def test_opendocument(tmp_path):
     formula = b'<table:table-cell table:formula="of:=1+1"/></table:table-row>'
     table = read(rewritten(path, rb"</table:table-row>(?=</table:table>)", formula))
     assert "2 formulas without a saved value" in table.warnings[0]
+
+
+def test_a_strict_open_xml_workbook(tmp_path):
+    pytest.importorskip("python_calamine")
+    book = openpyxl.Workbook(iso_dates=True)
+    frame = FRAME.assign(ward=np.repeat(["A", "B", "C"], 40))
+    days = np.arange(120) ** 2 % 47
+    book.active.append([*frame.columns, "seen"])
+    for row, day in zip(frame.to_numpy().tolist(), days.tolist(), strict=True):
+        book.active.append([*row, datetime.date(1970, 1, 1) + datetime.timedelta(day)])
+    book.active.merge_cells("H2:H41")
+    book.save(tmp_path / "usual.xlsx")
+    usual = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    path = tmp_path / "strict.xlsx"
+    with zipfile.ZipFile(tmp_path / "usual.xlsx") as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(usual, rb"purl.oclc.org/ooxml/\1/", old.read(name)))
+    assert_reads_as(read(path, continuous="seen"), frame.assign(seen=days))
