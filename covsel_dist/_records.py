@@ -22,6 +22,8 @@ FEATURES = {
     "strata": "strata",
 }
 
+IMPLIED_WEIGHTS = "the implied weights (each outcome's pull on the estimate, given the model)"
+
 _ATTRIBUTE = "_covsel_record"
 
 
@@ -106,6 +108,9 @@ class EstimatorRecord(_Record):
         the covariates for itself, and `analyze` runs it on no other set.
     weights : from a `Sample` and the settings, the probabilities of treatment (rows by levels)
         and the weights that it gives the rows. `analyze` checks balance and overlap with them.
+    own_weights : from the same, what each row counts for in the estimate, if it has no influence
+        values to tell. `analyze` shows the balance under these.
+    weights_title : what its weights are called, in a sentence
     for_small_tables : from the settings that the user gave, those that `analyze` adds where the
         table is small enough to afford them
     reselections : how often it selects its set again
@@ -120,6 +125,8 @@ class EstimatorRecord(_Record):
     honours: Collection[str] = ()
     recommended_on: str = "X_Y"
     weights: Callable[[Any, Settings], tuple[Array, Array]] | None = None
+    own_weights: Callable[[Any, Settings], Array] | None = None
+    weights_title: str = "the weights"
     for_small_tables: Callable[[Settings], dict[str, Any]] = lambda given: {}
     reselections: Callable[[Settings], int] = lambda settings: 0
     interval: str = "takes the set as given"

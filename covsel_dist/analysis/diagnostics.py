@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from covsel_dist._advice import option
 from covsel_dist._covariates import Array, take_rows
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist._methods import Method, configure
-from covsel_dist.analysis.effects import Effects, contrasts
+from covsel_dist.analysis.effects import Answer, Effects
 from covsel_dist.analysis.findings import Diagnostics
 from covsel_dist.analysis.plan import RECOMMENDED, Estimation
 from covsel_dist.estimation.balance import (
@@ -31,6 +31,17 @@ _BINS = 40
 # A row is thinly supported if its chance of an arm is under this part of that arm's share.
 _THIN = 0.1
 _FEW_ROWS, _FEW_EVENTS = 30, 10
+# "weighted" is by inverse probabilities, and "own" as the recommended estimator weighs the rows.
+_BALANCE_KEYS = (
+    "matched",
+    "before",
+    "weighted",
+    "weighted_mean",
+    "weighted_sd",
+    "own",
+    "own_mean",
+    "own_sd",
+)
 
 
 def weighting_estimator(estimation: Estimation) -> Method:
@@ -44,57 +55,104 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
 
     `borderline` are the covariates that were near the threshold for that set.
     """
-    table = effects.table
-    columns, coded = balance_columns(table.covariates)
-    terms = [
-        {"covariate": name, "level": None if code is None else table.levels[name][code]}
-        for name, code in coded
-    ]
+    table, estimator = effects.table, effects.estimation.recommended
+    columns, terms = _observed_columns(table)
     in_arm = [table.treatment == level for level in range(len(table.arms))]
     means, sds = _by_arm(columns, in_arm, table.weights)
-    outcomes = _by_arm(
-        table.outcome, [rows & ~np.isnan(table.outcome) for rows in in_arm], table.weights
-    )
+    outcomes = _by_arm(table.outcome[:, None], in_arm, table.weights)
     by_arm = [
         term | {"mean": mean, "sd": sd if term["level"] is None else None}
         for term, mean, sd in zip(terms, means, sds, strict=True)
     ]
+    for row, column in zip(by_arm, columns.T, strict=True):
+        if row["missing_of"]:
+            row["missing"] = [int(column[rows].sum()) for rows in in_arm]
+    splits = effects.answers[0].splits
     found: Diagnostics = {
-        "outcome_by_arm": {"mean": outcomes[0], "sd": outcomes[1]},
+        "outcome_by_arm": {"mean": outcomes[0][0], "sd": outcomes[1][0]},
         "covariates_by_arm": by_arm,
         "balance": [],
         "overlap": [],
+        "outcome_link": splits[0].link if splits else None,
     }
     warnings = list(_small_arms(table))
     method = weighting_estimator(effects.estimation)
-    for contrast in contrasts(len(table.arms)):
+    for answer in effects.answers:
+        contrast = answer.sample.contrast
         sample = effects.sample(effects.adjust_for, contrast)
+        first, second = (in_arm[level] for level in contrast)
         scores, weighting = method.record.weights(sample, method.all_settings)
-        weights = {"before": row_weights(sample), "weighted": weighting}
+        weights = {"before": row_weights(sample) * (first | second), "weighted": weighting}
         if ESTIMANDS[sample.estimand].members and not features_of(sample):
             with suppress(CovselError):  # complete separation
                 weights["matched"] = matching_weights(sample)
-        first, second = (in_arm[level] for level in contrast)
-        differences = {
-            way: standardized_differences(columns, first, second, w, table.weights)
-            for way, w in weights.items()
-        }
-        means, sds = _by_arm(columns, [first, second], weighting)
-        where = {"contrast": [table.arms[level] for level in contrast]}
+        if (own := weighting if method is estimator else _own_weights(answer, sample)) is not None:
+            weights["own"] = own
+        where = {"contrast": answer.levels}
         balance = [
-            {**where, **term, "adjusted": term["covariate"] in sample.covariates.names}
-            | {"matched": None}
-            | {way: values[k] for way, values in differences.items()}
-            | {"weighted_mean": means[k], "weighted_sd": sds[k] if term["level"] is None else None}
-            for k, term in enumerate(terms)
+            {**where, "covariate": term["covariate"], "level": term["level"]}
+            | {"adjusted": term["covariate"] in sample.covariates.names}
+            | dict.fromkeys(_BALANCE_KEYS)
+            | {"missing_of": term["missing_of"]}
+            for term in terms
         ]
+        for way, w in weights.items():
+            differences = standardized_differences(columns, first, second, w, table.weights)
+            means, sds = _by_arm(columns, [first, ~first], w)
+            for row, difference, mean, sd in zip(balance, differences, means, sds, strict=True):
+                row[way] = difference
+                if f"{way}_mean" in row:
+                    row |= {f"{way}_mean": mean, f"{way}_sd": sd if row["level"] is None else None}
         overlap = where | _overlap(sample, scores, weights)
         found["balance"] += balance
         found["overlap"].append(overlap)
         pair = "" if len(table.arms) == 2 else f" for {_versus(table, contrast)}"
+        # An estimator that weighs the covariates by itself rightly leaves some unbalanced.
+        way = "own" if "own" in weights and estimator.record.recommended_on != "X" else "weighted"
         warnings += _poor_overlap(overlap, sample, pair)
-        warnings += _poor_balance(balance, overlap, borderline, effects.adjust_for, pair)
+        warnings += _poor_weights(balance, overlap, way, pair)
+        warnings += _narrowly_left_out(balance, way, borderline, effects.adjust_for, pair)
     return found, warnings
+
+
+def _observed_columns(table: Table) -> tuple[Array, list[dict[str, Any]]]:
+    """A column for each measurement and level, with NaN where a value was filled in.
+
+    A covariate with such values is followed by their indicator, whose `missing_of` names it.
+    """
+    coded, labels = balance_columns(table.covariates)
+    marks = {(f"{name} (missing)", "yes") for name in table.gaps}
+    marks |= {(name, "(missing)") for name in table.gaps}
+    columns, terms = [], []
+    for name, group in groupby(zip(labels, coded.T, strict=True), lambda one: one[0][0]):
+        gaps = table.gaps.get(name)
+        for (_, code), column in group:
+            level = None if code is None else table.levels[name][code]
+            if (name, level) not in marks:
+                columns.append(column if gaps is None else np.where(gaps, np.nan, column))
+                terms.append({"covariate": name, "level": level, "missing_of": None})
+        if gaps is not None:
+            columns.append(gaps)
+            as_level = "(missing)" in table.levels.get(name, ())
+            covariate, level = (name, "(missing)") if as_level else (f"{name} (missing)", "yes")
+            terms.append({"covariate": covariate, "level": level, "missing_of": name})
+    return np.column_stack(columns).astype(float, copy=False), terms
+
+
+def _own_weights(answer: Answer, sample: Sample) -> Array | None:
+    """What each row's outcome counts for in the recommended estimate, if the estimator tells."""
+    method = answer.estimator
+    if method.record.own_weights:
+        return method.record.own_weights(sample, method.all_settings)
+    weights = np.zeros(len(sample.treatment))
+    for split in answer.splits:
+        if split.model:
+            first, second = split.model.pulls
+            weights[slice(None) if split.rows is None else split.rows] += first - second
+    weights[sample.treatment != sample.contrast[0]] *= -1
+    # They sum to about 1 in each arm, unless the outcomes there are all alike and had no model.
+    least = min(weights[sample.treatment == level].sum() for level in sample.contrast)
+    return weights if least > len(answer.splits) / 10 else None
 
 
 def _by_arm(columns: Array, arms: list[Array], weights: Array | None) -> tuple[Any, Any]:
@@ -118,8 +176,11 @@ def _overlap(sample: Sample, scores: Array, weights: dict[str, Array]) -> dict[s
         "rows": [int(rows.sum()) for rows in arms],
         "effective_rows": {
             way: [effective_size(weights[way][rows]) for rows in arms] if way in weights else None
-            for way in ("weighted", "matched")
+            for way in ("weighted", "matched", "own")
         },
+        "negative_weights": int((weights["own"][arms[0] | arms[1]] < 0).sum())
+        if "own" in weights
+        else None,
         "score_range": [[score[rows].min(), score[rows].max()] for rows in arms],
         "score_histogram": [
             np.histogram(score[rows].round(9), _BINS, (0, 1))[0].tolist() for rows in arms
@@ -143,40 +204,41 @@ def _poor_overlap(overlap: dict[str, Any], sample: Sample, pair: str) -> Iterato
             "averaged over had almost no chance of one of the treatments, so the estimate leans "
             f"on extrapolation. {remedy}."
         )
-    for arm, rows, effective in zip(
-        overlap["contrast"], overlap["rows"], overlap["effective_rows"]["weighted"], strict=True
-    ):
+
+
+def _poor_weights(
+    balance: list[dict[str, Any]], overlap: dict[str, Any], way: str, pair: str
+) -> Iterator[str]:
+    """Warnings of uneven weights, and of what they leave unbalanced."""
+    sizes = overlap["effective_rows"][way]
+    under = "after weighting" if way == "own" else "under inverse probability weights"
+    for arm, rows, effective in zip(overlap["contrast"], overlap["rows"], sizes, strict=True):
         if effective < rows / 4 or effective < _FEW_ROWS <= rows:
             yield (
-                f"Small effective sample{pair}: after weighting, the {rows:,} rows of the arm "
-                f"{shown(arm)} count as {effective:,.0f}. A few rows carry the estimate."
+                f"Small effective sample{pair}: {under}, the {rows:,} rows of the arm "
+                f"{shown(arm)} count as {effective:,.0f}. The estimate rests on a few rows"
+                + ("." if way == "own" else ", or on extrapolation from the others.")
             )
-
-
-def _poor_balance(
-    balance: list[dict[str, Any]],
-    overlap: dict[str, Any],
-    borderline: Collection[str],
-    label: str,
-    pair: str,
-) -> Iterator[str]:
-    """0.1 is the usual mark, but in a small table chance alone passes it."""
-    chance = 2 * math.sqrt(sum(1 / size for size in overlap["effective_rows"]["weighted"]))
-    limit = min(max(0.1, chance), 0.25)
+    # 0.1 is the usual mark, but in a small table chance alone passes it.
+    limit = min(max(0.1, 2 * math.sqrt(sum(1 / size for size in sizes))), 0.25)
     worst: dict[str, float] = {}
     for row in balance:
-        if row["adjusted"] and abs(row["weighted"]) > max(limit, worst.get(row["covariate"], 0)):
-            worst[row["covariate"]] = abs(row["weighted"])
+        if row["adjusted"] and abs(row[way]) > max(limit, worst.get(row["covariate"], 0)):
+            worst[row["covariate"]] = abs(row[way])
     if worst:
         named = [
             f"{shown(name)} ({worst[name]:.2f})" for name in sorted(worst, key=lambda n: -worst[n])
         ]
         yield (
-            f"Poor balance{pair}: after weighting, the arms still differ in {listing(named, 6)}, "
-            "in standard deviations. The estimate relies on the outcome model to correct this."
+            f"Poor balance{pair}: {under}, the arms still differ in {listing(named, 6)}, "
+            "in standard deviations. Only a right model of the outcome can correct for this."
         )
-    omitted = [row for row in balance if not row["adjusted"]]
-    unlike = [row["covariate"] for row in omitted if abs(row["weighted"]) > 0.25]
+
+
+def _narrowly_left_out(
+    balance: list[dict[str, Any]], way: str, borderline: Collection[str], label: str, pair: str
+) -> Iterator[str]:
+    unlike = [row["covariate"] for row in balance if not row["adjusted"] and abs(row[way]) > 0.25]
     if risky := sorted(set(unlike).intersection(borderline)):
         yield (
             f"Narrowly left out of {label}, and far from balance{pair}: "
@@ -190,7 +252,9 @@ def _small_arms(table: Table) -> Iterator[str]:
         outcome = table.outcome[(table.treatment == level) & ~np.isnan(table.outcome)]
         rarer = int(min(outcome.sum(), len(outcome) - outcome.sum()))
         if len(outcome) < _FEW_ROWS:
-            held = f"only {len(outcome)} rows"
+            held = f"only {len(outcome)} rows" + " with an outcome" * bool(
+                np.isnan(table.outcome).any()
+            )
         elif table.event is not None and rarer < _FEW_EVENTS:
             side = "with" if rarer == outcome.sum() else "without"
             held = f"{counted(rarer, 'row')} {side} the event"

@@ -11,7 +11,9 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from covsel_dist._records import EstimatorRecord, Figure, SelectorRecord, Settings
+from covsel_dist._methods import Method
+from covsel_dist._records import Figure
+from covsel_dist.analysis.plan import Plan
 
 
 class EffectRow(TypedDict):
@@ -56,12 +58,17 @@ class Benchmark(TypedDict):
     upper: float
 
 
-class Sensitivity(TypedDict):
-    contrast: list[str]
-    difference: float
+class EValues(TypedDict):
     e_value: float
     e_value_interval: float
     e_value_approximate: bool
+    e_value_basis: str  # the measure of effect that they come from
+    e_value_lacking: str | None  # why the estimate has none
+
+
+class Sensitivity(EValues):
+    contrast: list[str]
+    difference: float
     bias_scale: float
     robustness_value: float
     robustness_value_interval: float
@@ -80,6 +87,7 @@ class Diagnostics(TypedDict):
     covariates_by_arm: list[dict[str, Any]]
     balance: list[dict[str, Any]]
     overlap: list[dict[str, Any]]
+    outcome_link: str | None  # of the recommended estimator's model, if it chose one
 
 
 class Results(TypedDict, total=False):
@@ -113,12 +121,16 @@ class Findings:
     data: Results
     source: str
     notes: tuple[str, ...]
-    selector: SelectorRecord
     figures: dict[str, dict[str, Figure]]  # by set and covariate
-    adjust_for: str  # the recommended set
-    estimators: dict[str, EstimatorRecord]
-    settings: dict[str, Settings]  # all of each estimator's
-    weighted_by: str  # the estimator whose weights the diagnostics use
+    plan: Plan  # with the estimators that were run
+    options: Mapping[str, Any]  # on reading the table, as the user gave them
+    weighted_by: Method | None  # the estimator that lends its propensity scores to the diagnostics
+
+    @property
+    def estimator(self) -> Method:
+        """The recommended one."""
+        assert self.plan.estimation
+        return self.plan.estimation.recommended
 
 
 def plain(value: Any) -> Any:

@@ -86,7 +86,7 @@ class SelectionResult:
         return html
 
     def __repr__(self) -> str:
-        from covsel_dist.analysis.report.text import text
+        from covsel_dist.analysis.report.terminal import text
 
         return text(self._findings)
 
@@ -137,7 +137,8 @@ class AnalysisResult(SelectionResult):
 
     @property
     def balance(self) -> pd.DataFrame:
-        """Standardised differences between the arms: `before`, `weighted` and `matched`."""
+        """Standardised differences between the arms: `before` adjustment, `weighted` by inverse
+        probabilities, `matched`, and under the recommended estimator's `own` weights."""
         return _frame(self._part("diagnostics")["balance"])
 
     @property
@@ -153,12 +154,12 @@ class AnalysisResult(SelectionResult):
     def manuscript(
         self, path: str | os.PathLike[str] | None = None, *, format: str | None = None
     ) -> str:
-        """A methods paragraph with its references, the result, and the baseline table.
+        """Text for a paper: the methods, the result, the baseline table, caveats and references.
 
         The `format` is "markdown" or "latex". With a path the text is also written there, and the
         format follows from its ending, .md or .tex.
         """
-        from covsel_dist.analysis.report.document import manuscript
+        from covsel_dist.analysis.report.manuscript import manuscript
 
         return manuscript(self._findings, path, format)
 

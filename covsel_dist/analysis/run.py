@@ -77,17 +77,14 @@ def run(
     for text in late:
         warn(text)
     found["warnings"] = [*table.warnings, *late]
-    estimators = estimation.estimators if estimation else []
     return Findings(
         plain(found),
         table.source,
         table.notes,
-        plan.method.record,
         {label: selecting.figures(one) for label, one in sets.items()},
-        plan.adjust_for,
-        {method.name: method.record for method in estimators},
-        {method.name: method.all_settings for method in estimators},
-        weighting_estimator(estimation).name if estimation else "",
+        plan,
+        dict(options),
+        weighting_estimator(estimation) if estimation else None,
     )
 
 
@@ -131,7 +128,8 @@ def _estimate(
     found["diagnostics"], warnings = diagnose(effects, selecting.borderline(sets, adjust_for))
     found["scale"], found["adjusted"] = estimation.scale, effects.adjusted()
     progress.begin("Checking sensitivity to unmeasured confounding")
-    assessed = (assess(answer, weighting_estimator(estimation)) for answer in effects.answers)
+    models = weighting_estimator(estimation)
+    assessed = (assess(answer, models, estimation.confidence) for answer in effects.answers)
     found["sensitivity"] = [one for one in assessed if one]
     return found, [*warnings, *effects.warnings(found), *predictable_loss(selecting.table)]
 

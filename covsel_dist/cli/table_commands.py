@@ -78,7 +78,7 @@ def _run(
         check_page_path(output)
         _check_output("--output", output, data)
     if manuscript:
-        from covsel_dist.analysis.report.document import format_of
+        from covsel_dist.analysis.report.manuscript import format_of
 
         format_of(manuscript)
         _check_output("--manuscript", manuscript, data)
@@ -149,7 +149,7 @@ def analyze(
     manuscript: Annotated[
         Path | None,
         flag(
-            "--manuscript", "FILE.md|.tex", "Also write a methods paragraph and a baseline table."
+            "--manuscript", "FILE.md|.tex", "Also write methods, results and caveats for a paper."
         ),
     ] = None,
     **shared: Any,

@@ -19,12 +19,22 @@ def balance_columns(covariates: Covariates) -> tuple[Array, list[tuple[str, int 
 
 
 def moments(columns: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """Means and standard deviations. With equal weights the variance divides by n − 1."""
-    if weights is None:
-        return columns.mean(axis=0), columns.std(axis=0, ddof=1)
-    means = np.average(columns, axis=0, weights=weights)
-    squares = np.average((columns - means) ** 2, axis=0, weights=np.abs(weights))
-    return means, np.sqrt(squares / max(1 - 1 / effective_size(np.abs(weights)), 1e-12))
+    """Each column's mean and standard deviation, over its values that are not NaN.
+
+    With equal weights the variance divides by n − 1. Negative weights give a mean, but no
+    standard deviation.
+    """
+    weights = np.ones(len(columns)) if weights is None else weights
+    if weights.sum() <= 0:
+        return np.full(columns.shape[1], np.nan), np.full(columns.shape[1], np.nan)
+    means, sds = np.average(columns, axis=0, weights=weights), np.full(columns.shape[1], np.nan)
+    if weights.min() >= 0 and (size := effective_size(weights)) > 1:
+        squares = np.average((columns - means) ** 2, axis=0, weights=weights)
+        sds = np.sqrt(squares / (1 - 1 / size))
+    for k in np.flatnonzero(np.isnan(columns).any(axis=0)):
+        seen = ~np.isnan(columns[:, k])
+        (means[k],), (sds[k],) = moments(columns[seen, k, None], weights[seen])
+    return means, sds
 
 
 def standardized_differences(
@@ -38,16 +48,16 @@ def standardized_differences(
 
     `first` and `second` mark the arms' rows. The variances have only the `survey` weights, so that
     only a change in the means can change the figure. With no variance at all, it is 0 or infinite.
+    A row of a third arm has the weight 0, unless a model borrows from it: it then counts with the
+    second arm, so that the difference is that of the whole weighted sum.
     """
-    means, variance = [], np.zeros(columns.shape[1])
-    for rows in (first, second):
-        part = columns[rows] - columns[first.argmax()]  # so that equal values cancel exactly
-        means.append(np.average(part, axis=0, weights=take_rows(weights, rows)))
-        own = part.var(axis=0, ddof=1) if survey is None else moments(part, survey[rows])[1] ** 2
-        variance += own / 2
+    columns = columns - np.fmin.reduce(columns[first])  # so that equal values cancel exactly
+    compared = first, second if weights is None else ~first
+    means = [moments(columns[rows], take_rows(weights, rows))[0] for rows in compared]
+    variance = sum(moments(columns[r], take_rows(survey, r))[1] ** 2 for r in (first, second))
     difference = means[0] - means[1]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(difference == 0, 0.0, difference / np.sqrt(variance))
+        return np.where(difference == 0, 0.0, difference / np.sqrt(variance / 2))
 
 
 def effective_size(weights: Array) -> float:

@@ -8,8 +8,9 @@ from annotated_types import Ge, Le
 from scipy.special import log_expit, softmax
 
 from covsel_dist._covariates import Array, varies
-from covsel_dist._records import EstimatorRecord
+from covsel_dist._records import IMPLIED_WEIGHTS, EstimatorRecord, Settings
 from covsel_dist.estimation.aipw import Seed
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.sample import Sample, row_weights, scaled_outcome
@@ -17,6 +18,7 @@ from covsel_dist.estimation.unadjusted import unadjusted
 from covsel_dist.numerics.anova.orient import is_binary, oriented
 from covsel_dist.numerics.averaging.factors import Factors
 from covsel_dist.numerics.averaging.posterior import Effort, Posterior, average
+from covsel_dist.numerics.averaging.prior import SIZES
 from covsel_dist.numerics.averaging.response import Link, Response
 from covsel_dist.numerics.sampling import kish_scaled
 
@@ -30,17 +32,24 @@ _LOGIT_DOUBT = 0.5
 _LEAST_SKEWNESS, _LEAST_FAN = 1.0, 2.0
 
 
+def _described(settings: Settings) -> str:
+    return (
+        "This is the software's own estimator, which its manual specifies. The outcome's model "
+        "had an intercept for each arm, and was averaged over linear terms, curves, steps and "
+        "products of up to three of them, each shared by the arms or belonging to one. Its "
+        "covariates included a propensity score from a logit model of the same form. Under the "
+        f"prior, a term's coefficient was 0, or else normal with one of {SIZES} variances, and "
+        "each kind of term had a rate of inclusion with a beta prior. Terms were screened into a "
+        f"pool, and {settings['sweeps']:,} sweeps of one Gibbs sampler on that pool were averaged. "
+        "The estimator is not doubly robust. Another seed gives another estimate, and that Monte "
+        "Carlo error was not assessed."
+    )
+
+
 @EstimatorRecord(
-    title="Bayesian model averaging",
-    sources=(
-        "Hahn PR, Murray JS, Carvalho CM (2020). Bayesian regression tree models for causal "
-        "inference: regularization, confounding, and heterogeneous effects. Bayesian Analysis 15, "
-        "965–1056.",
-    ),
-    models=lambda settings: (
-        "The outcome's model was averaged over linear terms, curves, steps and their products, "
-        "with the estimated propensity score among its covariates."
-    ),
+    title="standardisation with Bayesian model averaging",
+    models=_described,
+    weights_title=IMPLIED_WEIGHTS,
     honours=("weights", "missing", "strata"),
     recommended_on="X",
     interval="allows for the choice of covariates and terms",
@@ -90,6 +99,8 @@ def bma(
         own if interval == "sample" else whole,
         sample_influence=own,
         rows=fit.rows,
+        model=fit.working_model([first.leverage, second.leverage], shares),
+        link=fit.link,
         unit=fit.unit,
         added_variance=unseen,
     )
@@ -111,6 +122,7 @@ class _Fit:
     ----------
     rows : where each row came from
     scores : the probabilities of treatment, levels by rows
+    link : that of the outcome's model
     errors : the residuals, enlarged for each row's pull on its own fitted value (HC2)
     """
 
@@ -136,7 +148,7 @@ class _Fit:
         def fit(origin: float, step: float, link: Link) -> None:
             """Model the outcome as so many steps from the origin."""
             self._origin, self._step, values = origin, step, (self._outcome - origin) / step
-            self._response = Response(values, link, arm, evidence)
+            self.link, self._response = link, Response(values, link, arm, evidence)
             effort = replace(_OUTCOME_EFFORT, sweeps=sweeps)
             self._model = average(factors, self._response, effort, rng, related)
             self.errors = (values - self._predict(arm)[0]) / np.sqrt(1 - self._hat_values())
@@ -171,6 +183,12 @@ class _Fit:
             self._step * shares * (predicted - mean),
             floor,
         )
+
+    def working_model(self, leverages: list[Array], shares: Array) -> WorkingModel:
+        """With the leverages as pulls, which are for outcomes that are not counted in steps."""
+        pulls = [leverage / self._step for leverage in leverages]
+        response = self._step * self.errors
+        return WorkingModel(terms="common", response=response, pulls=pulls, shares=shares)
 
     def unseen_variance(self, gradient: Array, leverage: Array) -> float:
         """The posterior variance that the influence values miss: that of what the leverages leave

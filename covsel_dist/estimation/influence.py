@@ -36,6 +36,7 @@ class ArmMeans:
     rows : the sample's row behind each influence value, if they are not all there in order
     model : what stands in for the estimator when its variance is corrected for few clusters, with
         its rows in the same order. By default that is the comparison of two weighted means.
+    link : that of the outcome's model, if the estimator chose it from the data
     unit : what all the numbers are multiples of, so that extreme units cannot overflow
     added_variance : of a·μ₁ + b·μ₀, for uncertainty that the influence values do not show
     closed_form : the variance of a·μ₁ + b·μ₀ for independent rows, if the field has a formula
@@ -48,6 +49,7 @@ class ArmMeans:
     sample_influence: Influence | None = None
     rows: Array | None = None
     model: WorkingModel | None = None
+    link: str | None = None
     unit: float = 1.0
     added_variance: Callable[[float, float], float] | None = None
     closed_form: Callable[[float, float], float] | None = None

@@ -5,13 +5,13 @@ that of Abadie and Imbens (2011).
 """
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import EstimatorRecord
+from covsel_dist._records import EstimatorRecord, Settings
 from covsel_dist._settings import PositiveCount
 from covsel_dist.estimation.distances import Distance, one_hot, space, unit_scales
 from covsel_dist.estimation.estimands import ESTIMANDS, OF_ROWS
@@ -26,14 +26,27 @@ _SOURCE = (
 )
 
 
-def _record(title: str) -> EstimatorRecord:
-    """Matching has no influence values, and its variance is that of a difference only."""
+def _record(title: str, **fixed: Any) -> EstimatorRecord:
+    """Matching has no influence values, and its variance is that of a difference only.
+
+    `fixed` are the settings of `match` that the estimator does not offer.
+    """
+
+    def weights(sample: Sample, settings: Settings) -> Array:
+        given = {key: settings[key] for key in ("neighbors", "distance") if key in settings}
+        return matching_weights(sample, **given, **fixed)
+
     return EstimatorRecord(
-        title=title, sources=(_SOURCE,), estimands=OF_ROWS, scales=(DEFAULT_SCALE,)
+        title=title,
+        sources=(_SOURCE,),
+        estimands=OF_ROWS,
+        scales=(DEFAULT_SCALE,),
+        own_weights=weights,
+        weights_title="the matching weights",
     )
 
 
-@_record("matching on the covariates")
+@_record("matching on the covariates", distance="raw")
 def match_norm(sample: Sample, *, variance: Variance = "neighbor") -> Estimate:
     """One match, by Euclidean distance between the unscaled covariates."""
     return match(sample, distance="raw", variance=variance)

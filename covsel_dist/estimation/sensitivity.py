@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from covsel_dist._covariates import Array
 from covsel_dist.estimation.crossfit import CrossFit
@@ -114,6 +115,23 @@ def e_values(ratio: float, lower: float, upper: float) -> tuple[float, float]:
     if math.isnan(lower):
         return e_value(ratio), math.nan
     return e_value(ratio), e_value(min(max(lower, 1.0), upper))
+
+
+def least_risk_ratio(risk: float, rows: float, eventless_rows: float, confidence: float) -> float:
+    """The lower confidence limit of a risk over that of an arm without events.
+
+    The ratio itself is infinite. Its limit combines the two risks' exact (Clopper–Pearson) limits
+    by the method of variance estimates recovery, MOVER-R, which with one risk of 0 is
+    √(l (2p − l)) / u. The numbers of rows are effective ones.
+
+    Examples
+    --------
+    >>> round(least_risk_ratio(0.1, 300, 300, 0.95), 1)
+    7.8
+    """
+    tail = (1 - confidence) / 2
+    lower = betaincinv(risk * rows, (1 - risk) * rows + 1, tail)
+    return math.sqrt(lower * (2 * risk - lower)) / (1 - tail ** (1 / eventless_rows))
 
 
 def as_risk_ratio(standardised_difference: float) -> float:

@@ -46,6 +46,7 @@ class Candidates:
         self.left_out = {name or "(no name)": why for name, why in self.choices.unused.items()}
         self.stands_for: dict[str, str] = {}  # a copy or a dummy, and what took its place
         self.filled: dict[str, int] = {}
+        self.gaps: dict[str, Array] = {}  # the rows in which each was filled in
         self.warnings = list(raw.warnings)
         self._reader = ColumnReader(raw, options)
         self._notes = self._reader.notes
@@ -156,7 +157,7 @@ class Candidates:
         gaps = np.isnan(covariate.values)
         if not gaps.any():
             return [covariate]
-        self.filled[name] = int(gaps.sum())
+        self.filled[name], self.gaps[name] = int(gaps.sum()), gaps
         if kind == "unordered":
             values = np.where(gaps, len(covariate.levels), covariate.values)
             return [replace(covariate, values=values, levels=(*covariate.levels, "(missing)"))]

@@ -143,8 +143,10 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         rows=np.flatnonzero(rows),
         rows_read=len(rows),
         rows_in_other_arms=int((~compared).sum()),
+        rows_of_weight_zero=int((compared & ~wanted).sum()),
         missing=missing,
         filled=found.filled,
+        gaps={c.name: found.gaps[c.name] for c in covariates if c.name in found.gaps},
         left_out=found.left_out,
         notes=(*found.notes, *units.notes),
         warnings=tuple(found.warnings),
@@ -224,7 +226,12 @@ def _with_interactions(
 
     forced = {needed(name).name for name in found.choices.forced}
     for pair in found.choices.pairs:
-        for term in interaction(*map(needed, pair)):
+        both = [*map(needed, pair)]
+        # A category's missing values are a level, so only the others' were made up.
+        gaps = [found.gaps[c.name] for c in both if c.name in found.gaps and c.kind != "unordered"]
+        for term in interaction(*both):
+            if gaps:
+                found.gaps[term.name] = np.any(gaps, axis=0)
             if varies(term.values):
                 by_name.setdefault(term.name, term)
                 if pair in found.choices.forced_pairs:

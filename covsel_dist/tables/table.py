@@ -23,8 +23,10 @@ class Table(Rows):
     rows: Array  # the positions, from 0, of the rows that are used
     rows_read: int
     rows_in_other_arms: int
+    rows_of_weight_zero: int
     missing: dict[str, int]  # rows dropped for want of each column; a row may count in several
     filled: dict[str, int]
+    gaps: dict[str, Array]  # of each covariate that was filled in, the rows where it was
     left_out: dict[str, str]  # and why
     notes: tuple[str, ...]  # how the file was saved, which is no part of the result
     warnings: tuple[str, ...]
@@ -76,6 +78,8 @@ class Table(Rows):
             record["strata"] = {"name": self.strata_name, "count": int(self.strata.max()) + 1}
         if self.frequency_name:
             record["frequency"] = {"name": self.frequency_name}
+        if self.rows_of_weight_zero:
+            record["rows_of_weight_zero"] = self.rows_of_weight_zero
         if self.weights is not None:
             record["weights"] = {
                 "name": self.weights_name,

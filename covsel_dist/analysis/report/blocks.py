@@ -1,4 +1,4 @@
-"""What a section of the report is made of, and the wording of names and numbers."""
+"""The blocks that a section of the report is made of, and how names and numbers are written."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 from covsel_dist._errors import listing
 from covsel_dist.analysis.findings import Results
+from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class Note:
+    """A paragraph in small print, which explains the table above it."""
+
     text: str
 
 
@@ -29,47 +32,58 @@ Block = str | Note | Grid
 
 
 def term(row: Mapping[str, Any]) -> str:
+    """The label of a row of covariates: "age", "sex = female" or "age, missing"."""
+    if row.get("missing_of"):
+        return f"{row['missing_of']}, missing"
     return row["covariate"] if row["level"] is None else f"{row['covariate']} = {row['level']}"
 
 
 def versus(row: Mapping[str, Any]) -> str:
+    """The label of a row's contrast, such as "drug vs placebo"."""
     return " vs ".join(row["contrast"])
 
 
+def arm_label(data: Results, level: str) -> str:
+    """An arm with the treatment's name, such as "smoker = yes"."""
+    return f"{data['table']['treatment']['name']} = {level}"
+
+
+def outcome_measure(data: Results) -> str:
+    """What the effect changes, such as "risk of death = yes"."""
+    outcome = data["table"]["outcome"]
+    if outcome["event"] is None:
+        return f"{SCALES[data['scale']].of_means} of {outcome['name']}"
+    return f"{SCALES[data['scale']].of_risks} of {outcome['name']} = {outcome['event']}"
+
+
 def by_contrast(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Mapping[str, Any]]]:
+    """The rows in groups, under the labels of their contrasts."""
     groups: dict[str, list[Mapping[str, Any]]] = {}
     for row in rows:
         groups.setdefault(versus(row), []).append(row)
     return groups
 
 
-def least_balanced(rows: Sequence[Mapping[str, Any]], most: int) -> list[Mapping[str, Any]]:
-    """The adjusted covariates first, then by their imbalance before adjustment."""
-
-    def rank(row: Mapping[str, Any]) -> tuple[bool, float]:
-        return not row["adjusted"], -math.inf if row["before"] is None else -abs(row["before"])
-
-    return sorted(rows, key=rank)[:most]
-
-
-def cut(listed: int, every: int, what: str) -> Iterator[Block]:
+def truncation_note(listed: int, every: int, what: str) -> Iterator[Block]:
+    """A note that a table lists only some of its rows, if that is so."""
     if listed < every:
         yield Note(f"Only the {listed:,} {what} are shown, of {every:,}. The JSON has them all.")
 
 
-def members(names: Sequence[str]) -> str:
+def set_text(names: Sequence[str]) -> str:
+    """The names in a set of covariates."""
     return listing(names, 100) or "(none)"
 
 
-def counts(counts: Mapping[str, int]) -> str:
-    return listing(f"{name} ({count:,})" for name, count in counts.items())
+def counts_text(counts: Mapping[str, int], most: int = 12) -> str:
+    return listing((f"{name} ({count:,})" for name, count in counts.items()), most)
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={value}" for key, value in settings.items())
 
 
-def percent(data: Results) -> str:
+def confidence_text(data: Results) -> str:
     return f"{100 * data['confidence']:g}%"
 
 
@@ -81,34 +95,60 @@ def digits_for(estimates: Sequence[Mapping[str, Any]]) -> int:
 
 
 def decimals(size: float, figures: int) -> int:
+    """How many decimals show a number of this size to so many significant figures."""
     return max(0, figures - 1 - math.floor(math.log10(size))) if size else figures
 
 
 def fixed(value: float | None, digits: int) -> str:
+    """A number with so many decimals, never "-0.00". A missing one is a dash."""
     if value is None:
         return "-"
-    return f"{value:z,.{digits}f}" if digits < 10 and abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:z,.{digits}f}" if digits < 10 and abs(value) < 1e12 else f"{value:z.3g}"
 
 
-def mean_cells(
-    means: Sequence[float], sds: Sequence[float] | None, rounded_as: Sequence[float] | None = None
-) -> list[str]:
-    """Means with their standard deviations, or shares if there are none."""
-    if sds is None:
-        return [f"{share:z.1%}" for share in means]
-    digits = decimals(max(sd or 0 for sd in rounded_as or sds), 3)
-    return [f"{fixed(m, digits)} ({fixed(sd, digits)})" for m, sd in zip(means, sds, strict=True)]
+def effect_text(value: float | None, digits: int, scale: str = DEFAULT_SCALE) -> str:
+    """An effect. A ratio keeps two significant figures, so that it never reads as 0."""
+    if value and SCALES[scale].logarithmic:
+        digits = max(digits, decimals(value, 2))
+    return fixed(value, digits)
 
 
-def interval_text(row: Mapping[str, Any], digits: int) -> str:
+def limit_text(value: float | None, digits: int, scale: str = DEFAULT_SCALE) -> str:
+    """A limit, with the further decimals that it needs to show its side of no effect.
+
+    Examples
+    --------
+    >>> limit_text(-0.0004, 2), limit_text(1.003, 2, "ratio"), limit_text(1.0, 2, "ratio")
+    ('-0.0004', '1.003', '1.00')
+    """
+    null = SCALES[scale].null
+    if value is not None and round(value, min(digits + 6, 9)) != null:
+        while round(value, digits) == null:
+            digits += 1
+    return effect_text(value, digits, scale)
+
+
+def interval_text(row: Mapping[str, Any], digits: int, scale: str = DEFAULT_SCALE) -> str:
+    """A row's `lower` and `upper`. A limit of None beside one that is known is infinite."""
     if row["lower"] is None:
         return "-"
-    return f"{fixed(row['lower'], digits)} to {fixed(row['upper'], digits)}"
+    upper = "infinity" if row["upper"] is None else limit_text(row["upper"], digits, scale)
+    return f"{limit_text(row['lower'], digits, scale)} to {upper}"
 
 
-def figure_text(value: float) -> str:
-    if value == math.inf:
-        return "inf"
-    if 0 < abs(value) < 0.001:
-        return "<0.001" if value > 0 else "0.00"
-    return f"{value:z.{3 if 0 < abs(value) < 0.1 else 2 if abs(value) < 10 else 0}f}"
+def share_text(share: float | None, digits: int = 1) -> str:
+    """A percentage, which reads 0% or 100% only if it is.
+
+    Examples
+    --------
+    >>> share_text(0.0002), share_text(0.25), share_text(0.999, 0), share_text(1.0, 0)
+    ('<0.1%', '25.0%', '>99%', '100%')
+    """
+    if share is None:
+        return "-"
+    step = 10.0 ** -(digits + 2)
+    if 1e-9 < share <= step / 2:
+        return f"<{step:.{digits}%}"
+    if 1e-9 < 1 - share <= step / 2:
+        return f">{1 - step:.{digits}%}"
+    return f"{share:z.{digits}%}"

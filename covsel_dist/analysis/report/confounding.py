@@ -3,51 +3,32 @@
 from collections.abc import Iterator
 
 from covsel_dist.analysis.findings import Results, Sensitivity
-from covsel_dist.analysis.report.blocks import Block, Grid, Note, decimals, fixed, versus
-
-
-def sentence(found: Sensitivity) -> str:
-    """How strong a confounder would have to be, beside the strongest that was measured."""
-    unsure = "The interval already includes no effect. " * (found["robustness_value_interval"] == 0)
-    text = (
-        f"{unsure}To explain the estimate away, an unmeasured confounder would have to account for "
-        f"{share(found['robustness_value'])} of what the covariates leave unexplained, in both "
-        "the outcome and the treatment"
-    )
-    if not found["benchmarks"]:
-        return f"{text}."
-    best = found["benchmarks"][0]
-    could = best["lower"] is None or best["lower"] <= 0 <= best["upper"]
-    return (
-        f"{text}; one as strong as {best['covariate']} ({share(best['outcome_share'])} and "
-        f"{share(best['treatment_share'])}) {'could' if could else 'could not'}."
-    )
-
-
-def e_value_text(found: Sensitivity) -> str:
-    text = f"{'about ' * found['e_value_approximate']}{fixed(found['e_value'], 2)}"
-    if found["e_value_interval"] is None:
-        return text
-    return f"{text} ({fixed(found['e_value_interval'], 2)} for the interval)"
+from covsel_dist.analysis.report.blocks import (
+    Block,
+    Grid,
+    Note,
+    decimals,
+    interval_text,
+    limit_text,
+    share_text,
+    versus,
+)
+from covsel_dist.estimation.scales import SCALES
 
 
 def confounding(data: Results) -> Iterator[Block]:
+    """For each contrast, the verdict and the bounds for confounders like the measured ones."""
     for found in data["sensitivity"]:
-        which = f"{versus(found)}: " * (len(data["sensitivity"]) > 1)
-        text = f"{which}{sentence(found)}"
-        if found["robustness_value_interval"]:
-            enough = share(found["robustness_value_interval"])
-            text += f" For the interval to reach no effect, {enough} would do."
-        yield f"{text} The E-value is {e_value_text(found)}."
+        yield f"{versus(found)}: " * (len(data["table"]["treatment"]["levels"]) > 2) + verdict(
+            data, found
+        )
         digits = decimals(max(abs(found["difference"]), found["bias_scale"] / 10), 3)
         rows = [
             [
                 one["covariate"],
-                share(one["outcome_share"]),
-                share(one["treatment_share"]),
-                "any"
-                if one["lower"] is None
-                else f"{fixed(one['lower'], digits)} to {fixed(one['upper'], digits)}",
+                _share(one["outcome_share"]),
+                _share(one["treatment_share"]),
+                "any" if one["lower"] is None else interval_text(one, digits),
             ]
             for one in found["benchmarks"]
         ]
@@ -61,5 +42,56 @@ def confounding(data: Results) -> Iterator[Block]:
         )
 
 
-def share(value: float) -> str:
-    return f"{value:.0%}" if value >= 0.095 else f"{value:.1%}"
+def verdict(data: Results, found: Sensitivity) -> str:
+    """How strong a confounder would have to be, beside the strongest that was measured."""
+    text = (
+        "To explain the estimate away, an unmeasured confounder would have to account for "
+        f"{_share(found['robustness_value'])} of what the covariates leave unexplained, in both "
+        "the outcome and the treatment"
+    )
+    if found["benchmarks"]:
+        best = found["benchmarks"][0]
+        could = best["lower"] is None or best["lower"] <= 0 <= best["upper"]
+        text += (
+            f"; one as strong as {best['covariate']} ({_share(best['outcome_share'])} and "
+            f"{_share(best['treatment_share'])}) {'could' if could else 'could not'}"
+        )
+    # The bounds are on the difference, whose interval may disagree with that of a reported ratio.
+    scale, needed = SCALES[data["scale"]], found["robustness_value_interval"]
+    row = next(r for r in data["estimates"] if r["recommended"] and versus(r) == versus(found))
+    lower, upper = row["lower"], row["upper"]
+    includes = lower is not None and lower <= scale.null and (upper is None or scale.null <= upper)
+    interval = "interval of the difference" if scale.logarithmic else "interval"
+    if includes:
+        text = f"The reported interval already includes no effect. {text}"
+    elif needed:
+        text += f". For the {interval} to reach no effect, {_share(needed)} would do"
+    elif needed == 0:
+        text += f". The {interval} already includes no effect"
+    return f"{text}. {_e_values(found, includes)}"
+
+
+def _e_values(found: Sensitivity, includes: bool) -> str:
+    """`includes` says whether the reported interval includes no effect."""
+    estimate, limit = found["e_value"], found["e_value_interval"]
+    about = "about " * found["e_value_approximate"]
+    if estimate is None:
+        text = f"The estimate has no E-value, since {found['e_value_lacking']}"
+        if limit is None:
+            return f"{text}."
+        text += f"; the risk ratio's confidence limit that is nearer to 1 has one of {_e(limit)}"
+    else:
+        text = f"The E-value, from the {found['e_value_basis']}, is {about}{_e(estimate)}"
+        text += "" if limit is None else f" ({_e(limit)} for the interval)"
+    if limit is not None and (limit == 1) != includes:
+        text += f": the {found['e_value_basis']}'s interval, unlike the reported one, "
+        text += "includes no effect" if limit == 1 else "excludes no effect"
+    return f"{text}."
+
+
+def _e(value: float) -> str:
+    return limit_text(value, 2 if value < 10 else 1, "ratio")
+
+
+def _share(value: float) -> str:
+    return share_text(value, 0 if value >= 0.0995 else 1)

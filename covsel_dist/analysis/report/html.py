@@ -4,9 +4,12 @@ from typing import Any
 
 from markupsafe import Markup
 
-from covsel_dist.analysis.findings import Findings, Results
-from covsel_dist.analysis.report import content, manuscript
-from covsel_dist.analysis.report.blocks import Note, by_contrast, versus
+from covsel_dist.analysis.findings import Findings
+from covsel_dist.analysis.report import manuscript
+from covsel_dist.analysis.report.balance import weightings
+from covsel_dist.analysis.report.blocks import Note, by_contrast, confidence_text, versus
+from covsel_dist.analysis.report.effects import answer
+from covsel_dist.analysis.report.sections import sections, title
 from covsel_dist.render.page import embed, render
 
 _MOST_ROWS = 200
@@ -22,37 +25,43 @@ _FIRST = (
 
 
 def page(findings: Findings) -> str:
-    figures = _figures(findings.data) if "estimates" in findings.data else {}
+    """The whole report, with its plots inside."""
+    figures = _figures(findings) if "estimates" in findings.data else {}
     return render(
         "covsel_dist.analysis.report", "analysis.html", figures=figures, **_context(findings)
     )
 
 
 def fragment(findings: Findings) -> str:
+    """The report without plots, for a notebook's cell."""
     return render("covsel_dist.analysis.report", "notebook.html", **_context(findings))
 
 
 def _context(findings: Findings) -> dict[str, Any]:
-    sections: dict[str, list[Any]] = dict(content.sections(findings, _MOST_ROWS))
+    """What the templates are given."""
+    parts: dict[str, list[Any]] = dict(sections(findings, _MOST_ROWS))
     if findings.notes:
-        sections["How the table was read"].append(Note(" ".join(findings.notes)))
+        parts["How the table was read"].append(Note(" ".join(findings.notes)))
     if "estimates" in findings.data:
-        paragraph, references = manuscript.methods(findings)
-        tables = manuscript.baseline(findings, _MOST_ROWS)
-        sections["For the manuscript"] = [paragraph, *map(Note, references), *tables]
+        parts["For the manuscript"] = [
+            Note(part) if section.title == "References" and isinstance(part, str) else part
+            for section in manuscript.contents(findings, _MOST_ROWS)
+            for part in section.parts
+        ]
     return {
-        "title": content.title(findings.data),
+        "title": title(findings.data),
         "source": findings.source,
-        "answer": content.answer(findings),
+        "answer": answer(findings),
         "warnings": findings.data["warnings"],
-        "sections": {title: sections[title] for title in _FIRST if title in sections} | sections,
+        "sections": {heading: parts[heading] for heading in _FIRST if heading in parts} | parts,
     }
 
 
-def _figures(data: Results) -> dict[str, list[tuple[Markup, str]]]:
+def _figures(findings: Findings) -> dict[str, list[tuple[Markup, str]]]:
     """Images with their captions, by the section that they lead."""
     from covsel_dist.analysis.report import plots
 
+    data = findings.data
     label, diagnostics = data["recommended"]["set"], data["diagnostics"]
     balance = by_contrast(diagnostics["balance"])
     estimates = by_contrast(data["estimates"])
@@ -66,16 +75,16 @@ def _figures(data: Results) -> dict[str, list[tuple[Markup, str]]]:
         drawn = {
             "Effects": (
                 plots.forest(estimates[pair], data),
-                f"Forest plot{which}: estimates with {100 * data['confidence']:g}% intervals.",
+                f"Forest plot{which}: estimates with {confidence_text(data)} intervals.",
             ),
             "Balance": (
-                plots.love(balance[pair], label),
+                plots.love(balance[pair], label, weightings(findings)),
                 f"Love plot{which}: the shaded band is within 0.1 standard deviations.{cut}",
             ),
             "Overlap": (
                 plots.overlap(overlap, treatment),
-                f"Overlap plot{which}: cross-fitted propensity scores on {label}. Where one arm "
-                "has rows and the other has none, the estimate extrapolates.",
+                f"Overlap plot{which}: the propensity scores behind Weighted, on {label}. Where "
+                "one arm has rows and the other has none, the estimate extrapolates.",
             ),
         }
         for section, (figure, caption) in drawn.items():

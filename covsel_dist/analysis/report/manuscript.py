@@ -1,28 +1,53 @@
-"""For a manuscript: a methods paragraph with its references, and the baseline table."""
+"""Text for a paper, as Markdown or LaTeX: enough for a reviewer to repeat and judge the analysis.
 
-from collections.abc import Iterator
+It says only what is known. Of a user's own function that is little more than its name.
+"""
+
+import json
+import os
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from importlib.metadata import version
 from typing import Any
 
-from covsel_dist._errors import counted, listing
+from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist._methods import Method
 from covsel_dist._version import __version__
+from covsel_dist.analysis.effects import NO_SET
 from covsel_dist.analysis.findings import Findings, Results
+from covsel_dist.analysis.report import effects
+from covsel_dist.analysis.report.balance import baseline
 from covsel_dist.analysis.report.blocks import (
+    arm_label,
     by_contrast,
+    confidence_text,
+    counts_text,
+    digits_for,
     fixed,
-    mean_cells,
-    percent,
+    limit_text,
+    outcome_measure,
     settings_text,
-    term,
+    versus,
 )
-from covsel_dist.analysis.report.comparison import outcome_measure
+from covsel_dist.analysis.report.confounding import verdict
+from covsel_dist.analysis.report.sections import assumptions, title
+from covsel_dist.analysis.report.selection import why_dropped
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.scales import SCALES
-from covsel_dist.render.table import Column, Entry, Line, Panel
+from covsel_dist.render.files import local_path, replacing
+from covsel_dist.render.formats import DOCUMENT_FORMATS, check_format
+from covsel_dist.render.table import Column, Panel, Section
 from covsel_dist.selection.algorithms import ONE_SET, SOURCE
 
+_ENDINGS = {".md": "markdown", ".markdown": "markdown", ".tex": "latex"}
+_LIBRARIES = ("NumPy", "SciPy", "Numba", "pandas")
+_LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+_MOST_NAMES = 40
+
 _CLUSTERS = (
-    "Liang KY, Zeger SL (1986). Longitudinal data analysis using generalized linear models. "
-    "Biometrika 73, 13–22."
+    "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear regression with "
+    "multi-stage samples. Survey Methodology 28(2)."
 )
 _TRIMMING = (
     "Crump RK, Hotz VJ, Imbens GW, Mitnik OA (2009). Dealing with limited overlap in estimation "
@@ -38,7 +63,59 @@ _BOUNDS = (
 )
 
 
+def manuscript(findings: Findings, path: str | os.PathLike[str] | None, format: str | None) -> str:
+    """The whole text in this format, or in that of the path, to which it is then also written."""
+    format = format or (format_of(path) if path else "markdown")
+    check_format(format, DOCUMENT_FORMATS)
+    found = contents(findings)
+    if format == "markdown":
+        found = [Section(heading, [*map(_ungrouped, parts)]) for heading, parts in found]
+    text = DOCUMENT_FORMATS[format](title(findings.data), found)
+    if path:
+        with replacing(path) as stream:
+            stream.write(text.encode(errors="replace"))
+    return text
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    """The format that a file's ending stands for."""
+    if (ending := local_path(path).suffix.lower()) not in _ENDINGS:
+        raise CovselError(f"Give the manuscript a name that ends in .md or .tex, not {path}.")
+    return _ENDINGS[ending]
+
+
+def contents(findings: Findings, most_rows: int | None = None) -> list[Section]:
+    """The sections, before they have a format. The baseline table is cut to `most_rows`."""
+    data, cite = findings.data, _References()
+    methods = [
+        " ".join([*_rows(data), *_covariates(data), *_adjustment(findings, cite)]),
+        " ".join([*_estimator(findings, cite), *_uncertainty(findings, cite)]),
+        " ".join([*_sensitivity(findings, cite), *_software(findings)]),
+    ]
+    caveats = [assumptions(data)]
+    if warnings := data["warnings"]:
+        caveats += [f"The software gave {counted(len(warnings), 'warning')}, in these words."]
+        caveats += warnings
+    found = [
+        Section("Methods", methods),
+        Section("Results", [*_results(findings), *baseline(findings, most_rows)]),
+        Section("Caveats", caveats),
+        Section("References", [f"[{k}] {source}" for k, source in enumerate(cite.cited, 1)]),
+    ]
+    return [section for section in found if section.parts]
+
+
+def _ungrouped(part: str | Panel) -> str | Panel:
+    """Markdown has no heading over several columns, so each column repeats its own."""
+    if isinstance(part, str):
+        return part
+    columns = [Column(f"{c.group}: " * bool(c.group) + c.heading) for c in part.columns]
+    return replace(part, columns=columns)
+
+
 class _References:
+    """Numbers the sources in the order in which they are first cited."""
+
     def __init__(self) -> None:
         self.cited: list[str] = []
 
@@ -49,133 +126,259 @@ class _References:
         return f" [{', '.join(numbers)}]" if numbers else ""
 
 
-def methods(findings: Findings) -> tuple[str, list[str]]:
-    """What was done with this table, and the numbered references."""
-    data, cite = findings.data, _References()
-    sentences = [*_rows(data), *_adjustment(findings, cite), *_estimation(findings, cite)]
-    if data["sensitivity"]:
-        sentences.append(
-            f"Sensitivity to unmeasured confounding was assessed by the E-value{cite(_E_VALUE)} "
-            f"and by bounds on omitted-variable bias{cite(_BOUNDS)}."
-        )
-    sentences.append(f"The analysis used covsel-dist {__version__}.")
-    return " ".join(sentences), [f"[{k}] {source}" for k, source in enumerate(cite.cited, 1)]
-
-
 def _rows(data: Results) -> Iterator[str]:
+    """Which observations were analysed, and why the others were not."""
     table = data["table"]
     treatment = table["treatment"]
     arms = listing(
-        f"{size:,} with {treatment['name']} = {level}"
+        f"{size:,} with {arm_label(data, level)}"
         for level, size in zip(treatment["levels"], treatment["rows"], strict=True)
     )
+    if frequency := table.get("frequency"):
+        yield f"Each row of the table stood for as many observations as {frequency['name']} says."
     yield f"We analysed {table['rows_used']:,} of {table['rows_read']:,} observations ({arms})."
-    if table["missing"]:
-        yield f"Observations with missing values in {listing(table['missing'], 20)} were excluded."
     if table["rows_in_other_arms"]:
-        yield f"The {table['rows_in_other_arms']:,} at other levels of the treatment were excluded."
-    if table["filled"]:
-        yield (
-            f"Missing values of {listing(table['filled'], 20)} were kept as a category, or filled "
-            "in and marked by an indicator."
-        )
+        yield f"We excluded {table['rows_in_other_arms']:,} at other levels of the treatment."
+    if dropped := table["rows_dropped"] - table["rows_in_other_arms"]:
+        yield f"We excluded {dropped:,} for {why_dropped(data, _MOST_NAMES)}."
+
+
+def _covariates(data: Results) -> Iterator[str]:
+    """Which columns were left out, which were categories, and what became of missing values."""
+    table = data["table"]
+    kinds = table["kinds"]
+    if unused := [f"{name} ({why})" for name, why in table["left_out"].items()]:
+        yield f"These columns were not covariates: {listing(unused, _MOST_NAMES)}."
+    for kind in ("unordered", "ordered"):
+        if names := [n for n in kinds if kinds[n] == kind and len(table["levels"][n]) > 2]:
+            yield f"We took {listing(names, _MOST_NAMES)} to have {kind} categories."
+    for as_level, how in (
+        (False, "replaced by the median and marked by an indicator"),
+        (True, "kept as a category of their own"),
+    ):
+        filled = {
+            name: count
+            for name, count in table["filled"].items()
+            if name in kinds and (kinds[name] == "unordered") == as_level
+        }
+        if filled:
+            yield f"Missing values of {counts_text(filled, _MOST_NAMES)} were {how}."
 
 
 def _adjustment(findings: Findings, cite: _References) -> Iterator[str]:
-    data, label = findings.data, findings.adjust_for
+    """The covariates that were adjusted for, and how they were selected."""
+    data, label, selector = findings.data, findings.plan.adjust_for, findings.plan.method
     chosen, count = data["adjustment_sets"][label], len(data["adjustment_sets"]["X"])
-    names = listing(chosen, 40) or "no covariates"
-    if label == "X":
-        yield f"We adjusted for all {counted(count, 'covariate')}: {names}."
+    if not effects.adjusts(findings):
+        yield "We adjusted for no covariates."
         return
-    rule = findings.selector.title or f"the selector {data['method']}"
-    rule += f" ({settings_text(data['settings'])})" * bool(data["settings"])
+    if label == "X":
+        every = f"all {count:,} covariates" if count > 1 else "the one covariate"
+        yield f"We adjusted for {every}: {listing(chosen, _MOST_NAMES)}."
+        return
     if label == ONE_SET:
         what = "the adjustment set was chosen"
     else:
         what = f"those that predict the outcome in any arm{cite(SOURCE)} were selected"
-    rule += cite(*findings.selector.sources)
-    yield f"From {counted(count, 'candidate covariate')}, {what} by {rule}."
+    yield f"From {counted(count, 'candidate covariate')}, {what} by {_named(selector, cite)}."
     if forced := data["table"]["forced"]:
-        yield f"{listing(forced, 40)} {'were' if forced[1:] else 'was'} always kept."
-    yield f"We adjusted for {names}."
+        yield f"We always kept {listing(forced, _MOST_NAMES)}."
+    yield f"We adjusted for {', '.join(chosen) or 'no covariates'}."
 
 
-def _estimation(findings: Findings, cite: _References) -> Iterator[str]:
-    data, table = findings.data, findings.data["table"]
-    name, scale = data["recommended"]["estimator"], SCALES[data["scale"]]
-    record, settings = findings.estimators[name], data["estimators"][name]
-    pairs, estimand = by_contrast(data["estimates"]), ESTIMANDS[data["estimand"]]
+def _named(method: Method, cite: _References) -> str:
+    """A method with its sources, its name in the software, and all its settings."""
+    settings = settings_text({k: v for k, v in method.all_settings.items() if v is not None})
+    with_settings = f" with {settings}" * bool(settings)
+    if not method.built_in:
+        return f"our own function {method.name}{with_settings}"
+    return f"{method.record.title}{cite(*method.record.sources)} ({method.name}{with_settings})"
+
+
+def _estimator(findings: Findings, cite: _References) -> Iterator[str]:
+    """What was estimated, and by which models."""
+    data, method = findings.data, findings.estimator
     levels = ["the first treatment of each pair", "the second treatment of each pair"]
-    if len(pairs) == 1:
-        levels = [f"{table['treatment']['name']} = {t}" for t in data["recommended"]["contrast"]]
-    how = "ratio of" if scale.logarithmic else "difference in"
+    if "contrast" in data["recommended"]:
+        levels = [arm_label(data, level) for level in data["recommended"]["contrast"]]
+    how = "ratio of" if SCALES[data["scale"]].logarithmic else "difference in"
     yield (
         f"The marginal {how} the {outcome_measure(data)}, averaged over "
-        f"{estimand.over.format(*levels)}{cite(*estimand.sources)}, was estimated by "
-        f"{record.title}{f' ({settings_text(settings)})' * bool(settings)}{cite(*record.sources)}."
+        f"{effects.population(findings, *levels)}{cite(*ESTIMANDS[data['estimand']].sources)}, "
+        f"was estimated by {_named(method, cite)}."
     )
-    if models := record.models(findings.settings[name]):
+    if not method.built_in:
+        return
+    if models := method.record.models(method.all_settings):
         yield models
-    if trim := settings.get("trim"):
+    if link := _link(findings):
+        yield f"The outcome's model had the {link} link."
+    if trim := method.settings.get("trim"):
         yield (
-            f"Observations with a propensity score under {trim} for any treatment were first "
-            f"trimmed{cite(_TRIMMING)}."
+            f"Observations whose chance of any treatment was under {trim}, by a logit on main "
+            f"effects, were first trimmed{cite(_TRIMMING)}."
         )
+
+
+def _link(findings: Findings) -> str | None:
+    """The link of a built-in estimator's model of the outcome, if it has one of ours."""
+    data, settings = findings.data, findings.estimator.all_settings
+    if "family" not in settings or settings.get("outcome_model") is not None:
+        return data["diagnostics"]["outcome_link"]
+    binary = data["table"]["outcome"]["event"] is not None
+    return _LINKS.get(settings["family"], "logit" if binary else "identity")
+
+
+def _uncertainty(findings: Findings, cite: _References) -> Iterator[str]:
+    """How the sample's design entered the estimate, and what the interval allows for."""
+    data, table, method = findings.data, findings.data["table"], findings.estimator
+    rows = [row for row in data["estimates"] if row["recommended"]]
+    design = {}
     if lost := sum(table.get("outcomes_missing", ())):
-        yield (
-            f"The {lost:,} observations without an outcome were kept, and outcomes were taken to "
-            "be missing at random given the treatment and the covariates."
+        design[f"the {counted(lost, 'observation')} without an outcome"] = (
+            "We kept {}, and took outcomes to be missing at random given the treatment and the "
+            "covariates."
         )
     if weights := table.get("weights"):
-        yield f"The survey weights {weights['name']} entered the models, estimate and variance."
+        design[f"the survey weights {weights['name']}"] = (
+            "The estimate and its standard error allow for {}."
+        )
     if cluster := table.get("cluster"):
-        yield (
-            f"Standard errors allow for the {cluster['count']:,} clusters of {cluster['name']}"
-            f"{cite(_CLUSTERS)}, with a small-sample correction and Student's t distribution."
+        design[f"the {cluster['count']:,} clusters of {cluster['name']}"] = (
+            "The standard error allows for {}."
         )
+    if strata := table.get("strata"):
+        design[f"the {strata['count']:,} strata of {strata['name']}"] = (
+            f"The variance is that of sampling {'clusters' if cluster else 'observations'} with "
+            "replacement within {}."
+        )
+    if not method.built_in:
+        yield from [f"The function was given {listing(design)}."] * bool(design)
+    else:
+        yield from (sentence.format(what) for what, sentence in design.items())
+        if cluster and not strata:
+            yield (
+                f"It has the CR2 correction and the degrees of freedom of Bell and McCaffrey"
+                f"{cite(_CLUSTERS)}, for a linear model that stands in for the estimator."
+            )
+    if all(row["lower"] is None for row in rows):
+        yield "There is no standard error, and so no confidence interval."
+        return
+    text = f"Confidence intervals are {confidence_text(data)}"
+    if method.built_in:
+        if degrees := [fixed(r["extra"]["df"], 1) for r in rows if r.get("extra", {}).get("df")]:
+            text += (
+                f", from Student's t distribution with {listing(degrees, 45)} degrees of freedom"
+            )
+        else:
+            text += ", from the normal distribution"
+        text += " on the log scale" * SCALES[data["scale"]].logarithmic
+    yield text + "; they are not adjusted for the number of comparisons" * (len(rows) > 1) + "."
+    if method.built_in and effects.adjusts(findings):
+        if method.settings.get("interval") == "sample":
+            yield "They are for the effect on these very observations, and not on a population."
+        if findings.plan.adjust_for != "X" and not _allows_for_selection(method):
+            yield "They take the adjustment set as given, and do not allow for its selection."
+
+
+def _allows_for_selection(method: Method) -> bool:
+    settings = method.all_settings
+    return settings.get("models") == "flexible" and any(map(settings.get, ("widen", "reselect")))
+
+
+def _sensitivity(findings: Findings, cite: _References) -> Iterator[str]:
+    if not (found := findings.data["sensitivity"]):
+        return
+    assert findings.weighted_by
+    e_values = any(one["e_value"] or one["e_value_interval"] for one in found)
     yield (
-        f"Confidence intervals are {percent(data)}"
-        + ", and were formed on the log scale" * scale.logarithmic
-        + "; they are not adjusted for the number of comparisons" * (len(pairs) > 1)
-        + "."
+        "Sensitivity to unmeasured confounding was assessed by "
+        + (f"the E-value{cite(_E_VALUE)}, and by " if e_values else "")
+        + f"bounds on omitted-variable bias{cite(_BOUNDS)}, for which the outcome and the "
+        f"treatment had the cross-fitted models of {findings.weighted_by.name}."
     )
-
-
-def baseline(findings: Findings, most: int | None = None) -> list[Panel]:
-    """The covariates by arm before and after weighting, for each contrast."""
-    data = findings.data
-    diagnostics, treatment = data["diagnostics"], data["table"]["treatment"]
-    balance, panels = by_contrast(diagnostics["balance"]), []
-    for (pair, rows), overlap in zip(balance.items(), diagnostics["overlap"], strict=True):
-        arms = [treatment["levels"].index(level) for level in overlap["contrast"]]
-        sizes = [*overlap["rows"], None, *overlap["effective_rows"]["weighted"], None]
-        lines = [Line(["Observations"], [Entry("" if n is None else f"{n:,.0f}") for n in sizes])]
-        for row, before in zip(rows[:most], diagnostics["covariates_by_arm"], strict=False):
-            spread = before["sd"] and [before["sd"][k] for k in arms]
-            cells = [
-                *mean_cells([before["mean"][k] for k in arms], spread),
-                fixed(row["before"], 2),
-                *mean_cells(row["weighted_mean"], row["weighted_sd"], spread),
-                fixed(row["weighted"], 2),
-            ]
-            lines.append(Line([term(row)], [Entry(cell) for cell in cells]))
-        headings = [*(f"{treatment['name']} = {t}" for t in overlap["contrast"]), "SMD"]
-        columns = [Column(heading, when) for when in ("Before", "After") for heading in headings]
-        title = "Baseline characteristics before and after weighting" + f", {pair}" * (
-            len(balance) > 1
+    if any(one["e_value_approximate"] for one in found):
+        yield "For the E-value, d standard deviations stood for a risk ratio of exp(0.91 d)."
+    if any(one["e_value"] is None and (one["e_value_interval"] or 1) > 1 for one in found):
+        yield (
+            "Against an arm without events, the risk ratio's limit came from the two risks' exact "
+            "limits, by the method of variance estimates recovery."
         )
-        panels.append(
-            Panel(title, ["Covariate"], columns, lines, [_legend(findings)], nested=False)
-        )
-    return panels
 
 
-def _legend(findings: Findings) -> str:
-    table: dict[str, Any] = findings.data["table"]
-    return (
-        "Mean (standard deviation), or percentage. The first three columns are before weighting"
-        + ", under the survey weights alone" * ("weights" in table)
-        + f", and the last three under the weights of {findings.weighted_by}, where the number of "
-        "observations is the effective one. SMD is the standardised mean difference."
+def _software(findings: Findings) -> Iterator[str]:
+    """The versions, and a call that gives the reported estimate again."""
+    data, plan, method = findings.data, findings.plan, findings.estimator
+    libraries = [*_LIBRARIES]
+    if any(method.all_settings.get(k) is not None for k in ("outcome_model", "propensity_model")):
+        libraries.append("scikit-learn")
+    versions = listing(f"{name} {version(name)}" for name in libraries)
+    yield (
+        f"The analysis used covsel-dist {__version__} on Python {platform.python_version()}, with "
+        f"{versions}."
     )
+    if own := [one.name for one in (plan.method, method) if not one.built_in]:
+        yield f"It also used our own code for {listing(own)}, and whatever software that calls."
+    arguments = {
+        "treatment": data["table"]["treatment"]["name"],
+        "outcome": data["table"]["outcome"]["name"],
+        **{key: value for key, value in findings.options.items() if value is not None},
+        "method": plan.method,
+        **({"settings": plan.method.settings} if plan.method.settings else {}),
+        "estimators": {method: method.settings},
+        **{key: data[key] for key in ("estimand", "scale", "confidence")},  # type: ignore[literal-required]
+        "seed": plan.seed,
+    }
+    call = ", ".join(f"{key}={_python(value)}" for key, value in arguments.items())
+    yield f"This call repeats it: covsel_dist.analyze(data, {call})"
+
+
+def _python(value: Any) -> str:
+    """A value as Python code, in the quotes and brackets that Markdown and LaTeX leave alone."""
+    if isinstance(value, Method):
+        return _python(value.name) if value.built_in else value.name
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_python(k)}: {_python(v)}" for k, v in value.items()) + "}"
+    if hasattr(value, "tolist"):  # NumPy's and pandas' values
+        return _python(value.tolist())
+    if isinstance(value, Iterable) and not hasattr(value, "fit"):
+        items = [_python(item) for item in value]
+        return f"({', '.join(items)}{',' * (len(items) == 1)})"
+    return " ".join(repr(value).split())
+
+
+def _results(findings: Findings) -> Iterator[str]:
+    """For each contrast, the estimate beside the other estimates, and then its sensitivity."""
+    data, scale = findings.data, findings.data["scale"]
+    sensitivity = {versus(one): one for one in data["sensitivity"]}
+    means = {versus(one): one["means"] for one in data["adjusted"]}
+    for pair, rows in by_contrast(data["estimates"]).items():
+        best: Any = next(row for row in rows if row["recommended"])
+        sentences = [effects.effect_sentence(findings, best)]
+        if effects.adjusts(findings):
+            if pair in means:
+                what = "means" if data["table"]["outcome"]["event"] is None else "risks"
+                digits = digits_for(means[pair])
+                first, second = (fixed(mean["estimate"], digits) for mean in means[pair])
+                sentences.append(f"The adjusted {what} were {first} and {second}.")
+            crude = effects.with_interval(data, next(r for r in rows if r["set"] == NO_SET))
+            sentences.append(f"Without adjustment the {SCALES[scale].label} was {crude}.")
+        if best["clipped"]:
+            sentences.append(
+                f"The estimator clipped, trimmed or found no counterpart for "
+                f"{counted(best['clipped'], 'observation')}."
+            )
+        others = [row for row in rows if row is not best and row["set"] != NO_SET]
+        if len(others) > 1:
+            values = sorted(row["estimate"] for row in others)
+            low, high = (limit_text(v, digits_for([best]), scale) for v in (values[0], values[-1]))
+            sentences.append(
+                f"The software also gave {len(others):,} estimates on other sets or by other "
+                f"estimators ({listing(dict.fromkeys(row['estimator'] for row in others))}), "
+                f"from {low} to {high}."
+            )
+        yield " ".join(sentences)
+        if pair in sensitivity:
+            yield verdict(data, sensitivity[pair])

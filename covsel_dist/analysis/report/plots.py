@@ -1,4 +1,4 @@
-"""Forest, Love and overlap plots of one contrast."""
+"""The forest, Love, overlap and sensitivity plots of one contrast."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from covsel_dist.analysis.findings import Results, Sensitivity
-from covsel_dist.analysis.report.blocks import least_balanced, term
-from covsel_dist.analysis.report.comparison import outcome_measure
+from covsel_dist.analysis.report.balance import least_balanced
+from covsel_dist.analysis.report.blocks import outcome_measure, term
 from covsel_dist.estimation.scales import SCALES
 from covsel_dist.estimation.sensitivity import strength
 from covsel_dist.render.style import (
@@ -37,6 +37,7 @@ def titled(figure: Figure, title: str | None) -> Figure:
 
 @styled()
 def forest(estimates: Rows, data: Results) -> Figure:
+    """Every estimate with its interval, grouped by adjustment set."""
     sets = list(dict.fromkeys(row["set"] for row in estimates))
     estimators = list(data["estimators"])
     figure = new_figure(7, 1.1 + len(sets) * (0.2 + 0.13 * len(estimators)))
@@ -82,7 +83,8 @@ def forest(estimates: Rows, data: Results) -> Figure:
 
 
 @styled()
-def love(balance: Rows, label: str) -> Figure:
+def love(balance: Rows, label: str, weightings: Mapping[str, str]) -> Figure:
+    """Each covariate's imbalance before adjustment, and under the `weightings`."""
     rows = least_balanced(balance, MOST_TERMS)
     figure = new_figure(7, 1.3 + 0.2 * len(rows))
     axes = figure.subplots()
@@ -91,11 +93,13 @@ def love(balance: Rows, label: str) -> Figure:
         "before": {"color": GREY, "marker": "o", "markerfacecolor": "white", "markersize": 5.5},
         "matched": series(1),
         "weighted": series(0),
+        "own": series(2),
     }
+    names = {"before": "Before", **weightings}
     for way, style in ways.items():
         values = [np.nan if row[way] is None else abs(row[way]) for row in rows]
-        if not np.isnan(values).all():
-            name = way.capitalize()
+        if way in names and not np.isnan(values).all():
+            name = plain(names[way])
             axes.plot(
                 values, range(len(rows)), linestyle="none", label=name, clip_on=False, **style
             )
@@ -113,7 +117,7 @@ def love(balance: Rows, label: str) -> Figure:
     axes.set_xlim(0, max(0.25, axes.get_xlim()[1]))
     axes.grid(axis="y")
     axes.set_xlabel("Absolute standardised difference")
-    figure.legend(loc="outside upper center", ncols=3)
+    figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 

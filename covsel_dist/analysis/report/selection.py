@@ -1,5 +1,6 @@
 """The sections on how the table was read, and on what was selected from it."""
 
+import math
 from collections.abc import Iterator
 
 from covsel_dist._advice import either
@@ -9,21 +10,22 @@ from covsel_dist.analysis.report.blocks import (
     Block,
     Grid,
     Note,
-    counts,
-    cut,
-    figure_text,
-    members,
+    counts_text,
+    set_text,
     settings_text,
+    share_text,
+    truncation_note,
 )
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 
 
 def reading(data: Results, most: int) -> Iterator[Block]:
+    """The rows, the columns' roles and kinds, and the columns that were left out."""
     table = data["table"]
     treatment, outcome = table["treatment"], table["outcome"]
     rows = f"{table['rows_used']:,} used of {table['rows_read']:,}"
     if incomplete := table["rows_dropped"] - table["rows_in_other_arms"]:
-        rows += f"; {incomplete:,} dropped for missing values in {counts(table['missing'])}"
+        rows += f"; {incomplete:,} dropped for {why_dropped(data)}"
     if table["rows_in_other_arms"]:
         rows += f"; {table['rows_in_other_arms']:,} at other levels of the treatment"
     roles = ["control, ", "treated, "] if treatment["treated"] is not None else []
@@ -50,16 +52,24 @@ def reading(data: Results, most: int) -> Iterator[Block]:
     if cluster := table.get("cluster"):
         by = "; the treatment was assigned by cluster" * cluster["by_cluster"]
         lines.append(["Clusters", f"{cluster['name']}: {cluster['count']:,}{by}"])
+    if strata := table.get("strata"):
+        lines.append(["Strata", f"{strata['name']}: {strata['count']:,}"])
+    if frequency := table.get("frequency"):
+        lines.append(
+            ["Counts", f"{frequency['name']}: rows were repeated so often, and then counted"]
+        )
     if weights := table.get("weights"):
         lines.append(
             ["Weights", f"{weights['name']}: the rows count as {weights['effective_rows']:,.0f}"]
         )
     if lost := sum(table.get("outcomes_missing", ())):
-        lines.append(["No outcome", f"{counted(lost, 'row')}, kept and weighted for"])
+        lines.append(
+            ["No outcome", f"{counted(lost, 'row')}, kept, and taken as missing at random"]
+        )
     if table["forced"]:
         lines.append(["Forced in", listing(table["forced"], most)])
     if table["filled"]:
-        lines.append(["Filled in", counts(table["filled"])])
+        lines.append(["Filled in", counts_text(table["filled"])])
     if table["left_out"]:
         by_reason: dict[str, list[str]] = {}
         for name, why in table["left_out"].items():
@@ -69,7 +79,15 @@ def reading(data: Results, most: int) -> Iterator[Block]:
     yield Grid([], lines, words=2)
 
 
+def why_dropped(data: Results, most: int = 12) -> str:
+    """What the rows that were not used, but for those of other arms, had wrong with them."""
+    table = data["table"]
+    reasons = [f"missing values in {counts_text(table['missing'], most)}"] * bool(table["missing"])
+    return " or ".join(["a weight of 0"] * bool(table.get("rows_of_weight_zero")) + reasons)
+
+
 def selected_sets(findings: Findings) -> Iterator[Block]:
+    """Each step's question and answer, and the adjustment sets that follow from them."""
     data = findings.data
     routes = sorted({str(one["route"]) for one in data["sets"].values() if "route" in one})
     method = data["method"] + (f" ({settings_text(data['settings'])})" if data["settings"] else "")
@@ -85,17 +103,18 @@ def selected_sets(findings: Findings) -> Iterator[Block]:
             question = f"treatment, from X_{arm}"
         else:
             question = f"outcome in arm {levels[int(arm)]}, from {'X_T' if stem == 'Q' else 'X'}"
-        rows.append([label, question, members(one["kept"])])
+        rows.append([label, question, set_text(one["kept"])])
     for label, kept in data["adjustment_sets"].items():
         if label != "X" and label not in data["sets"]:
             parts = [f"{label[0]}_{arm}" for arm in range(len(levels))]
             parts = ["X_T", "X_Y"] if label == UNION else parts
-            rows.append([label, f"in {' or '.join(parts)}", members(kept)])
-    chosen = [i for i, row in enumerate(rows) if row[0] == findings.adjust_for]
+            rows.append([label, f"in {' or '.join(parts)}", set_text(kept)])
+    chosen = [i for i, row in enumerate(rows) if row[0] == findings.plan.adjust_for]
     yield Grid(["Set", "Predicts", "Covariates"], rows, words=3, chosen=chosen)
 
 
 def evidence(findings: Findings, most: int) -> Iterator[Block]:
+    """The selector's statistic for each covariate in each step, beside its threshold."""
     sets, figures = findings.data["sets"], findings.figures
     if not any(figures.values()):
         return
@@ -108,19 +127,28 @@ def evidence(findings: Findings, most: int) -> Iterator[Block]:
         for j, (label, one) in enumerate(sets.items(), start=1):
             figure = figures[label].get(name)
             blank = "-" if name in one["candidates"] else ""
-            rows[-1].append(blank if figure is None else figure_text(figure.value))
+            rows[-1].append(blank if figure is None else _statistic_text(figure.value))
             marks[i, j] = " ".join(
                 mark
                 for mark, key in (("kept", "kept"), ("near", "near_threshold"))
                 if name in one[key]
             )
-    limits = [next((figure_text(f.threshold) for f in figures[k].values()), "") for k in sets]
-    yield f"Each candidate's {findings.selector.statistic}."
+    limits = [next((_statistic_text(f.threshold) for f in figures[k].values()), "") for k in sets]
+    yield f"Each candidate's {findings.plan.method.record.statistic}."
     yield Grid(["Covariate", *sets], [*rows, ["(threshold)", *limits]], marks=marks)
-    yield from cut(len(listed), len(names), "covariates kept or near a threshold")
+    yield from truncation_note(len(listed), len(names), "covariates kept or near a threshold")
+
+
+def _statistic_text(value: float) -> str:
+    if value == math.inf:
+        return "inf"
+    if 0 < abs(value) < 0.001:
+        return "<0.001" if value > 0 else "0.00"
+    return f"{value:z.{3 if 0 < abs(value) < 0.1 else 2 if abs(value) < 10 else 0}f}"
 
 
 def other_thresholds(data: Results) -> Iterator[Block]:
+    """What each set gains and loses at a stricter and at a looser threshold."""
     if not (others := data.get("other_thresholds")):
         return
     base = {label: one["kept"] for label, one in data["sets"].items()} | data["adjustment_sets"]
@@ -142,13 +170,14 @@ def other_thresholds(data: Results) -> Iterator[Block]:
 
 
 def stability_of_sets(data: Results, most: int) -> Iterator[Block]:
+    """How often each covariate was selected from random halves of the rows."""
     if not (stability := data.get("stability")):
         return
     labels, shares = list(data["adjustment_sets"])[1:], stability["sets"]
     names = list(data["table"]["kinds"])
     if len(names) > most:
         names = sorted(names, key=lambda name: -max(shares[k][name] for k in labels))[:most]
-    rows = [[name, *(f"{shares[label][name]:.0%}" for label in labels)] for name in names]
+    rows = [[name, *(share_text(shares[label][name], 0) for label in labels)] for name in names]
     marks = {
         (i, j): "kept"
         for i, name in enumerate(names)
@@ -157,4 +186,6 @@ def stability_of_sets(data: Results, most: int) -> Iterator[Block]:
     }
     yield f"How often each is chosen, in {stability['subsamples']} random halves of the rows."
     yield Grid(["Covariate", *labels], rows, marks=marks)
-    yield from cut(len(names), len(data["table"]["kinds"]), "covariates chosen most often")
+    yield from truncation_note(
+        len(names), len(data["table"]["kinds"]), "covariates chosen most often"
+    )

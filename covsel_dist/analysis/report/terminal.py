@@ -9,8 +9,9 @@ from rich.cells import cell_len
 
 from covsel_dist._errors import counted
 from covsel_dist.analysis.findings import Findings
-from covsel_dist.analysis.report import content
 from covsel_dist.analysis.report.blocks import Grid, Note
+from covsel_dist.analysis.report.effects import answer
+from covsel_dist.analysis.report.sections import sections, title
 
 _MOST_ROWS = 40
 _SIGNS = {"kept": "*", "near": "?"}
@@ -18,19 +19,17 @@ _LEGEND = {"kept": "* kept", "near": "? near the threshold"}
 
 
 def text(findings: Findings) -> str:
-    """The answer comes last, where it stays on the screen."""
+    """The whole report. The answer comes last, where it stays on the screen."""
     width, data = min(max(shutil.get_terminal_size((100, 0)).columns, 60), 100), findings.data
-    sections = content.sections(findings, _MOST_ROWS)
+    parts = sections(findings, _MOST_ROWS)
     if data["warnings"]:
-        sections["Warnings"] = [Grid([], [["!", warning] for warning in data["warnings"]], words=2)]
-    sections["Recommended"] = [*content.answer(findings)]
+        parts["Warnings"] = [Grid([], [["!", warning] for warning in data["warnings"]], words=2)]
+    parts["Recommended"] = [*answer(findings)]
     if data["warnings"]:
-        sections["Recommended"].append(
-            f"Mind the {counted(len(data['warnings']), 'warning')} above."
-        )
-    lines = [content.title(data)]
-    for title, blocks in sections.items():
-        lines += ["", title]
+        parts["Recommended"].append(f"Mind the {counted(len(data['warnings']), 'warning')} above.")
+    lines = [title(data)]
+    for heading, blocks in parts.items():
+        lines += ["", heading]
         for k, block in enumerate(blocks):
             if isinstance(block, Grid):
                 body = [""] * (k > 0) + list(_grid(block, width - 2))
@@ -41,6 +40,7 @@ def text(findings: Findings) -> str:
 
 
 def _grid(grid: Grid, width: int) -> Iterator[str]:
+    """The lines of one table, with its marks and their legend."""
     header = [list(grid.header)] if grid.header else []
     rows = [*header, *map(list, grid.rows)]
     used = [mark for mark in _SIGNS if any(mark in marks for marks in grid.marks.values())]
