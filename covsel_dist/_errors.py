@@ -1,7 +1,13 @@
 """The one exception that means "the input is wrong", and help with wording it."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+_MOST_CHOICES = 20
+_KEYBOARD = "qwertyuiop asdfghjkl zxcvbnm"
+_SHORT = 4  # letters; among abbreviations, one letter more or less often names another thing
+_TERMS = {"aicc", "mae"}  # terms of the field that would pass for slips of aic and mse
 
 
 class CovselError(Exception):
@@ -30,11 +36,67 @@ def first_lines(lines: list[str], most: int = 8) -> list[str]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else lists them."""
-    by_lower = {name.lower(): name for name in known}
-    if near := get_close_matches(word[:100].lower(), by_lower, n=1):
-        return f"Did you mean '{by_lower[near[0]]}'?"
-    return f"Choose from: {listing(by_lower.values(), 20)}." if by_lower else "There are none."
+    """A sentence that offers the known name of which the word is a misspelling, or lists them.
+
+    A name that is merely similar is not offered: whoever asks for cate does not mean ate.
+    """
+    names, word = list(dict.fromkeys(known)), word[:100]
+    slips = {name: count for name in names if (count := _slips(word, name)) is not None}
+    if slips:
+        return f"Did you mean '{min(slips, key=slips.__getitem__)}'?"
+    if len(names) > _MOST_CHOICES:  # the list will be cut, so the likeliest go first
+        names = list(dict.fromkeys([*get_close_matches(word, names), *names]))
+    return f"Choose from: {listing(names, _MOST_CHOICES)}." if names else "There are none."
+
+
+def _slips(typed: str, name: str) -> int | None:
+    """How many typing errors turn the name into what was typed, or None if it is another name."""
+    ours, theirs = _words(typed), _words(name)
+    if len(ours) != len(theirs) or "".join(ours) == "".join(theirs):
+        ours, theirs = ["".join(ours)], ["".join(theirs)]
+    wrong = [(a, b) for a, b in zip(ours, theirs, strict=True) if a != b]
+    if len(wrong) > 2 or not all(_is_misspelling(a, b) for a, b in wrong):
+        return None
+    return sum(1 if _within_edits(a, b, 1) else 2 for a, b in wrong)
+
+
+def _words(name: str) -> list[str]:
+    """The words of a name, in lower case and with one spelling for ph and f, and for ck and k."""
+    return re.split(r"[\s_.-]+", name.casefold().replace("ph", "f").replace("ck", "k"))
+
+
+def _is_misspelling(typed: str, word: str) -> bool:
+    if typed in _TERMS or re.findall(r"\d+", typed) != re.findall(r"\d+", word):
+        return False  # X9 is another variable than X1
+    if not _within_edits(typed, word, 2 if min(len(typed), len(word)) >= 8 else 1):
+        return False
+    k = _first_difference(typed, word)
+    if sorted(typed) == sorted(word) or typed == word[:k] + word[k - 1 :]:
+        return True  # two letters swapped, or one doubled
+    if len(typed) > len(word):  # a letter in front qualifies a name, as in ctmle or glasso
+        return typed == f"{word}s" or (k > 0 and len(word) > _SHORT)
+    if len(typed) < len(word):
+        return len(typed) > (2 if k else _SHORT)
+    if len(word) > _SHORT:
+        return k > 0
+    keys = typed[k] + word[k]  # a neighbouring key, or in a word that is spoken, another vowel
+    vowels = len(word) == _SHORT and set(keys) <= set("aeiou")
+    return k > 0 and len(word) > 2 and (vowels or keys in _KEYBOARD or keys[::-1] in _KEYBOARD)
+
+
+def _within_edits(a: str, b: str, most: int) -> bool:
+    """Whether so many letters added, dropped, replaced or swapped make one word of the other."""
+    k = _first_difference(a, b)
+    a, b = a[k:], b[k:]
+    if not (a and b and most):
+        return max(len(a), len(b)) <= most
+    rests = [(a[1:], b), (a, b[1:]), (a[1:], b[1:])] + [(a[2:], b[2:])] * (a[:2] == b[1::-1])
+    return any(_within_edits(*rest, most - 1) for rest in rests)
+
+
+def _first_difference(a: str, b: str) -> int:
+    shared = min(len(a), len(b))
+    return next((k for k in range(shared) if a[k] != b[k]), shared)
 
 
 def counted(number: int, noun: str) -> str:
