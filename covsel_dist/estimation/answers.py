@@ -18,14 +18,29 @@ _FIELDS = ("estimate", "se", "clipped", "lower", "upper")
 
 
 def estimate_effect(estimator: Callable[[Sample], Any], sample: Sample) -> Estimate:
-    """The estimator's answer as an `Estimate` of plain numbers, whatever form it came in."""
-    return estimate_with_means(estimator, sample)[0]
+    """The estimator's answer as an `Estimate` of plain numbers, whatever form it came in.
+
+    A ratio may be 0 or below, as an augmented one can be. A study that dropped such answers would
+    judge the estimator by its larger ones alone.
+    """
+    return _call(estimator, sample)[0]
 
 
 def estimate_with_means(
     estimator: Callable[[Sample], Any], sample: Sample
 ) -> tuple[Estimate, list[ArmMeans]]:
-    """With the arms' means behind it, if the estimator gives those."""
+    """An estimate that can be reported, with the arms' means if the estimator gives those."""
+    found, splits = _call(estimator, sample)
+    scale = SCALES[sample.scale]
+    if scale.logarithmic and found.estimate <= 0:
+        raise CovselError(
+            f"The {scale.label} is {found.estimate:g}, but must be above 0. Return the "
+            f"{scale.label} itself, not its logarithm or a difference."
+        )
+    return found, splits
+
+
+def _call(estimator: Callable[[Sample], Any], sample: Sample) -> tuple[Estimate, list[ArmMeans]]:
     features = features_of(sample)
     for level in sample.contrast:
         if not np.count_nonzero(sample.treatment == level):
@@ -41,7 +56,7 @@ def estimate_with_means(
     if isinstance(answer, list) and answer and isinstance(answer[0], ArmMeans):
         answer, splits = effect(sample, answer), answer
     found = _as_estimate(answer)
-    _check(found, sample)
+    _check(found)
     return found, splits
 
 
@@ -109,7 +124,7 @@ def _number(value: Any) -> float | None:
     return float(value) if isinstance(value, Real) else None
 
 
-def _check(found: Estimate, sample: Sample) -> None:
+def _check(found: Estimate) -> None:
     if not math.isfinite(found.estimate):
         raise CovselError(f"The estimate is {found.estimate}.")
     if found.se < 0 or found.se == math.inf:
@@ -118,10 +133,4 @@ def _check(found: Estimate, sample: Sample) -> None:
         raise CovselError(
             f"The interval runs from {found.lower:g} to {found.upper:g}. It needs both limits, "
             "the lower one first."
-        )
-    scale = SCALES[sample.scale]
-    if scale.logarithmic and found.estimate <= 0:
-        raise CovselError(
-            f"The {scale.label} is {found.estimate:g}, but must be above 0. Return the "
-            f"{scale.label} itself, not its logarithm or a difference."
         )

@@ -142,6 +142,18 @@ class Cell(_Part):
         effect = self.scenario.effects[self.estimator]
         return effect._replace(scale=f"log_{effect.scale}") if self._logged else effect
 
+    @property
+    def effect_spread(self) -> float:
+        """How far the tables' own effects lie from the one that is judged against, as an SD.
+
+        It is 0 unless the run found that the source draws another effect for each table.
+        """
+        spreads = self.scenario.record.get("effect_spreads", {})
+        spread = spreads.get(self.estimator, 0.0)
+        if spread and self._logged:
+            spread /= float(self.scenario.read("true_effect", estimator=self.estimator))
+        return spread
+
     def replicates(self) -> Replicates:
         """The estimator's answers in the replicates that are done."""
         scenario, at = self.scenario, {"estimator": self.estimator}
@@ -164,6 +176,14 @@ class Cell(_Part):
             scenario.options.level,
         )
         return found.logged() if self._logged else found
+
+    @property
+    def not_positive(self) -> Array:
+        """Whether each replicate gave a ratio of 0 or less, which has no logarithm."""
+        ratio = SCALES[self.scenario.effects[self.estimator].scale].logarithmic
+        if not ratio:
+            return np.zeros(len(self.status), dtype=bool)
+        return (self.read("status") == DONE) & (self.read("estimate") <= 0)
 
     def extra(self, names: Sequence[str] | None = None) -> dict[str, Array]:
         """The estimator's further numbers: those of these names, or all that it gave."""

@@ -1,7 +1,8 @@
 """The performance measures. One that is declared here is in summaries, plots and stopping rules.
 
-The formulas are those of Morris, White and Crowther (2019), as R's rsimsum has them. A new measure
-goes last, because the order here is that of a summary's columns.
+The formulas are those of Morris, White and Crowther (2019), as R's rsimsum has them, but with
+the jackknife's Monte Carlo errors under heavy tails. A new measure goes last, because the order
+here is that of a summary's columns.
 """
 
 import math
@@ -13,7 +14,15 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, suggest
-from covsel_dist.performance.monte_carlo import Measured, mean, median, percent, root, spread
+from covsel_dist.performance.monte_carlo import (
+    Measured,
+    mean,
+    median,
+    percent,
+    relative_error,
+    root,
+    spread,
+)
 from covsel_dist.performance.replicates import Replicates
 
 Formula = Callable[[Replicates], Measured]
@@ -142,12 +151,7 @@ def model_se(r: Replicates) -> Measured:
     best="zero",
 )
 def se_error(r: Replicates) -> Measured:
-    model, real = model_se(r), spread(r.deviations[~np.isnan(r.standard_errors)])
-    if not (real.value > 0 and model.value > 0):
-        return Measured(-100.0, 0.0) if real.value > 0 else Measured()
-    ratio = 100 * model.value / real.value
-    relative = math.hypot(model.mcse / model.value, real.mcse / real.value)
-    return Measured(ratio - 100, ratio * relative)
+    return relative_error(r.standard_errors, r.deviations)
 
 
 @measure(

@@ -59,7 +59,11 @@ class Replicates:
     @property
     def limits(self) -> tuple[Array, Array]:
         """The estimator's own interval if it has this level, and otherwise the Wald interval."""
-        lower, upper = self.scale.interval(self.estimates, self.standard_errors, self.z)
+        wald = self.estimates, self.standard_errors, self.z
+        lower, upper = self.scale.interval(*wald)
+        if self.scale.logarithmic:  # a ratio without a logarithm has its interval on its own scale
+            plain = SCALES[DEFAULT_SCALE].interval(*wald)
+            lower, upper = np.where(self.estimates > 0, (lower, upper), plain)
         if self.own_limits is not None and self.level == OWN_LEVEL:
             np.copyto(lower, self.own_limits[0], where=self.gave_limits)
             np.copyto(upper, self.own_limits[1], where=self.gave_limits)
@@ -80,7 +84,7 @@ class Replicates:
         """A ratio's logarithm, whose standard error is the ratio's divided by the ratio."""
 
         def log(values: Array | float) -> Array:
-            return np.log(np.maximum(values, 0.0))  # as NaN, a negative ratio would go unseen
+            return np.log(np.maximum(values, 0.0))  # a limit below 0 leaves that side open
 
         own = self.own_limits
         return replace(

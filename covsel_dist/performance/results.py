@@ -11,6 +11,7 @@ import xarray as xr
 
 from covsel_dist._advice import either
 from covsel_dist._errors import CovselError, suggest
+from covsel_dist._methods import BUILT_IN
 from covsel_dist.store.schema import AXES, NO_SELECTION
 
 Results = xr.Dataset | str | os.PathLike[str]
@@ -91,3 +92,10 @@ def oracles(dataset: xr.Dataset) -> list[str]:
     methods = [label for label in labels(dataset, "method") if label != NO_SELECTION]
     told = [label for label in methods if described.get(label, {}).get("use") == "oracle"]
     return told if len(told) < len(methods) else []
+
+
+def is_own_function(dataset: xr.Dataset, axis: str, label: str) -> bool:
+    """Whether a "method" or an "estimator" is the user's, and not a built-in one."""
+    described = dataset.attrs.get(f"{axis}s", {}).get(label, {})
+    built_in = [*BUILT_IN["selector"], "oracle"] if axis == "method" else BUILT_IN["estimator"]
+    return "code" in described or described.get("use") not in built_in

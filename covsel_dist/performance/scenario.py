@@ -103,7 +103,7 @@ class ScenarioResults:
     def cells(self) -> Iterator[Cell]:
         """Every method, set and estimator that the scenario has."""
         for method, label, estimator in self._cell_keys:
-            status = self.read("status", method=method, set=label, estimator=estimator)
+            status = self._status(method, label, estimator)
             yield Cell(self, self._counted(status), method, label, estimator)
 
     def selections(self) -> Iterator[Selection]:
@@ -120,6 +120,11 @@ class ScenarioResults:
                 has = (selected.stored & done).any() if done.any() else self._asked(method, label)
                 if label != "X" and has:
                     yield selected
+
+    @property
+    def record(self) -> Mapping[str, Any]:
+        """What the store's manifest says of this scenario."""
+        return self.dataset.attrs.get("scenarios", {}).get(self.id, {})
 
     @cached_property
     def has_all_covariates(self) -> bool:
@@ -147,8 +152,7 @@ class ScenarioResults:
 
     def _asked(self, method: str, label: str) -> bool:
         """Whether a method has this set, for one that has no result to tell it by."""
-        record = self.dataset.attrs.get("scenarios", {}).get(self.id, {})
-        own = record.get("method_sets", {}).get(method)
+        own = self.record.get("method_sets", {}).get(method)
         return label not in (ONE_SET, UNION) if own is None else label in own
 
     @cached_property
@@ -158,8 +162,16 @@ class ScenarioResults:
         for _, status in self._selections():
             common &= status == DONE
         for method, label, estimator in self._cell_keys:
-            common &= self.read("status", method=method, set=label, estimator=estimator) == DONE
+            common &= self._status(method, label, estimator) == DONE
         return common
+
+    def _status(self, method: str, label: str, estimator: str) -> Array:
+        """As stored, except that on the log scale a ratio that is not above 0 has failed."""
+        at = {"method": method, "set": label, "estimator": estimator}
+        status = self.read("status", **at)
+        if not (self.options.log and SCALES[self.effects[estimator].scale].logarithmic):
+            return status
+        return np.where((status == DONE) & (self.read("estimate", **at) <= 0), FAILED, status)
 
     def _counted(self, status: Array) -> Array:
         if not self.options.common:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from covsel_dist._advice import option
 from covsel_dist._errors import counted, listing
-from covsel_dist.performance.plausibility import implausible_se
+from covsel_dist.performance.plausibility import MANY_TIMES, implausible_se
 from covsel_dist.performance.replicates import OWN_LEVEL
 from covsel_dist.performance.results import how_to_narrow
+from covsel_dist.performance.scenario import Row
+from covsel_dist.reporting.layouts.effects import effect_name
 from covsel_dist.reporting.layouts.panels import Rows, distinct, grouped, records
 
 _LOSSES = {
@@ -24,39 +26,81 @@ _LOSSES = {
 }
 
 
-def cautions(estimation: pd.DataFrame) -> list[str]:
-    """From the rows of the table "estimation"."""
-    rows = records(estimation)
-    return [*_standard_errors(rows), *_own_intervals(rows), *_nothing_in_common(rows)]
+def cautions(diagnostics: pd.DataFrame) -> list[str]:
+    """What casts doubt on the figures. Each says what was found, and guesses at no cause."""
+    rows = records(diagnostics)
+    checks = _varying_effects, _ratios, _standard_errors, _own_intervals, _nothing_in_common
+    return [caution for check in checks for caution in check(rows)]
+
+
+def _place(worst: Row, alike: Rows) -> str:
+    others = f", and likewise in {counted(len(alike) - 1, 'more cell')}" * (len(alike) > 1)
+    return f"{worst['scenario']}, method {worst['method']}, set {worst['set']}{others}"
+
+
+def _varying_effects(rows: Rows) -> Iterator[str]:
+    if varying := [row for row in rows if row["effect_spread"] > 0]:
+        first, others = varying[0], distinct(row["scenario"] for row in varying)[1:]
+        more = f", and likewise in {listing(others, 3)}" * bool(others)
+        yield (
+            f"The effect differs between tables: the {effect_name(first)} has a standard deviation "
+            f"of about {first['effect_spread']:.2g} in {first['scenario']}{more}. Estimates are "
+            "judged against its mean over all tables, which no one table can tell. That adds to "
+            "the SD and MSE of every estimator, and lowers its coverage."
+        )
+
+
+def _ratios(rows: Rows) -> Iterator[str]:
+    for group in grouped((row for row in rows if row["not_positive"]), "estimator"):
+        count, logged = sum(row["not_positive"] for row in group), group[0]["scale"][:4] == "log_"
+        found = (
+            f"{group[0]['estimator']} gave a ratio of 0 or less {counted(count, 'time')} "
+            f"({_place(group[0], group)})."
+        )
+        yield (
+            f"{found} These have no logarithm and count as failed, so the figures rest on its "
+            f"larger estimates. Without {option('log', True)} they all count."
+            if logged
+            else f"{found} These count like any other, and a Wald interval around one is formed "
+            "without the logarithm. Check that it returns the ratio itself."
+        )
 
 
 def _standard_errors(rows: Rows) -> Iterator[str]:
     ratios = ((row, implausible_se(row)) for row in rows)
     suspect = [row | {"ratio": x, "large": x > 1} for row, x in ratios if x is not None]
-    for group in grouped(suspect, "estimator", "large"):
-        large = group[0]["large"]
-        worst = (max if large else min)(group, key=lambda row: row["ratio"])
-        ratio = worst["ratio"]
-        if ratio == math.inf:
-            said = "are not 0, though its estimates do not vary"
-        elif worst["model_se"] == 0:
-            said = "are 0, though its estimates vary"
-        else:
-            times = f"{ratio:,.0f}" if 10 <= ratio < 1e6 else f"{ratio:.2g}"
-            said = f"are {'' if large else 'only '}{times} times the spread of its estimates"
-        where = f"{worst['scenario']}, method {worst['method']}, set {worst['set']}"
-        others = f", and likewise in {counted(len(group) - 1, 'more cell')}" * (len(group) > 1)
-        advice = (
-            "If it returns a pair, that is read as an estimate and its standard error. Limits go "
-            "by name, as in Estimate(value, lower=..., upper=...)."
-            if large
-            else "Its estimates may have a heavy tail, or it may return a variance in place of a "
-            "standard error."
+    for row in suspect:
+        typical, middle = math.sqrt(row["median_variance"]), row["middle_sd"]
+        row["in_tails"] = middle / MANY_TIMES < typical < middle * MANY_TIMES
+    for group in grouped(suspect, "estimator", "large", "in_tails"):
+        worst = (max if group[0]["large"] else min)(group, key=lambda row: row["ratio"])
+        yield _mismatch(worst, _place(worst, group))
+
+
+def _mismatch(row: Row, place: str) -> str:
+    """How a cell's standard errors differ from the spread of its estimates."""
+    name, ratio = row["estimator"], row["ratio"]
+    times = f"{ratio:,.0f}" if 10 <= ratio < 1e6 else f"{ratio:.2g}"
+    times = f"{'' if row['large'] else 'only '}{times} times the spread of its estimates"
+    if row["in_tails"]:
+        tail = f"standard errors of {name} are huge" if row["large"] else f"estimates of {name} "
+        tail += "" if row["large"] else "lie far out"
+        return (
+            f"Some {tail} ({place}). The root mean square of its standard errors is {times}, "
+            f"although their median is {math.sqrt(row['median_variance']):.2g}, and the middle "
+            f"half of its estimates spreads as under an SD of {row['middle_sd']:.2g}."
         )
-        yield (
-            f"The standard errors of {worst['estimator']} {said} ({where}{others}), so do not "
-            f"trust them. {advice}"
+    if ratio == math.inf:
+        times = "not 0, though its estimates do not vary"
+    elif row["model_se"] == 0:
+        times = "0, though its estimates vary"
+    said = f"The standard errors of {name} are {times} ({place})."
+    if row["large"] and row["like_limits"] and row["own_function"]:
+        said += (
+            " The true effect nearly always lies between the estimate and the standard error. If "
+            "those are limits, return them by name, as in Estimate(value, lower=..., upper=...)."
         )
+    return said
 
 
 def _own_intervals(rows: Rows) -> Iterator[str]:

@@ -9,6 +9,7 @@ from covsel_dist._errors import counted
 from covsel_dist.performance.cells import Effect
 from covsel_dist.performance.monte_carlo import Z95
 from covsel_dist.performance.scenario import Row
+from covsel_dist.performance.summaries import DIAGNOSTICS
 from covsel_dist.reporting.findings import cell_key, contests, level_with
 from covsel_dist.reporting.layouts.effects import effect_name, true_value
 from covsel_dist.reporting.layouts.panels import Rows, entry, grouped, records
@@ -32,7 +33,7 @@ def headline(
     for effect in grouped(records(ranking), *Effect._fields)[:_MOST_EFFECTS]:
         ranked = contests(pd.DataFrame(effect))
         if len(ranked) == 1:
-            said.append(_one_scenario(ranked[0], records(tables["estimation"])))
+            said.append(_one_scenario(ranked[0], records(tables[DIAGNOSTICS])))
         else:
             said.append(_across(ranked, records(tables["overall"])))
     if not said:
@@ -66,6 +67,8 @@ def _one_scenario(contest: Rows, estimation: Rows) -> str:
         more = f" or of {len(rivals) - 1:,} more" * (len(rivals) > 1)
         standing = f"It was not clearly ahead of {_named(rivals[0])}{more}."
     lowest = f"the lowest root mean squared error of the {len(contest):,} compared"
+    if any(other["mse"] < best["mse"] for other in contest):
+        lowest += ", leaving aside what mostly failed"
     return f"{start} {lowest}: {rmse}. {standing}{_coverage(row)}"
 
 
@@ -78,7 +81,10 @@ def _across(ranked: list[list[Row]], overall: Rows) -> str:
     start = f"Across {ran}the {len(ranked):,} scenarios, {_named(row)}"
     if len(rows) == 1:
         return f"{start} was the one estimator of the {effect_name(row)}.{_coverage(row)}"
-    said = f"{start} had the smallest typical error for the {effect_name(row)}. "
+    said = f"{start} had the smallest typical error for the {effect_name(row)}"
+    if any(other["relative_rmse"] < row["relative_rmse"] for other in rows):
+        said += ", leaving aside what mostly failed or ran in few scenarios"
+    said += ". "
     if row["wins"] == row["scenarios"]:
         said += "Its root mean squared error was the lowest in each."
     else:
@@ -89,6 +95,8 @@ def _across(ranked: list[list[Row]], overall: Rows) -> str:
     said += _coverage(row)
     for second in others[:1]:
         gap = second["relative_rmse"] - row["relative_rmse"]
+        if not gap >= 0:  # it comes later because it mostly failed
+            break
         # The two share their data and their yardstick, so this errs towards doubt.
         clear = gap > Z95 * math.hypot(row["relative_rmse_mcse"], second["relative_rmse_mcse"])
         said += f" Next came {_named(second)}, at {second['relative_rmse']:.2f} times the lowest"

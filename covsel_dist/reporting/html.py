@@ -19,7 +19,7 @@ from covsel_dist.performance.results import (
     labels,
     oracles,
 )
-from covsel_dist.performance.summaries import TABLES, ranking_without, summary_frames
+from covsel_dist.performance.summaries import DIAGNOSTICS, TABLES, ranking_without, summary_frames
 from covsel_dist.render.files import replacing
 from covsel_dist.render.page import check_page_path, embed, render
 from covsel_dist.reporting import ademp, findings, paper
@@ -98,7 +98,7 @@ def write_report(
 ) -> None:
     check_page_path(output)
     with replacing(output) as stream:
-        tables = summary_frames(dataset, list(TABLES), options)
+        tables = summary_frames(dataset, list(TABLES), options, diagnose=True)
         overview = list(_overview(dataset, tables))
         sections = list(_sections(dataset, tables, options))
         _draw([*overview, *(p for s in sections for _, own in s["parts"] for p in own)], progress)
@@ -111,7 +111,7 @@ def write_report(
             attrs=dataset.attrs,
             headline=headline(tables, ranking, told),
             aims=ademp.stated_aims(dataset),
-            warnings=[*cautions(tables["estimation"]), *losses(tables)],
+            warnings=[*cautions(tables[DIAGNOSTICS]), *losses(tables)],
             notes=[COMMON_NOTE] * options.common,
             leaders=findings.leaders(ranking, tables["estimation"]),
             winners=findings.winners(ranking),

@@ -14,7 +14,7 @@ from covsel_dist.performance.factors import with_factors
 from covsel_dist.performance.measures import MEASURES, measure_named
 from covsel_dist.performance.options import DEFAULTS, Options
 from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario
-from covsel_dist.performance.summaries import TABLES, summary_frames
+from covsel_dist.performance.summaries import DIAGNOSTICS, TABLES, summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Sheet
 from covsel_dist.reporting.cautions import cautions
@@ -161,8 +161,8 @@ def _tabulate(
             measure_named(name)
     if options == DEFAULTS and _OF_INTERVALS.isdisjoint(tables):
         return summary_frames(dataset, tables, options, baseline), []
-    frames = summary_frames(dataset, [*tables, "estimation"], options, baseline)
-    return {name: frames[name] for name in tables}, cautions(frames["estimation"])
+    frames = summary_frames(dataset, tables, options, baseline, diagnose=True)
+    return {name: frames[name] for name in tables}, cautions(frames[DIAGNOSTICS])
 
 
 def _as_data(

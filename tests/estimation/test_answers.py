@@ -8,7 +8,7 @@ import pytest
 from support.samples import confounded
 
 from covsel_dist import CovselError, Estimate
-from covsel_dist.estimation.answers import estimate_effect
+from covsel_dist.estimation.answers import estimate_effect, estimate_with_means
 
 SAMPLE = confounded(0, n=20)
 WHOLE = {"estimate": 2, "se": 0.5, "lower": 1, "upper": 4, "trees": 200}
@@ -58,6 +58,8 @@ def test_forms_that_are_refused(answer, message):
         estimate_effect(lambda sample: answer, SAMPLE)
 
 
-def test_the_logarithm_of_a_ratio_is_not_taken_for_the_ratio():
+def test_a_negative_ratio_counts_in_a_study_but_is_not_reported():
+    sample = confounded(0, n=20, scale="ratio")
+    assert estimate_effect(lambda sample: -0.2, sample).estimate == -0.2
     with pytest.raises(CovselError, match="not its logarithm"):
-        estimate_effect(lambda sample: -0.2, confounded(0, n=20, scale="ratio"))
+        estimate_with_means(lambda sample: -0.2, sample)

@@ -92,8 +92,22 @@ def test_log_gives_the_measures_of_the_logarithm():
     assert only(own, log=True)["width"] == pytest.approx(log(4))
 
 
-def test_a_ratio_of_zero_is_not_dropped_from_the_log_scale():
-    assert only(one_cell([0.0, 2, 3], scale="ratio"), log=True)["bias"] == -np.inf
+def test_a_ratio_that_is_not_above_zero_counts():
+    dataset = one_cell([-3.0, 0, 2, 9], [2.0, 2, 4, 3], scale="ratio")
+    with pytest.warns(UserWarning, match="e gave a ratio of 0 or less 2 times .* count like any"):
+        found = only(dataset)
+    assert (found["replicates"], found["bias"], found["missing_interval"]) == (4, 0, 0)
+    assert found["coverage"] == 50  # 0 ± 3.9 holds the true 2, and -3 ± 3.9 does not
+
+
+def test_on_the_log_scale_it_has_failed():
+    dataset = one_cell([-3.0, 0, 2, 8], scale="ratio")
+    with pytest.warns(UserWarning, match="no logarithm and count as failed"):
+        found = only(dataset, log=True)
+        (failure,) = summarize(dataset, "failures", log=True).to_dict("records")
+    assert (found["replicates"], found["failed"]) == (2, 2)
+    assert found["bias"] == pytest.approx(log(2))
+    assert failure["failed"] == 2 and "no logarithm" in failure["message"]
 
 
 def test_only_estimators_of_one_scale_compete():
@@ -127,7 +141,8 @@ def test_own_truths_are_shown_and_exported():
 
 
 def test_what_a_ratio_leaves_out_is_counted():
-    dataset = one_cell([0.0, 2, 3, 4], scale="ratio", replicate_effect=[1, 2, nan, 2])
+    dataset = one_cell([1.0, 2, 3, 4], scale="ratio", replicate_effect=[2, 2, nan, 2])
+    dataset.se[..., :2], dataset.lower[..., 1], dataset.upper[..., 1] = nan, 1, 3
     found = only(dataset)
     assert (found["missing_interval"], found["missing_truth"]) == (1, 1)
     assert found["bias"] == pytest.approx(1 / 3)

@@ -87,3 +87,17 @@ def test_right_standard_errors_raise_no_alarm():
     with warnings.catch_warnings(action="error"):
         for dataset in (few, without_noise, one_cell(2 + NOISE, np.nan), one_cell(2 + NOISE, 2.0)):
             summarize(dataset)
+
+
+@pytest.mark.parametrize(
+    ("truth", "error", "shown"),
+    [
+        (1.00147, 3e-5, "1.001"),
+        (0.123549, 4e-6, "0.1235"),
+        (12.3349, 1e-3, "12.33"),
+        (1.26, 0.02, "1.3"),
+    ],
+)
+def test_a_true_effect_is_rounded_once(truth, error, shown):
+    dataset = one_cell(truth + NOISE, truth=truth, true_effect_se=error)
+    assert f"True ATE = {shown}.\n" in summarize(dataset, format="text")

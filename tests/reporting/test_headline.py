@@ -10,7 +10,7 @@ from covsel_dist.store.schema import NOT_APPLICABLE, PENDING
 
 
 def said(dataset):
-    tables = summary_frames(dataset, list(TABLES))
+    tables = summary_frames(dataset, list(TABLES), diagnose=True)
     return " ".join(headline(tables, tables["ranking"], []))
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 from support.browser import opened
 from support.datasets import fail, made
 
@@ -96,3 +97,22 @@ def test_a_heavy_tail_is_not_level_with_the_best():
     )
     dataset.estimate.loc[{"set": "X", "replicate": 0}] = 1e4
     assert verdicts(dataset) == ["clearly best"]
+
+
+def test_the_verdict_follows_from_the_figures_beside_it():
+    dataset = made(40, [f"a-{k}" for k in range(60)], ["m", "other"], ["e"]).sel(set=["X", "Z"])
+    rng = np.random.default_rng(0)
+    sizes = np.exp(0.6 * rng.normal(size=(*dataset.estimate.shape[:-1], 1)))
+    dataset.estimate[:] = 2 + sizes * rng.standard_t(3, dataset.estimate.shape)
+    ranking, estimation = summary_frames(dataset, ["ranking", "estimation"]).values()
+    sheet = leaders(ranking, estimation)
+    assert "largest 1%" in sheet.caption
+    clear = []
+    for line in sheet.panels[0].lines:
+        behind, needed = (float(entry.value) for entry in line.entries[-2:])
+        clear.append(line.entries[5].value == "clearly best")
+        assert behind >= needed if clear[-1] else behind <= needed
+    assert 5 < sum(clear) < 55
+    rivals = ranking[ranking["rank"] > 1]
+    critical = stats.t.isf(0.05 / 3 / 2, 39) * rivals.capped_excess_mcse
+    assert rivals.clearly_behind.equals(rivals.capped_excess > critical)

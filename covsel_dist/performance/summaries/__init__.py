@@ -99,7 +99,7 @@ TABLES = {
         comparisons.ranking,
         "scenario estimand contrast rank method set estimator mse± excess± clearly_behind "
         + _COUNTS,
-        f"{_LATER_COUNTS} scale",
+        f"{_LATER_COUNTS} scale capped_excess± critical_excess",
     ),
     "extras": Summary(
         estimates.extras, f"{_CELL} extra mean± sd± median± min max {_COUNTS} {_LATER_COUNTS}"
@@ -108,6 +108,12 @@ TABLES = {
     "failures": Summary(running.failures, f"{_CELL} failed first_replicate message"),
     "warnings": Summary(running.warnings, f"{_CELL} warned first_replicate message"),
 }
+# What the cautions on a study's figures rest on. It is no table for users.
+DIAGNOSTICS = "diagnostics"
+_DIAGNOSTICS = replace(
+    TABLES["estimation"],
+    later=f"{_LATER_BASIS} not_positive effect_spread middle_sd like_limits own_function",
+)
 
 
 def summary_frames(
@@ -115,8 +121,12 @@ def summary_frames(
     names: Sequence[str],
     options: Options = DEFAULTS,
     baseline: str | None = None,
+    diagnose: bool = False,
 ) -> dict[str, pd.DataFrame]:
-    """The named tables, from one pass over the results. They do not hold the grid's factors."""
+    """The named tables, from one pass over the results. They do not hold the grid's factors.
+
+    `diagnose` adds the table `DIAGNOSTICS`, which is "estimation" with further columns.
+    """
     for name in names:
         if name not in TABLES:
             raise CovselError(f"There is no table '{name}'. {suggest(str(name), TABLES)}")
@@ -128,7 +138,7 @@ def summary_frames(
                 f"{option('table', 'differences')}."
             )
         tables["differences"] = replace(tables["differences"], rows=_against(dataset, baseline))
-    return _build(dataset, tables, options)
+    return _build(dataset, tables | ({DIAGNOSTICS: _DIAGNOSTICS} if diagnose else {}), options)
 
 
 def ranking_without(dataset: xr.Dataset, methods: Sequence[str], options: Options) -> pd.DataFrame:

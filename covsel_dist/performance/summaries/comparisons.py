@@ -12,7 +12,7 @@ from covsel_dist.performance.cells import CRITERIA, Cell, Effect, SelectedSet
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.monte_carlo import (
     Measured,
-    clearly_larger,
+    capped_excess,
     known,
     mean,
     precision_gain,
@@ -114,5 +114,9 @@ def ranking(scenario: ScenarioResults, without: Collection[str] = ()) -> Iterato
             losses = squared_errors(cell)
             excess = mean(losses - lowest) if rank > 1 else Measured()
             row: Row = cell.key | cell.effect._asdict() | {"rank": rank} | mse.columns("mse")
-            row["clearly_behind"] = clearly_larger(losses, lowest, alpha)
+            tested, needed = (
+                capped_excess(losses, lowest, alpha) if rank > 1 else (Measured(), math.nan)
+            )
+            row |= tested.columns("capped_excess")
+            row |= {"critical_excess": needed, "clearly_behind": bool(tested.value > needed)}
             yield row | excess.columns("excess") | cell.tally

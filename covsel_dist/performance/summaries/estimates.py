@@ -8,7 +8,9 @@ import numpy as np
 from covsel_dist.performance.cells import Cell
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.monte_carlo import known, mean, median, spread
+from covsel_dist.performance.plausibility import evidence_on_se
 from covsel_dist.performance.replicates import Replicates
+from covsel_dist.performance.results import is_own_function
 from covsel_dist.performance.scenario import Row, ScenarioResults
 
 
@@ -46,6 +48,10 @@ def _measured(cell: Cell) -> Row:
         "level": replicates.level,
         "clipped": int((cell.read("clipped")[done] > 0).sum()),
         "median_size": float(median(cell.selected().size).value),
+        "not_positive": int(cell.not_positive.sum()),
+        "effect_spread": cell.effect_spread,
+        "own_function": is_own_function(cell.scenario.dataset, "estimator", cell.estimator),
+        **evidence_on_se(replicates),
     }
 
 

@@ -1,7 +1,7 @@
 """One table across the scenarios: each cell's error relative to the best, and its worst case."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -34,6 +34,7 @@ def standings(scenario: ScenarioResults) -> Iterator[Row]:
                 **cell.effect._asdict(),
                 **cell.tally,
                 "level": scenario.options.level,
+                "design": repr(scenario.record.get("design") or scenario.id),
                 "mostly_failed": cell.mostly_failed,
                 "wins": competes and mse[cell] == mse[best],
                 "relative_rmse": root(ratio_of_means(squared_errors(cell), lowest)),
@@ -67,17 +68,18 @@ def across_scenarios(rows: list[Row]) -> list[Row]:
 
 def _combined(rows: Sequence[Row]) -> Row:
     errors, coverages = _figures(rows, "relative_rmse"), _figures(rows, "coverage")
+    designs = {row["scenario"]: row["design"] for row in rows}
     worst = max(errors, key=lambda id: errors[id].value, default="")
     return {
         **{name: rows[0][name] for name in (*_KEY, "level")},
         **{name: sum(row[name] for row in rows) for name in _SUMMED},
         "scenarios": len(errors),
-        **_geometric_mean(list(errors.values())).columns("relative_rmse"),
+        **_geometric_mean(errors, designs).columns("relative_rmse"),
         **errors.get(worst, Measured()).columns("worst_relative_rmse"),
         "worst_scenario": worst,
-        **_mean(list(coverages.values())).columns("coverage"),
+        **_mean(coverages, designs).columns("coverage"),
         **min(coverages.values(), default=Measured()).columns("worst_coverage"),
-        **_mean(list(_figures(rows, "seconds").values())).columns("seconds"),
+        **_mean(_figures(rows, "seconds"), designs).columns("seconds"),
     }
 
 
@@ -85,15 +87,22 @@ def _figures(rows: Sequence[Row], name: str) -> dict[str, Measured]:
     return {row["scenario"]: row[name] for row in rows if not math.isnan(row[name].value)}
 
 
-def _mean(figures: Sequence[Measured]) -> Measured:
-    """Scenarios draw their data apart, so their errors are independent."""
+def _mean(figures: Mapping[str, Measured], designs: Mapping[str, str]) -> Measured:
+    """The mean over scenarios, whose errors are independent unless they have one design.
+
+    Those share their tables, so their errors are added, which is the most that they can give.
+    """
     if not figures:
         return Measured()
-    values, errors = zip(*figures, strict=True)
-    return Measured(sum(values) / len(figures), math.hypot(*errors) / len(figures))
+    errors: dict[str, float] = {}
+    for id, figure in figures.items():
+        errors[designs[id]] = errors.get(designs[id], 0.0) + figure.mcse
+    total = sum(figure.value for figure in figures.values())
+    return Measured(total / len(figures), math.hypot(*errors.values()) / len(figures))
 
 
 @np.errstate(all="ignore")
-def _geometric_mean(figures: Sequence[Measured]) -> Measured:
-    logged = _mean([Measured(np.log(value), np.divide(mcse, value)) for value, mcse in figures])
+def _geometric_mean(figures: Mapping[str, Measured], designs: Mapping[str, str]) -> Measured:
+    logs = {id: Measured(np.log(x), np.divide(mcse, x)) for id, (x, mcse) in figures.items()}
+    logged = _mean(logs, designs)
     return Measured(np.exp(logged.value), np.exp(logged.value) * logged.mcse)

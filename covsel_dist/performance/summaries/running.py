@@ -30,7 +30,11 @@ def failures(scenario: ScenarioResults) -> Iterator[Row]:
         yield from _causes(scenario, selection.key, "selection_error", failed, "failed")
     for cell in scenario.cells():
         own = (cell.status == FAILED) & ~unselected.get(cell.method, np.False_)
-        yield from _causes(scenario, cell.key, "error", own, "failed")
+        yield from _causes(scenario, cell.key, "error", own & ~cell.not_positive, "failed")
+        if (unlogged := own & cell.not_positive).any():
+            first = np.atleast_1d(scenario.dataset["replicate"].values)[unlogged][0]
+            cause = "The ratio is not above 0, so it has no logarithm."
+            yield cell.key | {"failed": unlogged.sum(), "first_replicate": first, "message": cause}
 
 
 def warnings(scenario: ScenarioResults) -> Iterator[Row]:

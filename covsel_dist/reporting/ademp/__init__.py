@@ -61,7 +61,7 @@ def describe(
     """
     check_format(format, DOCUMENT_FORMATS)
     dataset, options = as_dataset(results), Options(level, log, common)
-    tables = summary_frames(dataset, ["estimation", "sizes"], options)
+    tables = summary_frames(dataset, ["estimation", "sizes"], options, diagnose=True)
     sections = [
         Section("Aims", stated_aims(dataset) or [_evident_aim(tables)]),
         Section("Data-generating mechanisms", [*scenarios(dataset, tables), *equations(dataset)]),

@@ -65,7 +65,7 @@ def equations_of(dataset: xr.Dataset, id: str) -> dict[str, str]:
     record = record_of(dataset, id)
     design = {name: text for name, text in record.get("design", {}).items() if name != "n"}
     if readable := record.get("mechanism"):
-        design = {name: text for name, text in readable.items() if name != _SOURCE}
+        design = {name: text for name, text in readable.items() if name not in (_SOURCE, "n")}
     merged = {}
     for text, run in groupby(design.items(), lambda item: item[1]):
         names = [name for name, _ in run]
@@ -78,7 +78,7 @@ def _span(names: Sequence[str]) -> str:
     stem = names[0].rstrip("0123456789")
     first = int(names[0][len(stem) :] or 0)
     numbered = list(names) == [f"{stem}{first + k}" for k in range(len(names))]
-    return f"{names[0]}..{names[-1]}" if numbered else ", ".join(names)
+    return f"{names[0]}..{names[-1].split()[-1]}" if numbered else ", ".join(names)
 
 
 def equations(dataset: xr.Dataset) -> Parts:

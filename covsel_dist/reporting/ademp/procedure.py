@@ -1,13 +1,14 @@
 """The methods, and the measures by which they are judged."""
 
 import json
-from collections.abc import Mapping
-from typing import Any
 
+import pandas as pd
 import xarray as xr
 
+from covsel_dist.estimation.scales import DEFAULT_SCALE
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.options import Options
+from covsel_dist.performance.results import is_own_function
 from covsel_dist.render.table import Column, Entry, Line, Panel
 from covsel_dist.reporting.ademp.wording import Parts, Tables, in_use, joined
 from covsel_dist.reporting.cautions import losses
@@ -28,7 +29,7 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
         )
     said += [f"{UNION} is the union of X_T and X_Y."] * (UNION in sets)
     said += [f"A method that selects a single set calls it {ONE_SET}."] * (ONE_SET in sets)
-    said += ["The method none adjusts for X, which is all the covariates."] * ("X" in sets)
+    said += ["The method none gives the estimators X, which is all the covariates."] * ("X" in sets)
     yield from [" ".join(said)] * bool(said)
     effects = {
         ("estimator", row["estimator"]): f", for the {effect_name(row)}"
@@ -37,7 +38,7 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
     lines = [
         Line(
             [kind, label],
-            [Entry(_settings(dataset.attrs[f"{axis}s"][label]) + effects.get((axis, label), ""))],
+            [Entry(_settings(dataset, axis, label) + effects.get((axis, label), ""))],
         )
         for kind, axis in (("selector", "method"), ("estimator", "estimator"))
         for label in in_use(tables, axis)
@@ -48,11 +49,28 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
         yield Panel("The methods", ["kind", "label"], [Column("uses", words=True)], lines, notes)
 
 
-def _settings(described: Mapping[str, Any]) -> str:
+def _settings(dataset: xr.Dataset, axis: str, label: str) -> str:
+    described = dataset.attrs[f"{axis}s"][label]
     given = dict(described.get("settings", {}))
-    given |= {"force": described["force"]} if "force" in described else {}
+    given |= {key: described[key] for key in ("force", "ignore") if key in described}
     words = [f"{k} = {json.dumps(x, ensure_ascii=False, default=str)}" for k, x in given.items()]
-    return str(described.get("use", "")) + f", with {', '.join(words)}" * bool(words)
+    words += [f"{k} = the factor {name}" for k, name in described.get("factors", {}).items()]
+    own = "the study's own function " * is_own_function(dataset, axis, label)
+    return f"{own}{described.get('use', '')}" + f", with {', '.join(words)}" * bool(words)
+
+
+def _intervals(estimation: pd.DataFrame, options: Options) -> str:
+    """How the intervals were formed, for the estimators that have any."""
+    judged = estimation[estimation["missing_interval"] < estimation["replicates"]]
+    if judged.empty:
+        return "No estimator has intervals."
+    said = f"Intervals are {options.percent} Wald intervals"
+    said += ", formed on the log scale for a ratio" * (set(judged["scale"]) != {DEFAULT_SCALE})
+    own = distinct(judged["estimator"][judged["own_intervals"] > 0])
+    if own and options.uses_own_intervals:
+        said += f", but for the own intervals of {joined(own)}"
+    none = [x for x in distinct(estimation["estimator"]) if x not in set(judged["estimator"])]
+    return f"{said}." + f" There are none for {joined(none)}." * bool(none)
 
 
 def software(dataset: xr.Dataset) -> Parts:
@@ -71,21 +89,18 @@ def measures(tables: Tables, options: Options) -> Parts:
     if not estimation.empty:
         said = ["An estimate's error is the estimate less the true effect."]
         said += ["For a ratio, both are taken as logarithms."] * options.log
-        said.append(f"Intervals are {options.percent} Wald intervals")
-        own = distinct(estimation["estimator"][estimation["own_intervals"] > 0])
-        said[-1] += (
-            f", but for the own intervals of {joined(own)}."
-            if own and options.uses_own_intervals
-            else "."
-        )
-        yield " ".join(said)
+        yield " ".join([*said, _intervals(estimation, options)])
         lines = []
         for name, measure in MEASURES.items():
             worst = estimation[f"{name}_mcse"].max()
             entries = [Entry(f"{worst:.2g}" if worst >= 0 else "-"), Entry(measure.definition)]
             lines.append(Line([measure.heading], entries))
         columns = [Column("largest MCSE"), Column("definition", words=True)]
-        notes = ["MCSE is the Monte Carlo standard error, and the largest is over all the cells."]
+        notes = [
+            "MCSE is the Monte Carlo standard error, and the largest is over all the cells. Those "
+            "of SD and SE error are for normal estimates, or else the jackknife's where that is "
+            "clearly larger."
+        ]
         yield Panel("The measures of an estimator", ["measure"], columns, lines, notes)
     left_out = (
         COMMON_NOTE

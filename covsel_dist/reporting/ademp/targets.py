@@ -5,6 +5,7 @@ import xarray as xr
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.performance.cells import Effect
 from covsel_dist.performance.scenario import Row
+from covsel_dist.performance.summaries import DIAGNOSTICS
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel
 from covsel_dist.reporting.ademp.wording import Parts, Tables, joined, record_of
 from covsel_dist.reporting.layouts.effects import effect_name, scale_name, true_value
@@ -12,7 +13,7 @@ from covsel_dist.reporting.layouts.panels import distinct, grouped, records
 
 
 def estimands(tables: Tables) -> Parts:
-    effects = grouped(records(tables["estimation"]), *Effect._fields)
+    effects = grouped(records(tables[DIAGNOSTICS]), *Effect._fields)
     if not effects:
         yield "No effect is estimated."
         return
@@ -25,6 +26,13 @@ def estimands(tables: Tables) -> Parts:
     columns = [Column(effect_name(rows[0])) for rows in effects]
     own = (tables["estimation"]["true_effect_sd"] > 0).any()
     notes = ["Each replicate is judged against its own true effect."] if own else []
+    if (tables[DIAGNOSTICS]["effect_spread"] > 0).any():
+        notes.append(
+            "The effect differs between tables, and estimates are judged against its mean over "
+            "all tables."
+        )
+    if (error := tables["estimation"]["true_effect_se"].max()) > 0:
+        notes.append(f"The largest standard error of integrating a true effect is {error:.1g}.")
     yield Panel("The true effects", ["scenario"], columns, lines, notes)
 
 
@@ -41,7 +49,7 @@ def _defined(row: Row) -> str:
 def targets(dataset: xr.Dataset, tables: Tables) -> Parts:
     if tables["sizes"].empty:
         return
-    yield "A selection's estimand is its target set, which it would find with unlimited data."
+    yield "A selection's estimand is its target set, against which the selected sets are judged."
     designs: dict[tuple[tuple[str, str], ...], list[str]] = {}
     for rows in grouped(records(tables["sizes"]), "scenario"):
         targets = record_of(dataset, rows[0]["scenario"]).get("targets", {})

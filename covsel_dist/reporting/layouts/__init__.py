@@ -13,6 +13,11 @@ from covsel_dist.reporting.layouts import comparisons, estimates, running, sets
 from covsel_dist.reporting.layouts.panels import Rows, grouped, records
 
 _MCSE = "Monte Carlo standard errors are in parentheses."
+RANKING_TEST = (
+    "One is clearly behind if it is behind by more than is needed for a paired t-test of squared "
+    "errors, at a level of 5% divided among all the pairs. For that test and its figure, its own "
+    "largest 1% are first lowered to the next, or to the best one's largest if that is higher."
+)
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ _LAYOUTS = {
         comparisons.ranking,
         "Ranking",
         "Every method, set and estimator by mean squared error, and its paired difference from "
-        f"the first. Those that mostly failed come last. {_MCSE}",
+        f"the first. Those that mostly failed come last. {RANKING_TEST} {_MCSE}",
     ),
     "extras": _Layout(
         estimates.extras,

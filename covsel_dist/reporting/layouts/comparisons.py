@@ -38,7 +38,7 @@ def differences(rows: Rows) -> Iterator[Panel]:
 
 def ranking(rows: Rows) -> Iterator[Panel]:
     for part in grouped(rows, *Effect._fields):
-        panel = listed(part, ["rank", *CELL], ["mse", "excess"])
+        panel = listed(part, ["rank", *CELL], ["mse", "excess", "capped_excess", "critical_excess"])
         yield replace(panel, title=f"{panel.title}, {effect_name(part[0])}")
 
 

@@ -26,9 +26,11 @@ def true_value(row: Row) -> str:
     value, error = row["true_effect"], row["true_effect_se"]
     if math.isnan(value):
         return UNKNOWN
-    if 0 < error < math.inf:
-        value = round(value, -math.floor(math.log10(5 * error)))
-    return f"{value:z.4g}" + " on average" * _varies(row)
+    if value and 0 < error < math.inf:
+        # Rounded once, to the coarser of the two limits: 1.00147 by way of 1.0015 would be 1.002.
+        last_digit = max(math.log10(5 * error), math.log10(abs(value)) - 3)
+        value = round(value, -math.floor(last_digit))
+    return f"{value:z.4g}" + " on average" * (_varies(row) or row.get("effect_spread", 0) > 0)
 
 
 def _varies(row: Row) -> bool:
@@ -37,7 +39,7 @@ def _varies(row: Row) -> bool:
 
 def notes(rows: Rows) -> list[str]:
     """What the estimates in a scenario's rows were judged against, and by which intervals."""
-    return [*_truths(rows), *_own_intervals(rows)]
+    return [*_truths(rows), *_own_intervals(rows), *_heavy_tails(rows)]
 
 
 def _truths(rows: Rows) -> list[str]:
@@ -53,6 +55,17 @@ def _truths(rows: Rows) -> list[str]:
     ]
     own = " Each replicate is judged against its own true effect." * any(map(_varies, rows))
     return [f"True {'; '.join(named)}.{own}"]
+
+
+def _heavy_tails(rows: Rows) -> list[str]:
+    # Where the SD is over twice as uncertain as that of normal estimates would be.
+    heavy = [x for x in rows if x["sd_mcse"] * math.sqrt(max(x["replicates"] - 1, 0) / 2) > x["sd"]]
+    if not heavy:
+        return []
+    return [
+        f"The estimates of {', '.join(distinct(row['estimator'] for row in heavy))} have heavy "
+        "tails, so a few replicates decide the SD and MSE, and their Monte Carlo errors are rough."
+    ]
 
 
 def _own_intervals(rows: Rows) -> list[str]:

@@ -24,6 +24,8 @@ _HEADINGS = {
     "missing_truth": "no truth",
     "replicates": "done",
     "excess": "MSE above best",
+    "capped_excess": "behind by",
+    "critical_excess": "needed",
 }
 _TROUBLE = ("failed", "warned", "missing_se", "missing_interval", "missing_truth", "clipped")
 
@@ -34,6 +36,8 @@ def heading(name: str) -> str:
 
 def entry(row: Row, name: str) -> Entry:
     """A row's figure, rounded to its Monte Carlo error if it has one."""
+    if name == "critical_excess":  # to the digit of the figure that it is set against
+        return Entry(figure(row[name], row["capped_excess_mcse"]).value)
     if f"{name}_mcse" not in row:
         return exact(row[name])
     if math.isnan(row[name]) and math.isnan(row.get("true_effect", 0)) and row["replicates"]:
