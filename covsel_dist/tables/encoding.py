@@ -12,7 +12,7 @@ _ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 def detect(data: bytes) -> str | None:
     """The encoding of these bytes, judged by all of them, or None if they are not text."""
     whole = data + data[:4]  # or chardet takes a last é for a letter of UTF-8 that was cut short
-    return chardet.detect(whole, max_bytes=len(whole), include_encodings=_ENCODINGS)["encoding"]
+    return chardet.detect(whole, max_bytes=len(data) + 4, include_encodings=_ENCODINGS)["encoding"]
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:

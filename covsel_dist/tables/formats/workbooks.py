@@ -141,8 +141,10 @@ def read_by_calamine(source: Source, request: Request) -> RawTable:
         return list(sheet.to_python(skip_empty_area=False))
 
     def merged(name: str) -> Iterator[tuple[int, int, int]]:
-        spans = book.get_sheet_by_name(name, load_merged_cells=not xml).merged_cell_ranges or ()
-        return ((first, last, column) for (first, column), (last, _) in spans)
+        if not xml:  # the library does not read OpenDocument's
+            sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+            for (first, column), (last, _) in sheet.merged_cell_ranges or ():
+                yield first, last, column
 
     sheets = {name: _Sheet(partial(rows, name), partial(merged, name)) for name in book.sheet_names}
     table = _from_sheets(sheets, source.name, request)
