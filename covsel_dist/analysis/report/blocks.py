@@ -129,8 +129,11 @@ def limit_text(value: float | None, digits: int, scale: str = DEFAULT_SCALE) -> 
 
 
 def interval_text(row: Mapping[str, Any], digits: int, scale: str = DEFAULT_SCALE) -> str:
-    """A row's `lower` and `upper`. A limit of None beside one that is known is infinite."""
-    if row["lower"] is None:
+    """A row's `lower` and `upper`. An upper limit of None is infinite.
+
+    A standard error of 0 comes from outcomes that are all alike, and gives no interval.
+    """
+    if row["lower"] is None or row.get("se") == 0:
         return "-"
     upper = "infinity" if row["upper"] is None else limit_text(row["upper"], digits, scale)
     return f"{limit_text(row['lower'], digits, scale)} to {upper}"

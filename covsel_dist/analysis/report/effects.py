@@ -65,10 +65,9 @@ def with_interval(data: Results, row: Mapping[str, Any]) -> str:
     """An estimate, followed by its interval in brackets."""
     digits, scale = digits_for([row]), data["scale"]
     interval = f"{confidence_text(data)} interval {interval_text(row, digits, scale)}"
-    return (
-        f"{effect_text(row['estimate'], digits, scale)} "
-        f"({'no standard error' if row['lower'] is None else interval})"
-    )
+    if row["lower"] is None or row["se"] == 0:
+        interval = "no standard error" if row["lower"] is None else "a standard error of 0"
+    return f"{effect_text(row['estimate'], digits, scale)} ({interval})"
 
 
 def adjusted(data: Results) -> Iterator[Block]:

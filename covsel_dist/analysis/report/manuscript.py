@@ -173,7 +173,9 @@ def _adjustment(findings: Findings, cite: _References) -> Iterator[str]:
         yield "We adjusted for no covariates."
         return
     if label == "X":
-        every = f"all {count:,} covariates" if count > 1 else "the one covariate"
+        every = {1: "the one covariate", 2: "both covariates"}.get(
+            count, f"all {count:,} covariates"
+        )
         yield f"We adjusted for {every}: {listing(chosen, _MOST_NAMES)}."
         return
     if label == ONE_SET:
@@ -375,7 +377,7 @@ def _results(findings: Findings) -> Iterator[str]:
             values = sorted(row["estimate"] for row in others)
             low, high = (limit_text(v, digits_for([best]), scale) for v in (values[0], values[-1]))
             sentences.append(
-                f"The software also gave {len(others):,} estimates on other sets or by other "
+                f"The software also gave {len(others):,} further estimates on other sets or by other "
                 f"estimators ({listing(dict.fromkeys(row['estimator'] for row in others))}), "
                 f"from {low} to {high}."
             )
