@@ -375,11 +375,11 @@ def _results(findings: Findings) -> Iterator[str]:
         others = [row for row in rows if row is not best and row["set"] != NO_SET]
         if len(others) > 1:
             values = sorted(row["estimate"] for row in others)
+            names = listing(dict.fromkeys(row["estimator"] for row in others))
             low, high = (limit_text(v, digits_for([best]), scale) for v in (values[0], values[-1]))
             sentences.append(
-                f"The software also gave {len(others):,} further estimates on other sets or by other "
-                f"estimators ({listing(dict.fromkeys(row['estimator'] for row in others))}), "
-                f"from {low} to {high}."
+                f"The software also gave {len(others):,} further estimates, on other sets or by "
+                f"other estimators ({names}), from {low} to {high}."
             )
         yield " ".join(sentences)
         if pair in sensitivity:
