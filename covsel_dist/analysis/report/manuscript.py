@@ -274,7 +274,7 @@ def _uncertainty(findings: Findings, cite: _References) -> Iterator[str]:
             )
         else:
             text += ", from the normal distribution"
-        text += " on the log scale" * SCALES[data["scale"]].logarithmic
+        text += ", and were formed on the log scale" * SCALES[data["scale"]].logarithmic
     yield text + "; they are not adjusted for the number of comparisons" * (len(rows) > 1) + "."
     if method.built_in and effects.adjusts(findings):
         if method.settings.get("interval") == "sample":
@@ -331,7 +331,7 @@ def _software(findings: Findings) -> Iterator[str]:
         **{key: data[key] for key in ("estimand", "scale", "confidence")},  # type: ignore[literal-required]
         "seed": plan.seed,
     }
-    call = ", ".join(f"{key}={_python(value)}" for key, value in arguments.items())
+    call = ", ".join(f"{key} = {_python(value)}" for key, value in arguments.items())
     yield f"This call repeats it: covsel_dist.analyze(data, {call})"
 
 
