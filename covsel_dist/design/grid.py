@@ -79,6 +79,34 @@ def check_when(when: Mapping[str, list[Any]], points: Mapping[str, Factors]) -> 
                 raise CovselError(f"The factor '{name}' is never {value!r:.60}. It is: {choices}.")
 
 
+def check_ids(document: Document, points: Mapping[str, Factors]) -> None:
+    """Refuse ids without a factor that a setting uses, lest a store mix two of its values."""
+    if document.id is None:
+        return
+    for table in (*document.methods.values(), *document.estimators.values()):
+        for key, name in factors_in(table.model_extra or {}, points).items():
+            # A store has n in each scenario's design.
+            if name != "n" and name not in _FIELD.findall(document.id):
+                raise LocatedError(
+                    "id", f"It must hold {{{name}}}, because the setting '{key}' is that factor."
+                )
+
+
+def factors_in(settings: Mapping[str, Any], points: Mapping[str, Factors]) -> dict[str, str]:
+    """The factor of each setting that is written as `setting = { factor = "name" }`.
+
+    If the grid has no such factor, it is an ordinary setting that happens to be a table.
+    """
+    names = {name for factors in points.values() for name in factors}
+    return {key: name for key, value in settings.items() if (name := factor_named(value)) in names}
+
+
+def factor_named(setting: Any) -> str:
+    """The name in `{ factor = "name" }`, or "" for any other value of a setting."""
+    named = isinstance(setting, Mapping) and list(setting) == ["factor"]
+    return setting["factor"] if named and isinstance(setting["factor"], str) else ""
+
+
 def check_label(label: str) -> str:
     if not 0 < len(label) <= 200 or not label.isprintable():
         raise CovselError(f"A label must be 1 to 200 printable characters, not {label!r:.60}.")

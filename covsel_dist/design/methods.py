@@ -3,7 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from covsel_dist._errors import CovselError, suggest
@@ -19,10 +19,10 @@ from covsel_dist._methods import (
 )
 from covsel_dist._records import FEATURES
 from covsel_dist.design.document import EstimatorTable, MethodTable, listed
-from covsel_dist.design.grid import check_label, matches
+from covsel_dist.design.grid import Factors, check_label, factors_in, matches
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.scenario import Scenario
-from covsel_dist.design.truth.effects import Effect, check_scale
+from covsel_dist.design.truth.effects import Comparison, Effect, check_scale
 from covsel_dist.design.truth.target_sets import covariates_named
 from covsel_dist.design.user_code.fingerprint import describe_method
 from covsel_dist.design.user_code.loading import Loader
@@ -38,12 +38,28 @@ _SHARED_KEYS = {"selector": ("one_set", "ignore"), "estimator": ("scale", "ignor
 
 
 @dataclass(frozen=True, eq=False)
+class Variants:
+    """A method with the settings that the grid gives it in each scenario."""
+
+    factors: Mapping[str, str] = field(default_factory=dict)  # by setting
+    methods: Mapping[str, Method] = field(default_factory=dict)  # by scenario
+
+    def describe(self, method: Method) -> dict[str, Any]:
+        """The factors' values are left out, since each scenario's id has them."""
+        if not self.factors:
+            return describe_method(method)
+        fixed = {key: x for key, x in method.settings.items() if key not in self.factors}
+        return describe_method(replace(method, settings=fixed)) | {"factors": dict(self.factors)}
+
+
+@dataclass(frozen=True, eq=False)
 class StudyMethod:
     selector: Method | None  # None for the oracle, which is handed the target sets
     force: tuple[str, ...]
     when: Mapping[str, list[Any]]
     description: dict[str, Any]
     ignore: tuple[str, ...] = ()
+    variants: Variants = field(default_factory=Variants)
 
     @property
     def one_set(self) -> bool:
@@ -53,9 +69,9 @@ class StudyMethod:
         return covariates_named(list(self.force), scenario.factors, scenario.source.names)
 
     def selector_for(self, scenario: Scenario) -> Method:
-        """The selector, with any blocks of covariates in its settings written out."""
-        selector = self.selector
-        assert selector is not None
+        """The selector with this scenario's settings, and any blocks of covariates written out."""
+        assert self.selector is not None
+        selector = self.variants.methods.get(scenario.id, self.selector)
         if not selector.built_in or _NAMES not in selector.settings:
             return selector
         names = covariates_named(selector.settings[_NAMES], scenario.factors, scenario.source.names)
@@ -86,6 +102,7 @@ class StudyEstimator:
     table: EstimatorTable
     description: dict[str, Any]
     ignore: tuple[str, ...] = ()
+    variants: Variants = field(default_factory=Variants)
 
     @property
     def warnings(self) -> list[str]:
@@ -106,8 +123,14 @@ class StudyEstimator:
     def true_effect(self, scenario: Scenario) -> Effect:
         return scenario.true_effect(self.estimand, self.contrast, self.scale)
 
+    def effect_spread(self, scenario: Scenario) -> float:
+        return scenario.effect_spread(Comparison(self.estimand, self.contrast, self.scale))
+
+    def estimator_for(self, scenario: Scenario) -> Method:
+        return self.variants.methods.get(scenario.id, self.estimator)
+
     def check(self, scenario: Scenario) -> None:
-        _check_features(self.estimator, self.ignore, scenario)
+        _check_features(self.estimator_for(scenario), self.ignore, scenario)
         check_scale(self.scale, scenario.source.outcome_range)
         self.true_effect(scenario)
 
@@ -119,36 +142,47 @@ class StudyEstimator:
         return [s for s in offered if (s != UNION if wanted is None else s in wanted)]
 
 
-def make_method(label: str, table: MethodTable, loader: Loader) -> StudyMethod:
+def make_method(
+    label: str, table: MethodTable, loader: Loader, points: Mapping[str, Factors]
+) -> StudyMethod:
     place = f"methods.{label:.60}"
     with at(place):
         if check_label(label) == NO_SELECTION:
             raise CovselError("'none' stands for the full set X, and is always there. Remove it.")
-        selector, shared = None, dict[str, Any]()
+        selector, shared, variants = None, dict[str, Any](), Variants()
         description: dict[str, Any] = {"use": ORACLE, "settings": {}}
         if (table.use or label) != ORACLE:
-            selector, shared = _configure("selector", label, table, loader, place)
-            description, one_set = describe_method(selector), shared.get("one_set")
+            selector, shared, variants = _configure("selector", label, table, loader, place, points)
+            description, one_set = variants.describe(selector), shared.get("one_set")
             if one_set is not None and (selector.built_in or not isinstance(one_set, bool)):
                 raise LocatedError(
                     f"{place}.one_set", "It is true or false, and only for a function of your own."
                 )
             if one_set:
                 selector, description["one_set"] = replace(selector, one_set=True), True
+                marked = {id: replace(x, one_set=True) for id, x in variants.methods.items()}
+                variants = replace(variants, methods=marked)
         elif table.model_extra:
             raise CovselError("The oracle has no settings.")
     description |= {"force": sorted(table.force)} if table.force else {}
     description |= {"ignore": list(ignore)} if (ignore := _ignored(shared, place)) else {}
-    return StudyMethod(selector, tuple(table.force), table.when, description, ignore)
+    return StudyMethod(selector, tuple(table.force), table.when, description, ignore, variants)
 
 
 def make_estimators(
-    label: str, table: EstimatorTable, loader: Loader, methods: list[str], arms: int
+    label: str,
+    table: EstimatorTable,
+    loader: Loader,
+    methods: list[str],
+    arms: int,
+    points: Mapping[str, Factors],
 ) -> dict[str, StudyEstimator]:
     """The estimator under its label, and one more for each further pair of treatment levels."""
     place = f"estimators.{label:.60}"
     with at(place):
-        estimator, shared = _configure("estimator", check_label(label), table, loader, place)
+        estimator, shared, variants = _configure(
+            "estimator", check_label(label), table, loader, place, points
+        )
     scale = shared.get("scale", DEFAULT_SCALE)
     for key, names, known in (
         ("methods", table.methods, [NO_SELECTION, *methods]),
@@ -161,7 +195,8 @@ def make_estimators(
     with at(place):
         check_effect(estimator, table.estimand, scale)
     # A store that was written before there were scales has none in its description.
-    description = describe_method(estimator) | ({} if scale == DEFAULT_SCALE else {"scale": scale})
+    description = variants.describe(estimator)
+    description |= {} if scale == DEFAULT_SCALE else {"scale": scale}
     description |= {"ignore": list(ignore)} if (ignore := _ignored(shared, place)) else {}
     if table.contrast is None:
         pairs = [(high, low) for low, high in itertools.combinations(range(arms), 2)]
@@ -179,15 +214,24 @@ def make_estimators(
             table,
             description | {"estimand": table.estimand, "contrast": f"{first}-{second}"},
             ignore,
+            variants,
         )
         for name, (first, second) in contrasts.items()
     }
 
 
 def _configure(
-    role: Role, label: str, table: MethodTable | EstimatorTable, loader: Loader, place: str
-) -> tuple[Method, dict[str, Any]]:
-    """The method, and those of its role's shared keys that the study gives."""
+    role: Role,
+    label: str,
+    table: MethodTable | EstimatorTable,
+    loader: Loader,
+    place: str,
+    points: Mapping[str, Factors],
+) -> tuple[Method, dict[str, Any], Variants]:
+    """The method, those of its role's shared keys that the study gives, and its variants.
+
+    If a setting is a factor, the method is the first of its variants.
+    """
     use = label if table.use is None else table.use
     if isinstance(use, str) and ":" in use:
         use = loader.load(use)
@@ -200,15 +244,41 @@ def _configure(
     settings, keys = dict(table.model_extra or {}), _SHARED_KEYS[role]
     shared = {key: settings.pop(key, None) for key in keys if not _takes(use, key)}
     shared = {key: value for key, value in shared.items() if value is not None}
-    if isinstance(use, str) and isinstance(settings.get(_NAMES), str | tuple):
-        settings[_NAMES] = listed(settings[_NAMES])
-    try:
-        return configure(role, use, settings), shared
-    except SettingError as error:
-        message = str(error)
-        if "Did you mean" in (hint := suggest(error.setting, [*type(table).model_fields, *keys])):
-            message = message if "Did you mean" in message else f"{message} {hint}"
-        raise LocatedError(f"{place}.{error.setting:.60}", message) from None
+    factors, bound, methods = factors_in(settings, points), {}, {}
+
+    def bind(values: Mapping[str, Any]) -> Method:
+        given = settings | dict(values)
+        if isinstance(use, str) and isinstance(given.get(_NAMES), str | tuple):
+            given[_NAMES] = listed(given[_NAMES])
+        try:
+            return configure(role, use, given)
+        except SettingError as error:
+            key, message = error.setting, str(error)
+            hint = suggest(key, [*type(table).model_fields, *keys])
+            if key not in given and any(key in point for point in points.values()):
+                message += (
+                    f' To give it the factor of that name, add {key} = {{ factor = "{key}" }}.'
+                )
+            elif "Did you mean" in hint and "Did you mean" not in message:
+                message += f" {hint}"
+            raise LocatedError(f"{place}.{key:.60}", message) from None
+
+    if not factors:
+        return bind({}), shared, Variants()
+    used = {id: point for id, point in points.items() if matches(table.when, point)}
+    # One that runs nowhere is still checked.
+    for id, point in (used or points).items():
+        for key in (key for key, name in factors.items() if name not in point):
+            raise LocatedError(
+                f"{place}.{key:.60}",
+                f"The scenario {id} has no factor '{factors[key]}'. Give it one, or leave it out "
+                "with `when`.",
+            )
+        values = {key: point[name] for key, name in factors.items()}
+        if repr(values) not in bound:
+            bound[repr(values)] = bind(values)
+        methods[id] = bound[repr(values)]
+    return next(iter(methods.values())), shared, Variants(factors, methods)
 
 
 def _ignored(shared: Mapping[str, Any], place: str) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from covsel_dist.design.truth.effects import (
     check_scale,
     reconcile,
 )
+from covsel_dist.design.truth.spread import effect_spread
 from covsel_dist.design.truth.target_sets import TargetSets
 from covsel_dist.estimation.estimands import Contrast
 from covsel_dist.estimation.scales import DEFAULT_SCALE
@@ -29,6 +30,7 @@ class Computed:
     """What is slow to work out, shared by the scenarios that differ only in n."""
 
     effects: dict[Comparison, Effect] = field(default_factory=dict)
+    spreads: dict[tuple[int, Comparison], float] = field(default_factory=dict)  # by n too
     overlap: Overlap | None = None
 
 
@@ -108,6 +110,13 @@ class Scenario:
                 ) from None
             computed = effects[comparison]
             return reconcile(declared.value, computed) if declared else computed
+
+    def effect_spread(self, comparison: Comparison) -> float:
+        """The standard deviation of the effect between tables, if each draws its own."""
+        spreads = self._computed.spreads
+        if (self.n, comparison) not in spreads:
+            spreads[self.n, comparison] = effect_spread(self.source, self.n, comparison)
+        return spreads[self.n, comparison]
 
     def replicate_effect(
         self, data: Data, estimand: str, contrast: Contrast = (1, 0), scale: str = DEFAULT_SCALE

@@ -14,10 +14,10 @@ import tomli_w
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.document import MOST_REPLICATES, Document, validate
-from covsel_dist.design.grid import Factors, check_when, grid_points, matches
+from covsel_dist.design.grid import Factors, check_ids, check_when, grid_points, matches
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.methods import StudyEstimator, StudyMethod, make_estimators, make_method
-from covsel_dist.design.pitfalls.in_study import pitfalls_in_study
+from covsel_dist.design.pitfalls.in_study import pitfalls_in_study, varying_effects
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study_file import StudyFile, read_study, study_name
 from covsel_dist.design.user_code.loading import Loader
@@ -109,12 +109,15 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
         for place, when in document.conditions().items():
             with at(place):
                 check_when(when, points)
+        check_ids(document, points)
     chosen = _choose(points, [scenarios] if isinstance(scenarios, str) else list(scenarios))
     loader = Loader(file.folder)
     with _naming(file):
         if not document.methods and not document.estimators:
             raise LocatedError("methods", 'There is nothing to run. Add methods = ["kernel"], say.')
-        methods = {label: make_method(label, t, loader) for label, t in document.methods.items()}
+        methods = {
+            label: make_method(label, t, loader, points) for label, t in document.methods.items()
+        }
         _check_size(document, len(chosen), arms=2)
     builder, built, variables = ScenarioBuilder(document, loader), {}, 0
     for label in chosen:
@@ -139,14 +142,14 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
         for label, table in document.estimators.items():
             # Levels that only unchosen scenarios have are no mistake.
             most = arms if len(built) == len(points) else max(arms, 1 + max(table.contrast or [0]))
-            estimators |= make_estimators(label, table, loader, list(methods), most)
+            estimators |= make_estimators(label, table, loader, list(methods), most, points)
     loaded = Study(file, document, built, methods, estimators, len(points), [])
     loaded.warnings.extend(pitfalls_in_study(loaded, builder, points))
     return loaded
 
 
 def check_effects(study: Study) -> None:
-    """Work out every true effect that is declared or estimated."""
+    """Work out every true effect that is declared or estimated, and warn of one that varies."""
     for label, scenario in study.scenarios.items():
         with _naming(study.file, label if study.grid_size > 1 else ""):
             for comparison in scenario.declared:
@@ -155,6 +158,7 @@ def check_effects(study: Study) -> None:
                 if estimator.applies(scenario):
                     with at(f"estimators.{name}"):
                         estimator.check(scenario)
+    study.warnings.extend(varying_effects(study))
 
 
 def _asks_for_union(document: Document) -> bool:

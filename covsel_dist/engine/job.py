@@ -113,7 +113,7 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest, isolated: I
     for label in dict.fromkeys(cell[2] for cell in cells):
         given = study.estimators[label]
         estimators[estimator(label)] = Estimating(
-            isolated(given.estimator, scenario),
+            isolated(given.estimator_for(scenario), scenario),
             given.estimand,
             given.contrast,
             given.scale,

@@ -50,7 +50,9 @@ def _ask(study: Study, scenario: Scenario, record: ScenarioRecord, count: int) -
     for method, adjusted, label in study.cells(scenario):
         counts = record.estimates.setdefault(method, {}).setdefault(label, {})
         counts[adjusted] = max(count, counts.get(adjusted, 0))
-        record.effects[label] = list(study.estimators[label].true_effect(scenario))
+        given = study.estimators[label]
+        spread = given.effect_spread(scenario)
+        record.effects[label] = [*given.true_effect(scenario), *[spread] * (spread > 0)]
 
 
 def describe(study: Study, manifest: Manifest, store: Storage) -> None:

@@ -148,11 +148,11 @@ class Cell(_Part):
 
         It is 0 unless the run found that the source draws another effect for each table.
         """
-        spreads = self.scenario.record.get("effect_spreads", {})
-        spread = spreads.get(self.estimator, 0.0)
-        if spread and self._logged:
-            spread /= float(self.scenario.read("true_effect", estimator=self.estimator))
-        return spread
+        recorded = self.scenario.record.get("effects", {}).get(self.estimator, ())
+        if len(recorded) < 3:
+            return 0.0
+        effect, _, spread = recorded
+        return spread / effect if self._logged else spread
 
     def replicates(self) -> Replicates:
         """The estimator's answers in the replicates that are done."""

@@ -42,7 +42,7 @@ def design_variables(manifest: Manifest) -> Labelled:
         record = manifest.scenarios[scenario]
         for estimator, effect in record.effects.items():
             e = labels["estimator"].index(estimator)
-            arrays["true_effect"][s, e], arrays["true_effect_se"][s, e] = effect
+            arrays["true_effect"][s, e], arrays["true_effect_se"][s, e] = effect[:2]
         for label, members in record.targets.items():
             target = arrays["target"][s, labels["set"].index(label)]
             target[[column[name] for name in record.covariates]] = 0

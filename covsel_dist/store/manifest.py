@@ -31,7 +31,8 @@ class ScenarioRecord:
     sets: list[str]
     targets: dict[str, list[str]]
     full_set_unconfounded: int  # 0, 1 or UNKNOWN
-    effects: dict[str, list[float]] = field(default_factory=dict)  # estimator: value and se
+    # By estimator: the true effect, its error, and its SD between tables if that is not 0.
+    effects: dict[str, list[float]] = field(default_factory=dict)
     # How many replicates were asked for: by method, and by method, estimator and set.
     selections: dict[str, int] = field(default_factory=dict)
     estimates: dict[str, dict[str, dict[str, int]]] = field(default_factory=dict)

@@ -95,9 +95,10 @@ def _shift(baseline: Array, effect: float, scale: Scale) -> float:
         return 0.0
     low, high = (_risk_effect(baseline, side * _REACH, scale) for side in (-1, 1))
     if not low < effect < high:
+        low = 0.0 if abs(low) < 5e-5 else low
         raise CovselError(
             f"The untreated have a risk of {expit(baseline).mean():.3g}, so the {scale.label} "
-            f"must lie between {round(low, 4):.3g} and {high:.3g}, and {spelt('effect')} is "
+            f"must lie between {low:.3g} and {high:.3g}, and {spelt('effect')} is "
             f"{effect:g}. {spelt('scale')} says whether it is a difference, a ratio or an "
             "odds_ratio."
         )

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from covsel_dist._errors import listing
-from covsel_dist.design.grid import Factors, matches
+from covsel_dist._errors import listing, suggest
+from covsel_dist._methods import Method
+from covsel_dist.design.grid import Factors, factor_named, factors_in, matches
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.estimation.estimands import ESTIMANDS
 
@@ -36,7 +38,8 @@ def pitfalls_in_study(
         for name, place in builder.defined.items():
             if name not in builder.used:
                 yield f"{file}: {place}: No equation uses '{name}'. Is it misspelt?"
-    yield from _idle_factors(study, builder, whole)
+    yield from _idle_factors(study, builder, points)
+    yield from (f"{file}: {warning}" for warning in _factors_not_passed(study, builder, points))
     for place, when in study.document.conditions().items():
         if not any(matches(when, factors) for factors in points.values()):
             yield f"{file}: {place}: No scenario has these values, so it is never used."
@@ -62,10 +65,67 @@ def _confounding(scenarios: list[Scenario]) -> Iterator[str]:
         )
 
 
-def _idle_factors(study: Study, builder: ScenarioBuilder, whole: bool) -> Iterator[str]:
+def varying_effects(study: Study) -> Iterator[str]:
+    """A warning if some scenario draws another effect for each table."""
+    varying = [
+        s.id
+        for s in study.scenarios.values()
+        if any(e.applies(s) and e.effect_spread(s) for e in study.estimators.values())
+    ]
+    if varying:
+        yield (
+            f"In {_some(varying)}, the effect differs between tables. Estimates are judged against "
+            "its mean over all tables, so even right intervals will cover too seldom."
+        )
+
+
+def _configured(study: Study) -> Iterator[tuple[str, Method, Mapping[str, Any]]]:
+    """The place of each selector and estimator, with the settings that are written there."""
+    for label, table in study.document.methods.items():
+        if selector := study.methods[label].selector:
+            yield f"methods.{label}", selector, table.model_extra or {}
+    for label, other in study.document.estimators.items():
+        if label in study.estimators:
+            yield f"estimators.{label}", study.estimators[label].estimator, other.model_extra or {}
+
+
+def _factors_not_passed(
+    study: Study, builder: ScenarioBuilder, points: Mapping[str, Factors]
+) -> Iterator[str]:
+    """A generator is given the factors that it has arguments for, and other functions are not."""
+    names = {name for factors in points.values() for name in factors}
+    for place, method, settings in _configured(study):
+        for key, name in ((key, factor_named(value)) for key, value in settings.items()):
+            if name and name not in names:
+                yield (
+                    f"{place}.{key}: The grid has no factor '{name:.60}', so the setting is this "
+                    f"table itself. {suggest(name, sorted(names))}"
+                )
+        try:
+            arguments = list(inspect.signature(method.function).parameters)[1:]
+        except ValueError:  # a compiled function need not have a signature
+            continue
+        # A design's alpha is seldom meant for a built-in method's alpha.
+        others = builder.used | _passed(study, points) if method.built_in else set()
+        for name in sorted(names.intersection(arguments) - {"n", *settings, *others}):
+            yield (
+                f"{place}: Its setting '{name}' keeps its default, although a factor has that "
+                f'name. To vary it, add {name} = {{ factor = "{name}" }}; or else give it a value.'
+            )
+
+
+def _passed(study: Study, points: Mapping[str, Factors]) -> set[str]:
+    """The factors that are some method's setting."""
+    return {x for *_, settings in _configured(study) for x in factors_in(settings, points).values()}
+
+
+def _idle_factors(
+    study: Study, builder: ScenarioBuilder, points: Mapping[str, Factors]
+) -> Iterator[str]:
     scenarios, idle = list(study.scenarios.values()), []
+    whole, passed = len(scenarios) == len(points), _passed(study, points)
     written = repr(study.document.model_dump(exclude={"grid", "id", "title", "aims"}))
-    for name in sorted({name for s in scenarios for name in s.factors} - {"n"}):
+    for name in sorted({name for s in scenarios for name in s.factors} - {"n", *passed}):
         groups: dict[str, list[Scenario]] = {}
         for s in (s for s in scenarios if name in s.factors):
             groups.setdefault(repr(sorted((s.factors | {name: 0}).items())), []).append(s)
@@ -75,7 +135,8 @@ def _idle_factors(study: Study, builder: ScenarioBuilder, whole: bool) -> Iterat
             # Text may be there only to name its scenarios.
             idle += [name] * all(not isinstance(g[0].factors[name], str) for g in groups.values())
     first: dict[str, Scenario] = {}
-    twins = [(first.setdefault(repr(s.description), s), s) for s in scenarios]
+    keys = (repr((s.description, [s.factors.get(x) for x in sorted(passed)])) for s in scenarios)
+    twins = [(first.setdefault(key, s), s) for key, s in zip(keys, scenarios, strict=True)]
     same = [
         f"The scenarios {twin.id} and {s.id} have the same design and data."
         for twin, s in twins

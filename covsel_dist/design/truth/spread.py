@@ -1,0 +1,71 @@
+"""Whether a source draws another effect for each table, as a generator may."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import chdtrc
+
+from covsel_dist._covariates import Array
+from covsel_dist._errors import CovselError
+from covsel_dist.design.sources.source import Data, Source
+from covsel_dist.design.truth.effects import Comparison
+from covsel_dist.estimation.scales import SCALES
+
+_FEWEST_TABLES, _MOST_TABLES, _ROWS = 16, 100, 200_000
+_BY_CHANCE = 1e-4
+_ROUNDING = 1e-10
+
+
+def effect_spread(source: Source, n: int, comparison: Comparison) -> float:
+    """The SD of the tables' own effects beyond what drawing their rows explains, or else 0.
+
+    It is a one-way analysis of variance of the rows' effects, with ratios by the delta method.
+    Only a variance between tables that is over twice the expected one, and not by chance, counts.
+    """
+    # Equations draw every row, or cluster, from one population, and a file is its own truth.
+    if source.graph is not None or source.table_count or comparison.needs_scores:
+        return 0.0
+    rng, tables = np.random.default_rng(0), []
+    for count in range(1, min(max(_ROWS // n, _FEWEST_TABLES), _MOST_TABLES) + 1):
+        with suppress(Exception):  # a rare failure is that replicate's, not the study's
+            if (data := source.draw(n, rng)).potential is None:
+                return 0.0
+            tables.append(_arm_means(data, comparison))
+        if count == _FEWEST_TABLES and not _variances(tables, comparison)[0]:
+            return 0.0  # a constant effect, as in most designs
+    between, within = _variances(tables, comparison)
+    freedom = len(tables) - 1
+    if between <= 2 * within or (
+        within and chdtrc(freedom, freedom * between / within) > _BY_CHANCE
+    ):
+        return 0.0
+    return math.sqrt(between - within)
+
+
+def _variances(tables: list[tuple[Array, Array]], comparison: Comparison) -> tuple[float, float]:
+    """The variance of the tables' effects, and what drawing their rows alone would give."""
+    if len(tables) < 2:
+        return 0.0, 0.0
+    means, covariances = map(np.array, zip(*tables, strict=True))
+    try:
+        slopes = np.array(SCALES[comparison.scale].gradient(*means.mean(axis=0)))
+    except CovselError:  # the trial tables have no events
+        return 0.0, 0.0
+    between, within = (means @ slopes).var(ddof=1), (covariances @ slopes @ slopes).mean()
+    size = (abs(means) @ abs(slopes)).max() ** 2 + (abs(covariances) @ slopes**2).max()
+    return between if between > _ROUNDING**2 * size else 0.0, max(within, 0.0)
+
+
+@np.errstate(all="raise", under="ignore")
+def _arm_means(data: Data, comparison: Comparison) -> tuple[Array, Array]:
+    """A table's mean outcomes under the two treatments, and their covariance matrix."""
+    assert data.potential is not None
+    weights = comparison.weights(data.treatment) * (1.0 if data.weights is None else data.weights)
+    outcomes, shares = data.potential[list(comparison.contrast)], weights / weights.sum()
+    means = outcomes @ shares
+    influence, units = (outcomes - means[:, None]) * shares, shares
+    if data.cluster is not None:
+        influence = np.array([np.bincount(data.cluster, row) for row in influence])
+        units = np.bincount(data.cluster, shares)
+    return means, influence @ influence.T / (1 - units @ units)
