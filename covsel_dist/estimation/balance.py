@@ -21,16 +21,16 @@ def balance_columns(covariates: Covariates) -> tuple[Array, list[tuple[str, int 
 def moments(columns: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """Each column's mean and standard deviation, over its values that are not NaN.
 
-    With equal weights the variance divides by n − 1. Negative weights give a mean, but no
-    standard deviation.
+    With equal weights the variance divides by n − 1. Negative weights can make it negative, and
+    the standard deviation is then NaN.
     """
     weights = np.ones(len(columns)) if weights is None else weights
     if weights.sum() <= 0:
         return np.full(columns.shape[1], np.nan), np.full(columns.shape[1], np.nan)
     means, sds = np.average(columns, axis=0, weights=weights), np.full(columns.shape[1], np.nan)
-    if weights.min() >= 0 and (size := effective_size(weights)) > 1:
+    if (size := effective_size(weights)) > 1:
         squares = np.average((columns - means) ** 2, axis=0, weights=weights)
-        sds = np.sqrt(squares / (1 - 1 / size))
+        sds = np.sqrt(np.where(squares >= 0, squares / (1 - 1 / size), np.nan))
     for k in np.flatnonzero(np.isnan(columns).any(axis=0)):
         seen = ~np.isnan(columns[:, k])
         (means[k],), (sds[k],) = moments(columns[seen, k, None], weights[seen])

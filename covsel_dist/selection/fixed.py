@@ -6,7 +6,9 @@ from covsel_dist.estimation.sample import Sample
 from covsel_dist.selection.step import Selection
 
 
-@SelectorRecord(one_set=True, seconds=lambda rows, covariates, settings: 0.0)
+@SelectorRecord(
+    title="a list that we gave", one_set=True, seconds=lambda rows, covariates, settings: 0.0
+)
 def fixed(sample: Sample, *, covariates: list[str] | tuple[str, ...] | str) -> Selection:
     """Keep the named covariates, whatever the data say.
 

@@ -195,7 +195,7 @@ def _baseline_legend(findings: Findings, overlap: Row) -> str:
     if negative := overlap["negative_weights"]:
         text += (
             f" Of these weights {negative:,} {'is' if negative == 1 else 'are'} negative, which is "
-            "extrapolation; an arm with such weights has no standard deviation."
+            "extrapolation."
         )
     return text
 

@@ -194,7 +194,8 @@ def _named(method: Method, cite: _References) -> str:
     with_settings = f" with {settings}" * bool(settings)
     if not method.built_in:
         return f"our own function {method.name}{with_settings}"
-    return f"{method.record.title}{cite(*method.record.sources)} ({method.name}{with_settings})"
+    what = method.record.title or f"one of the software's {method.role}s"
+    return f"{what}{cite(*method.record.sources)} ({method.name}{with_settings})"
 
 
 def _estimator(findings: Findings, cite: _References) -> Iterator[str]:
@@ -373,13 +374,14 @@ def _results(findings: Findings) -> Iterator[str]:
                 f"{counted(best['clipped'], 'observation')}."
             )
         others = [row for row in rows if row is not best and row["set"] != NO_SET]
-        if len(others) > 1:
+        if len(others) > 1 and effects.adjusts(findings):
             values = sorted(row["estimate"] for row in others)
             names = listing(dict.fromkeys(row["estimator"] for row in others))
             low, high = (limit_text(v, digits_for([best]), scale) for v in (values[0], values[-1]))
+            span = f"all {low}" if low == high else f"from {low} to {high}"
             sentences.append(
                 f"The software also gave {len(others):,} further estimates, on other sets or by "
-                f"other estimators ({names}), from {low} to {high}."
+                f"other estimators ({names}), {span}."
             )
         yield " ".join(sentences)
         if pair in sensitivity:

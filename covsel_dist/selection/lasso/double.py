@@ -26,6 +26,7 @@ _LEAST_PENALTY = 1e-7  # a response without noise would have none
 
 
 @SelectorRecord(
+    title="double selection with the lasso",
     one_set=True,
     statistic="score over its penalty, in the lasso where that is greater; kept above 1",
     figures=score_figures,

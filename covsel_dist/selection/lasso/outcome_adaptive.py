@@ -32,6 +32,7 @@ _TIE = 1e-6
 
 
 @SelectorRecord(
+    title="the outcome-adaptive lasso",
     one_set=True,
     statistic="coefficient for the outcome, over the least that would keep it; kept above 1",
     figures=score_figures,
