@@ -36,7 +36,7 @@ def plasmode(
     It keeps your table's covariates, fits models of the treatment and the outcome, and sets the
     effect to a known value.
     """
-    from covsel_dist.analysis.plasmode.api import Wishes, write_plasmode
+    from covsel_dist.analysis.plasmode.api import PlasmodeSettings, write_plasmode
 
     def warn(text: str) -> None:
         print(f"Warning: {text}", file=sys.stderr)
@@ -44,8 +44,8 @@ def plasmode(
     def note(text: str) -> None:
         print(f"Note: {text}", file=sys.stderr)
 
-    wishes = Wishes(effect, scale, output, n, replicates, seed, overwrite)
-    study = write_plasmode(data, treatment, outcome, options, wishes, warn, note)
+    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite)
+    study = write_plasmode(data, treatment, outcome, options, settings, warn, note)
     print(
         f"Wrote {study}. Read it, then use: covsel run {shlex.quote(str(study))}", file=sys.stderr
     )

@@ -16,8 +16,7 @@ from typer.testing import CliRunner
 import covsel_dist
 from covsel_dist._errors import CovselError
 from covsel_dist.analysis.plasmode.api import plasmode
-from covsel_dist.analysis.plasmode.models import fit
-from covsel_dist.analysis.plasmode.terms import Names, Terms
+from covsel_dist.analysis.plasmode.models import CandidateTerms, DefinitionNames, fit
 from covsel_dist.cli import app, plasmode_command  # noqa: F401
 from covsel_dist.design.study import load_study
 from covsel_dist.tables.population import read_columns
@@ -91,7 +90,7 @@ def test_linear_cohorts_seldom_get_a_curve_or_a_product():
     further = 0
     for seed in range(20):
         frame = cohort(400, seed)
-        terms = Terms(read_columns(frame.drop(columns="score")), Names(()))
+        terms = CandidateTerms(read_columns(frame.drop(columns="score")), DefinitionNames(()))
         model = fit(terms, np.arange(400), frame["score"].to_numpy(), binary=False)
         assert {"age", "sex", "city", "treated"} <= model.covariates
         further += any(term.parents for term in model.terms)

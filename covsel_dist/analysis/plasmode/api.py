@@ -1,4 +1,4 @@
-"""`plasmode`."""
+"""Writing a plasmode: a study with a table's real covariates, and a known effect."""
 
 import os
 import tempfile
@@ -17,9 +17,9 @@ from covsel_dist.analysis.plasmode.mechanism import (
     checked_effects,
     fit_mechanism,
 )
-from covsel_dist.analysis.plasmode.population import Cohort, cohort_of
+from covsel_dist.analysis.plasmode.models import CandidateTerms, DefinitionNames
+from covsel_dist.analysis.plasmode.population import StudyPopulation, study_population
 from covsel_dist.analysis.plasmode.study_text import risk_measure, study_text
-from covsel_dist.analysis.plasmode.terms import Names, Terms
 from covsel_dist.design.study import load_study
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.render.files import local_path, replacing
@@ -30,7 +30,9 @@ from covsel_dist.tables.table import Table
 
 
 @dataclass(frozen=True)
-class Wishes:
+class PlasmodeSettings:
+    """The arguments of `plasmode` that are about the study, and not about reading the table."""
+
     effect: Any
     scale: str
     output: str | os.PathLike[str]
@@ -101,8 +103,8 @@ def plasmode(
     >>> study.name, "effect = -5.0" in study.read_text()
     ('plasmode.toml', True)
     """
-    wishes = Wishes(effect, scale, output, n, replicates, seed, overwrite)
-    return write_plasmode(data, treatment, outcome, options, wishes, _warn)
+    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite)
+    return write_plasmode(data, treatment, outcome, options, settings, _warn)
 
 
 def write_plasmode(
@@ -110,48 +112,53 @@ def write_plasmode(
     treatment: str,
     outcome: str,
     options: Mapping[str, Any],
-    wishes: Wishes,
+    settings: PlasmodeSettings,
     warn: Callable[[str], None],
     note: Callable[[str], None] = lambda text: None,
 ) -> Path:
-    study, given = local_path(wishes.output), checked(options)
+    """Fit the models and write the study, for both `plasmode` and its command."""
+    study, given = local_path(settings.output), checked(options)
     refuse_sampling(given)
-    _check_sizes(wishes)
-    _check_free(study, data, wishes.overwrite)
+    _check_sizes(settings)
+    _check_output(study, data, settings.overwrite)
     try:
         table = prepare(data, treatment, outcome, given)
     except CovselError as error:
         raise CovselError(without_advice(str(error))) from None
-    effects, scale = checked_effects(wishes.effect, wishes.scale, table)
+    effects, scale = checked_effects(settings.effect, settings.scale, table)
     for text in table.notes:
         note(text)
     for text in table.warnings:
         warn(without_advice(text))
-    cohort = cohort_of(data, table, given, study)
+    cohort = study_population(data, table, given, study)
     files = {study.with_name(cohort.keys["file"]): cohort.copy} if cohort.copy else {}
     for path in files:
-        _check_free(path, data, wishes.overwrite)
-    names = Names(cohort.population.covariates.names)
-    terms = Terms(cohort.population, names)
-    mechanism = fit_mechanism(table, cohort, terms, effects, scale, wishes.seed)
-    sizes = {"seed": wishes.seed, "replicates": wishes.replicates, "n": wishes.n or len(table.rows)}
+        _check_output(path, data, settings.overwrite)
+    names = DefinitionNames(cohort.population.covariates.names)
+    terms = CandidateTerms(cohort.population, names)
+    mechanism = fit_mechanism(table, cohort, terms, effects, scale, settings.seed)
+    sizes = {
+        "seed": settings.seed,
+        "replicates": settings.replicates,
+        "n": settings.n or len(table.rows),
+    }
     text = study_text(table, cohort, terms, mechanism, names, {k: int(v) for k, v in sizes.items()})
-    _try_out(study, text, cohort)
+    _check_study_loads(study, text, cohort)
     for path, content in (files | {study: text.encode()}).items():
         with replacing(path) as stream:
             stream.write(content)
-    _tell(table, mechanism, warn, note)
+    _summarise_models(table, mechanism, warn, note)
     for path in files:
         note(f"The study draws its rows from {path}, a copy of your covariates.")
     return study
 
 
-def _check_sizes(wishes: Wishes) -> None:
-    n = 10 if wishes.n is None else wishes.n
+def _check_sizes(settings: PlasmodeSettings) -> None:
+    n = 10 if settings.n is None else settings.n
     for keyword, value, least in (
         ("n", n, 10),
-        ("replicates", wishes.replicates, 1),
-        ("seed", wishes.seed, 0),
+        ("replicates", settings.replicates, 1),
+        ("seed", settings.seed, 0),
     ):
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
             raise CovselError(
@@ -159,8 +166,8 @@ def _check_sizes(wishes: Wishes) -> None:
             )
 
 
-def _check_free(path: Path, data: Any, overwrite: bool) -> None:
-    """Before the work, so that none is lost."""
+def _check_output(path: Path, data: Any, overwrite: bool) -> None:
+    """Refuse a path that cannot or must not be written, before any work is done."""
     if path.is_dir() or not path.parent.is_dir():
         why = "it is a folder" if path.is_dir() else f"there is no folder {path.parent}"
         raise CovselError(f"Cannot write {path}: {why}.")
@@ -174,17 +181,18 @@ def _check_free(path: Path, data: Any, overwrite: bool) -> None:
         )
 
 
-def _try_out(study: Path, text: str, cohort: Cohort) -> None:
-    """A study that cannot be run is not written."""
+def _check_study_loads(study: Path, text: str, cohort: StudyPopulation) -> None:
+    """Load the study's text, so that one that cannot be run is never written."""
     with tempfile.TemporaryDirectory() as scratch:
         if cohort.copy:
             Path(scratch, cohort.keys["file"]).write_bytes(cohort.copy)
         load_study(StudyFile(study.name, text, Path(scratch) if cohort.copy else study.parent))
 
 
-def _tell(
+def _summarise_models(
     table: Table, mechanism: Mechanism, warn: Callable[[str], None], note: Callable[[str], None]
 ) -> None:
+    """Tell the user what the fitted models hold, and warn if nothing confounds."""
     offered = counted(len(table.covariates.names), "covariate")
     models = {"treatment": mechanism.treatment, "outcome": [mechanism.outcome]}
     for role, fitted in models.items():

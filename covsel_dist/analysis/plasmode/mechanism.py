@@ -11,22 +11,23 @@ from scipy.special import expit
 
 from covsel_dist._covariates import Array, standardize
 from covsel_dist._errors import CovselError, listing, suggest
-from covsel_dist.analysis.plasmode.models import Model, fit
-from covsel_dist.analysis.plasmode.population import Cohort
-from covsel_dist.analysis.plasmode.terms import Terms
+from covsel_dist.analysis.plasmode.models import CandidateTerms, FittedModel, fit
+from covsel_dist.analysis.plasmode.population import StudyPopulation
 from covsel_dist.estimation.scales import SCALES, Scale
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.options import several, spelt
 from covsel_dist.tables.table import Table
 
 MOST_FITTED = 20_000  # rows
-_REACH = 20.0  # of a log odds ratio
+_LARGEST_LOG_ODDS_RATIO = 20.0  # of a log odds ratio
 
 
 @dataclass(frozen=True, eq=False)
 class Mechanism:
-    treatment: list[Model]  # the log odds of each arm but the first, against the first
-    outcome: Model
+    """The models that a plasmode draws from, and its true effects."""
+
+    treatment: list[FittedModel]  # the log odds of each arm but the first, against the first
+    outcome: FittedModel
     scale: Scale
     effects: list[float]  # of each arm but the first, averaged over the population
     shifts: list[float]  # the coefficients that give those
@@ -35,11 +36,17 @@ class Mechanism:
 
 
 def fit_mechanism(
-    table: Table, cohort: Cohort, terms: Terms, effects: list[float], scale: Scale, seed: int
+    table: Table,
+    cohort: StudyPopulation,
+    terms: CandidateTerms,
+    effects: list[float],
+    scale: Scale,
+    seed: int,
 ) -> Mechanism:
-    """With several arms, each has a logit against the first, on the rows of those two.
+    """Fit the treatment and the outcome, and set the effects, or keep the fitted ones.
 
-    That estimates the same coefficients as a multinomial logit, and lets each have its own terms.
+    With several arms, each has a logit against the first, on the rows of those two. That estimates
+    the same coefficients as a multinomial logit, and lets each have its own terms.
     """
     some = np.sort(np.random.default_rng(seed).permutation(len(cohort.rows))[:MOST_FITTED])
     rows, arm, y = cohort.rows[some], table.treatment[some], table.outcome[some]
@@ -52,12 +59,12 @@ def fit_mechanism(
     if binary:
         fitted = [_risk_effect(baseline, shift, scale) for shift in outcome.held]
         effects = effects or [float(f"{effect:.3g}") for effect in fitted]
-        shifts = [_shift(baseline, effect, scale) for effect in effects]
+        shifts = [_log_odds_ratio(baseline, effect, scale) for effect in effects]
         return Mechanism(treatment, outcome, scale, effects, shifts, "", math.nan)
     effects = effects or [float(f"{effect:.3g}") for effect in outcome.held]
     residuals = y - baseline[rows] - given @ outcome.held
     freedom = max(len(y) - len(outcome.terms) - len(table.arms), 1)
-    error = _error(residuals, math.sqrt(residuals @ residuals / freedom))
+    error = _error_equation(residuals, math.sqrt(residuals @ residuals / freedom))
     return Mechanism(
         treatment, outcome, scale, effects, effects, error, 1 - residuals.var() / y.var()
     )
@@ -86,14 +93,15 @@ def checked_effects(effect: Any, scale: Any, table: Table) -> tuple[list[float],
 
 
 def _risk_effect(baseline: Array, shift: float, scale: Scale) -> float:
+    """The marginal effect of adding `shift` to each row's `baseline` log odds."""
     return scale.effect(expit(baseline + shift).mean(), expit(baseline).mean())
 
 
-def _shift(baseline: Array, effect: float, scale: Scale) -> float:
+def _log_odds_ratio(baseline: Array, effect: float, scale: Scale) -> float:
     """The conditional log odds ratio that gives this marginal effect."""
     if effect == scale.null:
         return 0.0
-    low, high = (_risk_effect(baseline, side * _REACH, scale) for side in (-1, 1))
+    low, high = (_risk_effect(baseline, side * _LARGEST_LOG_ODDS_RATIO, scale) for side in (-1, 1))
     if not low < effect < high:
         low = 0.0 if abs(low) < 5e-5 else low
         raise CovselError(
@@ -102,12 +110,16 @@ def _shift(baseline: Array, effect: float, scale: Scale) -> float:
             f"{effect:g}. {spelt('scale')} says whether it is a difference, a ratio or an "
             "odds_ratio."
         )
-    root = brentq(lambda shift: _risk_effect(baseline, shift, scale) - effect, -_REACH, _REACH)
+    root = brentq(
+        lambda shift: _risk_effect(baseline, shift, scale) - effect,
+        -_LARGEST_LOG_ODDS_RATIO,
+        _LARGEST_LOG_ODDS_RATIO,
+    )
     return float(f"{root:.10g}")
 
 
-def _error(residuals: Array, sd: float) -> str:
-    """With mean 0, the residuals' variance, and their skewness or their long tails if marked."""
+def _error_equation(residuals: Array, sd: float) -> str:
+    """An error with mean 0 and the residuals' variance, and their skewness or tails if marked."""
     z, n = standardize(residuals), len(residuals)
     skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
     if abs(skewness) > max(0.5, 3 * math.sqrt(6 / n)):

@@ -25,7 +25,9 @@ _TEXTS = ("missing", "sheet", "encoding", "separator", "decimal")
 
 
 @dataclass(frozen=True, eq=False)
-class Cohort:
+class StudyPopulation:
+    """The rows that a study draws from, and how they match those of the user's table."""
+
     keys: dict[str, Any]  # of the study's [population]
     population: Population  # as the study will read it
     rows: Array  # where the table's rows are in it
@@ -36,17 +38,24 @@ class Cohort:
         return inert(column) if self.copy else column
 
 
-def cohort_of(data: Any, table: Table, options: Mapping[str, Any], study: Path) -> Cohort:
+def study_population(
+    data: Any, table: Table, options: Mapping[str, Any], study: Path
+) -> StudyPopulation:
     """The user's own file if a study can read these covariates from it, and else a copy of them."""
     if isinstance(data, str | os.PathLike) and not table.rows_in_other_arms:
         path = Path(data).expanduser()
         with suppress(CovselError):
-            if (path.is_file() or path.is_dir()) and (found := _own(path, table, options, study)):
+            if (path.is_file() or path.is_dir()) and (
+                found := _from_users_file(path, table, options, study)
+            ):
                 return found
-    return _copy(table, f"{study.stem}-population.csv")
+    return _from_copy(table, f"{study.stem}-population.csv")
 
 
-def _own(path: Path, table: Table, options: Mapping[str, Any], study: Path) -> Cohort | None:
+def _from_users_file(
+    path: Path, table: Table, options: Mapping[str, Any], study: Path
+) -> StudyPopulation | None:
+    """The user's file as the population, or None if it would give other covariates or rows."""
     keys: dict[str, Any] = {"covariates": list(table.columns)}
     for key, value in options.items():
         if key in _LISTS_BY_COLUMN and isinstance(value, Mapping):
@@ -73,10 +82,11 @@ def _own(path: Path, table: Table, options: Mapping[str, Any], study: Path) -> C
         place = Path(os.path.relpath(place, study.parent.resolve()))
     if place.parts.count("..") > 2:
         place = path.resolve()
-    return Cohort({"file": place.as_posix()} | keys, population, rows)
+    return StudyPopulation({"file": place.as_posix()} | keys, population, rows)
 
 
-def _copy(table: Table, name: str) -> Cohort:
+def _from_copy(table: Table, name: str) -> StudyPopulation:
+    """The table's covariates as a CSV file of this name, with the keys that read it back."""
     covariates = table.covariates
     columns: dict[str, Array] = {}
     kinds: dict[str, Any] = {"continuous": [], "unordered": [], "ordered": {}, "not_na": {}}
@@ -101,4 +111,4 @@ def _copy(table: Table, name: str) -> Cohort:
         population = read_columns(Path(folder, name), keys, keep=list(columns))
     if len(population.rows) != len(table.rows):
         raise CovselError(f"The covariates of {table.source} do not survive being saved as text.")
-    return Cohort({"file": name} | keys, population, population.rows, content)
+    return StudyPopulation({"file": name} | keys, population, population.rows, content)

@@ -10,9 +10,13 @@ import tomli_w
 from covsel_dist._errors import listing
 from covsel_dist._methods import configure
 from covsel_dist.analysis.plasmode.mechanism import Mechanism
-from covsel_dist.analysis.plasmode.models import Model
-from covsel_dist.analysis.plasmode.population import Cohort
-from covsel_dist.analysis.plasmode.terms import Names, Terms, signed
+from covsel_dist.analysis.plasmode.models import (
+    CandidateTerms,
+    DefinitionNames,
+    FittedModel,
+    signed,
+)
+from covsel_dist.analysis.plasmode.population import StudyPopulation
 from covsel_dist.estimation.scales import DEFAULT_SCALE
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.table import Table
@@ -32,12 +36,13 @@ _WIDTH = 96
 
 def study_text(
     table: Table,
-    cohort: Cohort,
-    terms: Terms,
+    cohort: StudyPopulation,
+    terms: CandidateTerms,
     mechanism: Mechanism,
-    names: Names,
+    names: DefinitionNames,
     sizes: Mapping[str, int],
 ) -> str:
+    """The whole study file. `sizes` are its seed, replicates and n."""
     source = "the data frame" if table.source == "The data frame" else tidy(table.source)
     binary = table.event is not None
     question = (
@@ -53,7 +58,7 @@ def study_text(
             "like, check it with `covsel check`, and run it with `covsel run`."
         ),
         _keys({"title": f"Which method works on data like {source}?"})
-        + _long("aims", [*textwrap.wrap(question, _WIDTH), "", *textwrap.wrap(caveat, _WIDTH)])
+        + _multiline("aims", [*textwrap.wrap(question, _WIDTH), "", *textwrap.wrap(caveat, _WIDTH)])
         + _keys(sizes),
         _population(cohort),
         *_models(table, cohort, terms, mechanism, names),
@@ -62,7 +67,7 @@ def study_text(
     return "\n".join(parts)
 
 
-def _population(cohort: Cohort) -> str:
+def _population(cohort: StudyPopulation) -> str:
     return _comment(
         f"Each table draws n of these {len(cohort.population.rows):,} rows, with replacement. "
         "The real treatment and outcome are not among the covariates."
@@ -70,8 +75,13 @@ def _population(cohort: Cohort) -> str:
 
 
 def _models(
-    table: Table, cohort: Cohort, terms: Terms, mechanism: Mechanism, names: Names
+    table: Table,
+    cohort: StudyPopulation,
+    terms: CandidateTerms,
+    mechanism: Mechanism,
+    names: DefinitionNames,
 ) -> Iterator[str]:
+    """The tables [definitions] and [equations], in parts."""
     arms, binary = range(1, len(table.arms)), table.event is not None
     numbered = [f" {code}" * (len(arms) > 1) for code in arms]
     shifts = [names.new(("log odds ratio" if binary else "effect") + k) for k in numbered]
@@ -79,7 +89,7 @@ def _models(
     strength, prognosis = names.new("strength"), names.new("outcome score")
     yield (
         "[definitions]\n"
-        + _comment(_effects(table, mechanism))
+        + _comment(_effects_text(table, mechanism))
         + _keys(dict(zip(shifts, mechanism.shifts, strict=True)))
     )
     yield _comment(
@@ -97,7 +107,7 @@ def _models(
         about = (
             f"The log odds of {shown(level)} against {shown(table.arms[0])}, less the intercept."
         )
-        yield _comment(about) + _score(name, model)
+        yield _comment(about) + _score_definition(name, model)
     about = (
         f"The log odds that {shown(table.outcome_name)} is {shown(table.event)}, less the "
         "intercept."
@@ -105,7 +115,7 @@ def _models(
         else f"The mean of {shown(table.outcome_name)}, less the intercept. With the treatment, it "
         f"explains {mechanism.explained:.0%} of the real variance."
     )
-    yield _comment(f"{about} {_roles(table, cohort, mechanism)}") + _score(
+    yield _comment(f"{about} {_confounders_text(table, cohort, mechanism)}") + _score_definition(
         prognosis, mechanism.outcome
     )
 
@@ -132,7 +142,7 @@ def _models(
     yield "[equations]\n" + _comment(about) + _keys({"T": treatment, "Y": outcome})
 
 
-def _effects(table: Table, mechanism: Mechanism) -> str:
+def _effects_text(table: Table, mechanism: Mechanism) -> str:
     against = f"{listing(map(shown, table.arms[1:]))} against {shown(table.arms[0])}"
     if table.event is None:
         return f"The true effect of {against}, which is the same for everyone."
@@ -144,18 +154,20 @@ def _effects(table: Table, mechanism: Mechanism) -> str:
 
 
 def risk_measure(mechanism: Mechanism) -> str:
+    """The name of a binary outcome's effect, such as "risk ratio"."""
     scale = mechanism.scale
     return scale.label if scale.of_risks in scale.label else f"{scale.of_risks} {scale.label}"
 
 
-def _roles(table: Table, cohort: Cohort, mechanism: Mechanism) -> str:
+def _confounders_text(table: Table, cohort: StudyPopulation, mechanism: Mechanism) -> str:
     treatment = set().union(*(model.covariates for model in mechanism.treatment))
     names = map(cohort.name_of, table.covariates.names)
     both = [name for name in names if name in treatment & mechanism.outcome.covariates]
     return f"In both models, and so confounders: {listing(both, 30) or 'none'}."
 
 
-def _methods(table: Table, cohort: Cohort, mechanism: Mechanism) -> Iterator[str]:
+def _methods(table: Table, cohort: StudyPopulation, mechanism: Mechanism) -> Iterator[str]:
+    """The tables of the selectors and the estimators to compare."""
     forced = {"force": list(map(cohort.name_of, table.forced))} if table.forced else {}
     yield _comment(
         'The selectors to compare. The full set X comes too, under the method "none". For a '
@@ -177,9 +189,10 @@ def _methods(table: Table, cohort: Cohort, mechanism: Mechanism) -> Iterator[str
             yield f"[estimators.{name}]\n" + _keys({"sets": sets} | scale)
 
 
-def _score(name: str, model: Model) -> str:
+def _score_definition(name: str, model: FittedModel) -> str:
+    """A model's terms as one definition, with a line for each."""
     lines = [f"   {signed(slope)} * {term.text}" for term, slope in model.terms.items() if slope]
-    return _long(name, lines) if lines else _keys({name: 0})
+    return _multiline(name, lines) if lines else _keys({name: 0})
 
 
 def _comment(text: str) -> str:
@@ -187,7 +200,7 @@ def _comment(text: str) -> str:
 
 
 def _keys(keys: Mapping[str, Any]) -> str:
-    """With each list on one line."""
+    """Keys and their values as TOML, with each list on one line."""
 
     def value(item: Any) -> str:
         return f"[{', '.join(map(value, item))}]" if isinstance(item, list) else _value(item)
@@ -195,7 +208,8 @@ def _keys(keys: Mapping[str, Any]) -> str:
     return "".join(f"{key} = {value(item)}\n" for key, item in keys.items())
 
 
-def _long(key: str, lines: Iterable[str]) -> str:
+def _multiline(key: str, lines: Iterable[str]) -> str:
+    """A key whose value is a TOML string of several lines."""
     return f'{key} = """\n' + "\n".join(_value(line)[1:-1] for line in lines) + '"""\n'
 
 
