@@ -2,6 +2,8 @@
 
 import math
 import re
+import shutil
+import subprocess
 from functools import partial
 from importlib.metadata import version
 
@@ -264,6 +266,23 @@ def test_latex_keeps_every_cell_of_a_row_of_percentages():
     code = [re.split(r"(?<!\\)%", line)[0] for line in text.splitlines()[1:]]
     assert code == text.splitlines()[1:]
     assert next(line for line in code if line.startswith("c = ")).count(r"\%") == 4
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
+def test_latex_sets_the_manuscript(tmp_path):
+    frame = FRAME.assign(
+        c=(FRAME["c"] > 0).mask(np.arange(N) < 30), g=np.arange(N) % 5, h=FRAME.index % 7
+    )
+    result = analyze(
+        frame.rename(columns={"a": "a_1 & 5% {$}"}), missing="fill", cluster=["g", "h"]
+    )
+    result.manuscript(tmp_path / "m.tex")
+    (tmp_path / "t.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs,longtable}"
+        r"\begin{document}\input{m}\end{document}"
+    )
+    command = ["pdflatex", "-halt-on-error", "t.tex"]
+    subprocess.run(command, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, check=True)
 
 
 @settings(derandomize=True)
