@@ -167,13 +167,20 @@ def plot(
 
     if local_path(output).suffix.lower() not in _IMAGES:
         raise CovselError(f"Cannot draw {output}: the name must end in one of {listing(_IMAGES)}.")
+    from covsel_dist.render.style import as_file
     from covsel_dist.reporting import plots
-    from covsel_dist.reporting.plots.panels import as_file
 
     dataset = _open(store, scenario, method, sets, estimator)
     with replacing(output) as stream:
         figure = plots.plot(dataset, kind, measure=measure, level=level, log=log, common=common)
-        stream.write(as_file(figure, output.suffix[1:].lower()))
+        image, lacking = as_file(figure, output.suffix[1:].lower())
+        stream.write(image)
+    if lacking:
+        print(
+            f"Warning: The font has no {lacking:.20}, so boxes stand in their place. Write an .svg "
+            "file, whose text the viewer sets, or set font.family in a matplotlibrc file.",
+            file=sys.stderr,
+        )
     print(f"Wrote {output}.", file=sys.stderr)
 
 

@@ -25,12 +25,13 @@ def render(package: str, template: str, **context: Any) -> str:
 
 
 def embed(figure: "Figure", description: str) -> Markup:
-    """An image element that holds the figure. The description is its alternative text."""
-    from covsel_dist.render.style import styled
-    from covsel_dist.render.svg import as_svg
+    """An image element that holds the figure. The description is its alternative text.
 
-    with styled():
-        image = as_svg(figure).encode(errors="replace")
+    An image is a document of its own, so the ids and styles of a page's figures cannot clash.
+    """
+    from covsel_dist.render.style import as_svg
+
+    image = as_svg(figure)
     width, height = (round(inches * _PIXELS_PER_INCH) for inches in figure.get_size_inches())
     return Markup(
         '<img src="data:image/svg+xml;base64,{}" width="{}" height="{}" alt="{}">'

@@ -1,5 +1,8 @@
 """The look of every figure. Figures are made without pyplot, so no window or global is touched."""
 
+import io
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,7 +11,7 @@ import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from covsel_dist.render.table import SUBSCRIPTED
+from covsel_dist.render.table import SUBSCRIPTED, printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, without the faint yellow.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,6 +42,7 @@ _RC: dict[Any, Any] = {
     "lines.markersize": 4,
     "text.usetex": False,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.fonttype": "none",  # text stays text
     "svg.hashsalt": "covsel",  # the same figure gives the same file
 }
 
@@ -60,15 +64,54 @@ def series(index: int) -> dict[str, Any]:
     return {"color": PALETTE[index % len(PALETTE)], "marker": MARKERS[index % len(MARKERS)]}
 
 
+def shortened(text: object, most: int) -> str:
+    """A user's text on one line, with its middle left out if it is long."""
+    text = " ".join(printable(text).split())
+    return f"{text[: most // 2]}…{text[-(most - 1) // 2 :]}" if len(text) > most else text
+
+
 def plain(text: object, most: int = 60) -> str:
-    """A user's text, shortened in the middle if long, that Matplotlib will not read as maths."""
-    text = " ".join("".join(c if c.isprintable() else " " for c in str(text)).split())
-    if len(text) > most:
-        text = f"{text[: most // 2]}…{text[-(most - 1) // 2 :]}"
-    return text.replace("$", r"\$")
+    """A user's text, shortened, that Matplotlib will not read as mathematics."""
+    return shortened(text, most).replace("$", r"\$")
 
 
 def set_name(label: str) -> str:
     """A set's label with a real subscript."""
     found = SUBSCRIPTED.fullmatch(label)
     return rf"$\mathregular{{{found[1]}_{{{found[2]}}}}}$" if found else plain(label)
+
+
+def with_set(before: str, label: str, after: str = "") -> str:
+    """A set's label between users' words.
+
+    A subscript makes the whole line a formula, where Matplotlib replaces the letters that its font
+    lacks. So only lines in ASCII, without a formula's own signs, get one.
+    """
+    words = before + after
+    if words.isascii() and set(words).isdisjoint("$\\"):
+        return before + set_name(label) + after
+    return plain(before + label + after, 200)
+
+
+def as_file(figure: Figure, format: str) -> tuple[bytes, str]:
+    """The figure as PNG, PDF or SVG, and the letters in it that no font could draw."""
+    return _saved(figure, format=format, dpi=min(200, 16_000 / max(figure.get_size_inches())))
+
+
+def as_svg(figure: Figure) -> bytes:
+    """The figure as an SVG whose text is set by the browser, which has fonts for every script."""
+    # We measure text in the first font, and the second is as wide.
+    with mpl.rc_context({"font.sans-serif": ["DejaVu Sans", "Verdana"]}):
+        return _saved(figure, format="svg", dpi=150, metadata={"Date": None})[0]
+
+
+def _saved(figure: Figure, **options: Any) -> tuple[bytes, str]:
+    image, lacking = io.BytesIO(), []
+    with styled(), warnings.catch_warnings(record=True, action="always") as caught:
+        figure.savefig(image, **options)
+    for one in caught:
+        if glyph := re.match(r"Glyph (\d+) ", str(one.message)):
+            lacking.append(chr(int(glyph[1])))
+        else:
+            warnings.warn(one.message, stacklevel=3)
+    return image.getvalue(), "" if options["format"] == "svg" else "".join(dict.fromkeys(lacking))

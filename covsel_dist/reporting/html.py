@@ -27,7 +27,7 @@ from covsel_dist.reporting.ademp.data import equations_of
 from covsel_dist.reporting.cautions import cautions, losses
 from covsel_dist.reporting.headline import headline
 from covsel_dist.reporting.layouts import COMMON_NOTE, lay_out
-from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
+from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, column_count, nested_loop
 from covsel_dist.reporting.plots.panels import CannotPlot, Quantity, styles
 from covsel_dist.reporting.plots.performance import bias_and_mse, lollipop
 from covsel_dist.reporting.plots.selection import covariate_frequencies, selection_rates
@@ -151,11 +151,11 @@ def _overview(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[
     methods = estimation.groupby("estimator")["method"].agg(set)
     relative = all({NO_SELECTION} < own for own in methods)
     error = MSE_RATIO if relative else Quantity.of(mse, estimation)
-    estimators, factors = estimation["estimator"].unique(), factors_by_scenario(dataset)
+    factors = factors_by_scenario(dataset)
     for name, axis in {mse.label: error, "Coverage": Quantity.of(coverage, estimation)}.items():
-        for start in range(0, len(estimators), 3):  # as many as fit across a page
-            part = estimation[estimation["estimator"].isin(estimators[start : start + 3])]
-            yield _Picture(f"{name} across the scenarios.", nested_loop, factors, part, axis)
+        for start in range(0, column_count(estimation, axis), 3):  # as many as fit across a page
+            arguments = factors, estimation, axis, slice(start, start + 3)
+            yield _Picture(f"{name} across the scenarios.", nested_loop, *arguments)
 
 
 def _sections(

@@ -1,7 +1,7 @@
-"""Our SVG, as a browser shows it, beside Matplotlib's own SVG of the same figure."""
+"""Figures in a page, as a browser shows them."""
 
-import base64
 import io
+import warnings
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,48 +9,43 @@ from PIL import Image, ImageFilter
 from support.browser import opened
 
 from covsel_dist.render.page import embed
-from covsel_dist.render.style import new_figure, plain, set_name, styled
-from covsel_dist.render.svg import as_svg
+from covsel_dist.render.style import as_file, as_svg, new_figure, plain, set_name, styled, with_set
 
 
 @styled()
-def varied():
+def varied(marker):
     figure = new_figure(6, 4)
     left, right = figure.subplots(1, 2)
-    left.plot([0, 1, np.nan, 2, 3, 4], [1, 3, 0, 2, 1, 1e30], "o--", label=set_name("X_T"))
-    left.axhspan(0.5, 1.5, color="red", alpha=0.3)
-    left.set(ylim=(0, 4), ylabel="Turned", title=f"before {set_name('Q_0')} after")
+    left.plot([0, 1, np.nan, 2, 3, 4], [1, 3, 0, 2, 1, 1e30], marker, label=set_name("X_T"))
+    left.hlines([1, 2], 0, 3, linewidth=4, rasterized=True)
+    left.set(ylim=(0, 4), ylabel="Turned", title=with_set("before ", "Q_0", " after"))
     right.pcolormesh(np.arange(12).reshape(3, 4), edgecolor="white")
-    right.set_xlabel(r"$10^{2}$", fontweight="bold")
     figure.legend(loc="outside upper center")
     return figure
 
 
-def test_it_looks_as_matplotlib_draws_it(tmp_path):
-    figure = varied()
-    ours, own = embed(figure, "Ours"), io.BytesIO()
-    figure.set_layout_engine("none")
-    with styled():
-        figure.savefig(own, format="svg")
-    source = f"data:image/svg+xml;base64,{base64.b64encode(own.getvalue()).decode()}"
-    theirs = f'<img src="{source}" width="630" height="420" alt="Theirs">'
-    (tmp_path / "page.html").write_text(f"<!DOCTYPE html><div>{ours}</div><div>{theirs}</div>")
+def blurred(png):
+    """The blur forgives a pixel's shift, but not a mark or a word that is lost or out of place."""
+    image = Image.open(io.BytesIO(png)).convert("RGB").resize((630, 420), Image.Resampling.BOX)
+    return np.array(image.filter(ImageFilter.GaussianBlur(4)), dtype=float)
+
+
+def test_each_figure_of_a_page_looks_as_it_does_alone(tmp_path):
+    figures = [varied("o--"), varied("rs-")]
+    images = "".join(f"<div>{embed(figure, 'A figure')}</div>" for figure in figures)
+    (tmp_path / "page.html").write_text(f"<!DOCTYPE html>{images}")
     with opened(tmp_path / "page.html") as page:
-        images = [Image.open(io.BytesIO(one.screenshot())) for one in page.locator("img").all()]
-    # The blur forgives a pixel's shift, but not a mark or a word that is lost or out of place.
-    first, second = (
-        np.array(image.convert("RGB").filter(ImageFilter.GaussianBlur(4)), dtype=float)
-        for image in images
-    )
-    assert abs(first - second).max() < 30
+        shown = [one.screenshot() for one in page.locator("img").all()]
+    for figure, png in zip(figures, shown, strict=True):
+        assert abs(blurred(png) - blurred(as_file(figure, "png")[0])).max() < 30
 
 
 def test_a_users_words_stay_words():
     words = "</text><script>$5 & $6 年齢"
     figure = new_figure(4, 2)
-    figure.subplots().set(title=plain(words), xlabel=f"{plain(words)} {set_name('X_0')}")
-    found = [
-        "".join(one.itertext())
-        for one in ElementTree.fromstring(as_svg(figure)).iterfind(".//{*}text")
-    ]
-    assert {words, f"{words} X0\u200b"} <= set(found)
+    figure.subplots().set(title=plain(words), xlabel=with_set(f"{words} ", "X_0"))
+    with warnings.catch_warnings(action="error"):
+        image, (_, lacking) = as_svg(figure), as_file(figure, "png")
+    found = {one.text for one in ElementTree.fromstring(image).iterfind(".//{*}text")}
+    assert {words, f"{words} X_0"} <= found
+    assert lacking == "年齢"

@@ -124,3 +124,26 @@ def test_the_advice_of_plots():
     with pytest.raises(CovselError, match=r'121 panels.*results\.sel\(\{"scenario"'):
         plot(large)
     assert len(plot(large.sel({"scenario": ["a-7"]})).axes) == 2
+
+
+def panels_of(figure):
+    return [ax for ax in figure.axes if ax.get_title("left")]
+
+
+def test_nested_loop_puts_estimators_in_one_panel():
+    dataset = made(5, methods=[], estimators=["a", "b", "c"]).sel(set=["X"])
+    (ax,) = panels_of(plot(dataset, "nested-loop"))
+    drawn = [line.get_ydata().tolist() for line in ax.lines[1::2]]
+    assert drawn == summarize(dataset).groupby("estimator").mse.agg(list).tolist()
+    mixed = dataset.assign_coords(scale=("estimator", ["difference", "ratio", "ratio"]))
+    mixed.estimate[:] = abs(mixed.estimate)
+    assert [len(ax.lines) for ax in panels_of(plot(mixed, "nested-loop"))] == [2, 4]
+    assert len(panels_of(plot(mixed, "nested-loop", measure="coverage"))) == 1
+
+
+def test_with_too_many_lines_they_still_share_a_scale():
+    dataset = made(5, estimators=["a", "b", "c"]).sel(set=["X", "Q", "Z"])
+    dataset.estimate.loc[{"estimator": "b"}] *= 3
+    panels = panels_of(plot(dataset, "nested-loop"))
+    assert len(panels) == 6
+    assert len({ax.get_ylim() for ax in panels}) == 1

@@ -8,62 +8,96 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covsel_dist.render.style import GREY, new_figure, plain, set_name, styled
+from covsel_dist.render.style import GREY, PALETTE, new_figure, plain, shortened, styled, with_set
+from covsel_dist.reporting.layouts.effects import scale_name
 from covsel_dist.reporting.plots import panels
 from covsel_dist.reporting.plots.panels import Quantity
 from covsel_dist.store.schema import NO_SELECTION
 
 Factors = dict[str, dict[str, Any]]  # by scenario
 _FULL_SET: dict[str, Any] = {"color": "#999999", "marker": ""}
-MSE_RATIO = Quantity("mse_ratio", "MSE over that with all covariates", 1.0, (0, math.inf))
+MSE_RATIO = Quantity(
+    "mse_ratio", "MSE over that with all covariates", 1.0, (0, math.inf), relative=True
+)
+_FULL_SET_NAME = "none (all covariates)"
+_MOST_LINES = len(PALETTE)  # in a panel that mixes methods and estimators
 
 
 @styled()
-def nested_loop(factors: Factors, frame: pd.DataFrame, axis: Quantity) -> Figure:
-    """A line for each method, a row of panels for each set, and a column for each estimator."""
-    methods = [method for method in frame["method"].unique() if method != NO_SELECTION]
-    measure = axis.column
-    if axis is MSE_RATIO:
-        frame = _against_full_set(frame)
-    frame = panels.plottable(frame, measure, f"figures for {measure}")
+def nested_loop(
+    factors: Factors, frame: pd.DataFrame, axis: Quantity, shown: slice = slice(None)
+) -> Figure:
+    """A row of panels for each set. `shown` picks some of the columns, and keeps their scale."""
+    frame, looks = _arranged(frame, axis)
     ids, loops = _loops(factors, set(frame["scenario"]))
     panels.check_size(len(ids), 600, "scenarios")
-    looks = {NO_SELECTION: _FULL_SET} | panels.styles(methods)
     sets = [label for label in frame["set"].unique() if label != "X"] or ["X"]
-    estimators = list(frame["estimator"].unique())
-    panels.check_size(len(estimators), 8, "estimators")
+    columns = list(frame.groupby("column", sort=False))[shown]
+    panels.check_size(len(columns), 8, "estimators")
     key_height = sum(0.13 * (len(levels) + 1) for levels, _ in loops.values())
-    width = 5.5 if len(estimators) == 1 else 3.5
-    figure = new_figure(1.4 + width * len(estimators), 1.5 * len(sets) + key_height + 1.1)
-    heights = [1.4] * len(sets) + [key_height]
-    axes = figure.subplots(len(heights), len(estimators), squeeze=False, height_ratios=heights)
-    edges, logged = np.arange(len(ids) + 1) - 0.5, panels.wants_log(axis, [frame])
-    for column, estimator in enumerate(estimators):
-        for row, label in enumerate(sets):
-            ax = axes[row, column]
-            rows = frame[(frame["estimator"] == estimator) & frame["set"].isin([label, "X"])]
-            for method, own in rows.groupby("method", sort=False):
-                values = own.set_index("scenario")[measure].reindex(ids).to_numpy()
-                look = looks[str(method)]
+    width, height = 5.5 if len(columns) == 1 else 3.5, 2.6 if len(sets) == 1 else 1.4
+    figure = new_figure(1.4 + width * len(columns), (height + 0.1) * len(sets) + key_height + 1.1)
+    heights = [height] * len(sets) + [key_height]
+    axes = figure.subplots(len(heights), len(columns), squeeze=False, height_ratios=heights)
+    edges = np.arange(len(ids) + 1) - 0.5
+    logged = panels.wants_log(axis, (rows for _, rows in frame.groupby("unit")))
+    for k, (title, everything) in enumerate(columns):
+        alike = frame[axis.column][frame["unit"] == everything["unit"].iloc[0]]
+        start = f"{shortened(title, 30)} on " if title else "On "
+        for label, ax in zip(sets, axes[:-1, k], strict=True):
+            for line, own in everything[everything["set"].isin([label, "X"])].groupby("line"):
+                values = own.set_index("scenario")[axis.column].reindex(ids).to_numpy()
+                look = looks[str(line)]
                 ax.plot(edges.repeat(2)[1:-1], values.repeat(2), color=look["color"], linewidth=1)
                 ax.plot(values, linestyle="none", markersize=2.6 if len(ids) > 12 else 4, **look)
             if axis.ideal is not None:
                 ax.axhline(axis.ideal, color="black", linewidth=0.5, linestyle=":")
-            if row:
-                ax.sharey(axes[0, column])
+            panels.scale(ax.yaxis, logged, alike)
+            ax.update_datalim([(0, alike.min()), (0, alike.max())])
+            ax.autoscale(axis="y")
             ax.set(xlim=edges[[0, -1]], xticks=[])
             ax.grid(axis="y")
-            ax.set_title(f"{plain(estimator, 30)} on {set_name(label)}", loc="left", y=1)
-        panels.scale(axes[0, column].yaxis, logged, frame[measure][frame["estimator"] == estimator])
-        axes[0, column].autoscale(axis="y")
-        _key(axes[-1, column], loops, edges, labelled=column == 0)
+            ax.set_title(with_set(start, label), loc="left", y=1)
+        _key(axes[-1, k], loops, edges, labelled=k == 0)
     figure.supylabel(axis.label + " (log scale)" * logged)
-    shown = [method for method in looks if method in set(frame["method"])]
-    names = {NO_SELECTION: "none (all covariates)"}
-    panels.legend(figure, {names.get(m, m): looks[m] | {"linestyle": "-"} for m in shown})
-    note = "Each step is a scenario, with its factors below. Each column has its own scale."
+    drawn = {line for _, rows in columns for line in rows["line"]}
+    panels.legend(figure, {x: looks[x] | {"linestyle": "-"} for x in looks if x in drawn})
+    note = "Each step is a scenario, with its factors below."
+    note += " Only effects of one kind share a scale." * (frame["unit"].nunique() > 1)
     panels.footnote(figure, f"{note} {axis.direction} {panels.basis(frame)}")
     return figure
+
+
+def column_count(frame: pd.DataFrame, axis: Quantity) -> int:
+    """How many columns of panels the plot has, or 1 if it cannot be drawn."""
+    try:
+        return _arranged(frame, axis)[0]["column"].nunique()
+    except panels.CannotPlot:
+        return 1
+
+
+def _arranged(frame: pd.DataFrame, axis: Quantity) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The rows with the "unit", "column" and "line" of each, and the look of each line.
+
+    Estimators share a panel unless there are too many lines to tell apart, and then its scale.
+    """
+    if axis is MSE_RATIO:
+        frame = _against_full_set(frame)
+    frame = panels.plottable(frame, axis.column, f"figures for {axis.column}")
+    method, estimator = frame["method"], frame["estimator"]
+    unit = frame["scale"].map(lambda scale: "" if axis.relative else scale_name(scale))
+    pair = method + ", " + estimator
+    if method.nunique() == 1 and estimator.nunique() > 1:
+        line = estimator if (method == NO_SELECTION).all() else pair
+    elif estimator.nunique() > 1 and pair.nunique() <= _MOST_LINES:
+        line = pair
+    else:
+        line = method.replace(NO_SELECTION, _FULL_SET_NAME)
+        looks = panels.styles(line[method != NO_SELECTION].tolist())
+        frame = frame.assign(unit=unit, column=estimator, line=line)
+        return frame, {_FULL_SET_NAME: _FULL_SET} | looks
+    column = unit.str.capitalize() if unit.nunique() > 1 else ""
+    return frame.assign(unit=unit, column=column, line=line), panels.styles(line.tolist())
 
 
 def _against_full_set(frame: pd.DataFrame) -> pd.DataFrame:

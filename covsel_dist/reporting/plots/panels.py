@@ -1,6 +1,5 @@
 """What the plots share: a grid of panels, legends, and axes for each measure."""
 
-import io
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,7 +17,7 @@ from covsel_dist._errors import CovselError
 from covsel_dist.performance.measures import Measure
 from covsel_dist.performance.replicates import OWN_LEVEL
 from covsel_dist.performance.results import how_to_narrow
-from covsel_dist.render.style import new_figure, plain, series, styled
+from covsel_dist.render.style import new_figure, plain, series
 
 MOST_PANELS = 120
 
@@ -31,13 +30,15 @@ class Quantity(NamedTuple):
     ideal: float | None = None  # where a faultless estimator would be
     bounds: tuple[float, float] = (-math.inf, math.inf)
     direction: str = ""  # a sentence for the footnote
+    relative: bool = False  # whether it is free of the effect's unit
 
     @classmethod
     def of(cls, measure: Measure, frame: pd.DataFrame) -> "Quantity":
         level = frame["level"].max()
         ideal = measure.ideal(level)
         best = f"The {measure.best} is best." if measure.best and ideal is None else ""
-        return cls(measure.name, measure.labelled(level), ideal, measure.bounds, best)
+        label = measure.labelled(level)
+        return cls(measure.name, label, ideal, measure.bounds, best, label.endswith("(%)"))
 
 
 class CannotPlot(CovselError):
@@ -139,11 +140,3 @@ def basis(frame: pd.DataFrame) -> str:
     unused = "own_intervals" in frame and frame["own_intervals"][frame["level"] != OWN_LEVEL].any()
     wald = " Wald intervals stand in for the estimators' own 95% ones." * bool(unused)
     return f"{span} replicate{'s' * (high != 1)}{common or failed}.{lost}{ratios}{wald}"
-
-
-def as_file(figure: Figure, format: str) -> bytes:
-    image = io.BytesIO()
-    dpi = min(200, 16_000 / max(figure.get_size_inches()))
-    with styled():
-        figure.savefig(image, format=format, dpi=dpi)
-    return image.getvalue()

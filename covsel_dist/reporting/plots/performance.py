@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from covsel_dist.performance.measures import Measure, bias, mse
 from covsel_dist.performance.monte_carlo import Z95
-from covsel_dist.render.style import GREY, plain, set_name, styled
+from covsel_dist.render.style import GREY, set_name, shortened, styled, with_set
 from covsel_dist.reporting.plots import panels
 from covsel_dist.reporting.plots.panels import Quantity
 from covsel_dist.store.schema import NO_SELECTION
@@ -123,7 +123,7 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
             ax.axhspan(band - 0.5, band + 0.5, color="#F3F3F3", linewidth=0, zorder=0)
         if axis.ideal is not None:
             ax.axvline(origin, color=GREY, linewidth=0.7, zorder=1)
-        ax.set_yticks(range(len(keys)), [f"{plain(m, 20)}, {set_name(s)}" for m, s in keys])
+        ax.set_yticks(range(len(keys)), [with_set(f"{shortened(m, 20)}, ", s) for m, s in keys])
         ax.set(xlim=limits, ylim=(len(keys) - 0.5, -0.5))
         ax.set_xlabel(axis.label + " (log scale)" * logged, fontsize=8)
         ax.tick_params(axis="y", length=0)

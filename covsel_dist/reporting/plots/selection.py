@@ -88,7 +88,7 @@ def covariate_frequencies(frame: pd.DataFrame) -> Figure:
 
 def _foremost(rows: pd.DataFrame) -> list[str]:
     """The covariates to show, in the study's order: the targets', then the most often selected."""
-    rank = rows["percent"] + 1000 * rows["in_target"].fillna(0).astype(float)
+    rank = rows["percent"] + 1000 * rows["in_target"].astype(float).fillna(0)
     best = rank.groupby(rows["covariate"], sort=False).max()
     return list(best.index[best.index.isin(best.nlargest(_MOST_COVARIATES).index)])
 

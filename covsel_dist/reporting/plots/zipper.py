@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from covsel_dist.performance.options import Options
 from covsel_dist.performance.replicates import Replicates
 from covsel_dist.performance.scenario import scenarios
-from covsel_dist.render.style import VERMILION, plain, set_name, styled
+from covsel_dist.render.style import VERMILION, plain, shortened, styled, with_set
 from covsel_dist.reporting.layouts.panels import entry, records
 from covsel_dist.reporting.plots import panels
 
@@ -27,7 +27,7 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
         if len(frame) > room and frame[column].nunique() > 1:
             kept = _lowest_mse(frame, column)
             frame = frame[frame[column] == kept]
-            omitted.append(f"the {column} {set_name(kept) if column == 'set' else plain(kept)}")
+            omitted.append(f"the {column} {plain(kept)}")
     panels.check_size(len(frame))
     estimators = frame["estimator"].nunique()
     across = estimators * (6 // estimators) if estimators <= 6 else 6
@@ -44,9 +44,8 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
                 replicates = cell.replicates()
                 own_truths |= np.ndim(replicates.truth) > 0
                 drawn.setdefault(cell.effect.scale, []).append((ax, _intervals(ax, replicates)))
-                name = (
-                    f"{plain(cell.method, 14)}, {set_name(cell.set)}, {plain(cell.estimator, 16)}"
-                )
+                method, estimator = shortened(cell.method, 14), shortened(cell.estimator, 16)
+                name = with_set(f"{method}, ", cell.set, f", {estimator}")
                 value, error = entry(row, "coverage")
                 said = f"{value}% cover" + f" (SE {error})" * bool(error)
                 lines = [plain(scenario.id, 32)] * several + [name, said]
