@@ -14,6 +14,7 @@ _ROUNDING = 1e-10
 _NORMAL_IQR = 1.349
 
 
+@np.errstate(all="ignore")
 def evidence_on_se(replicates: Replicates) -> Row:
     """What tells apart the ways in which standard errors can be wrong.
 

@@ -83,21 +83,20 @@ def _arranged(frame: pd.DataFrame, axis: Quantity) -> tuple[pd.DataFrame, dict[s
     """
     if axis is MSE_RATIO:
         frame = _against_full_set(frame)
-    frame = panels.plottable(frame, axis.column, f"figures for {axis.column}")
+    plottable = panels.plottable(frame, axis.column, f"figures for {axis.column}")
     method, estimator = frame["method"], frame["estimator"]
     unit = frame["scale"].map(lambda scale: "" if axis.relative else scale_name(scale))
-    pair = method + ", " + estimator
+    pair = method.str.cat(estimator, sep=", ")
+    column = unit.str.capitalize() if unit.nunique() > 1 else unit.str[:0]
     if method.nunique() == 1 and estimator.nunique() > 1:
         line = estimator if (method == NO_SELECTION).all() else pair
     elif estimator.nunique() > 1 and pair.nunique() <= _MOST_LINES:
         line = pair
     else:
-        line = method.replace(NO_SELECTION, _FULL_SET_NAME)
-        looks = panels.styles(line[method != NO_SELECTION].tolist())
-        frame = frame.assign(unit=unit, column=estimator, line=line)
-        return frame, {_FULL_SET_NAME: _FULL_SET} | looks
-    column = unit.str.capitalize() if unit.nunique() > 1 else ""
-    return frame.assign(unit=unit, column=column, line=line), panels.styles(line.tolist())
+        column, line = estimator, method.replace(NO_SELECTION, _FULL_SET_NAME)
+    # Looks are given before any row is dropped, so that a line has one in all of a report's plots.
+    looks = {_FULL_SET_NAME: _FULL_SET} | panels.styles(line[line != _FULL_SET_NAME].tolist())
+    return plottable.assign(unit=unit, column=column, line=line), looks
 
 
 def _against_full_set(frame: pd.DataFrame) -> pd.DataFrame:
