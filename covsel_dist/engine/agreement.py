@@ -16,6 +16,7 @@ from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.engine.comparison import code_edits, differences, has_old_digests
 from covsel_dist.engine.registration import command
+from covsel_dist.engine.versions import add_versions
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 from covsel_dist.store.manifest import Manifest, ScenarioRecord
 from covsel_dist.store.storage import Storage
@@ -60,7 +61,8 @@ class Agreement:
         for axis, labels in manifest.labels.items():
             merged.add_labels(axis, labels)
         merged.replicates = max(merged.replicates, manifest.replicates)
-        merged.versions += [x for x in manifest.versions if x not in merged.versions]
+        for versions in manifest.versions:
+            add_versions(merged.versions, versions)
         self._add_texts(merged, store, manifest)
 
     def manifest(self) -> Manifest:

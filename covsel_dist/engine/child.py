@@ -78,14 +78,16 @@ def _end() -> None:
 def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
     from covsel_dist.design.user_code.fingerprint import file_digest
     from covsel_dist.design.user_code.loading import explain
+    from covsel_dist.design.user_code.r.process import r_versions
     from covsel_dist.engine.repeating import unrepeatable
     from covsel_dist.engine.replicate import Replicate
     from covsel_dist.engine.task import Reply
-    from covsel_dist.engine.versions import versions
+    from covsel_dist.engine.versions import imported_since, versions
     from covsel_dist.store.block import Block
 
     if task.folder not in sys.path:  # for a function that imports its neighbours when it is called
         sys.path.append(task.folder)
+    ours = _own_modules()
     try:
         job = _load(task.job)
     except Exception as error:
@@ -119,7 +121,14 @@ def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
         owner: {file: file_digest(file) for file in function.files_run}
         for owner, function in job.own_functions.items()
     }
-    return Reply(block, seconds, versions(), differing, files)
+    software = versions() | (imported_since(ours) | r_versions if job.own_functions else {})
+    return Reply(block, seconds, software, differing, files)
+
+
+@functools.cache
+def _own_modules() -> set[str]:
+    """Those that were imported before the first task."""
+    return set(sys.modules)
 
 
 @functools.lru_cache(maxsize=8)

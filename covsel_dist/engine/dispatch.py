@@ -22,7 +22,7 @@ from covsel_dist.engine.comparison import note_files
 from covsel_dist.engine.job import Job, Owner
 from covsel_dist.engine.plan import Batch, Plan, batch_seconds
 from covsel_dist.engine.task import Reply, Task, unpack
-from covsel_dist.engine.versions import build
+from covsel_dist.engine.versions import add_versions, build
 from covsel_dist.store.writer import Writer
 
 _FLUSH_SECONDS = 2.0
@@ -115,8 +115,7 @@ class Dispatcher:
     def _note_origins(self, reply: Reply, folder: str) -> None:
         """The manifest says what computed a result before the result is stored."""
         manifest = self._writer.manifest
-        if changed := reply.versions not in manifest.versions:
-            manifest.versions.append(reply.versions)
+        changed = add_versions(manifest.versions, reply.versions)
         for owner, files in reply.files.items():
             changed |= note_files(manifest, owner, files, folder)
         if changed:

@@ -30,7 +30,7 @@ from covsel_dist.engine.own_methods import Isolator
 from covsel_dist.engine.repeating import differing_numbers
 from covsel_dist.engine.replicate import Replicate
 from covsel_dist.engine.stored_sets import read_set
-from covsel_dist.engine.versions import versions
+from covsel_dist.engine.versions import is_known, versions
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.render.files import replacing
 from covsel_dist.render.formats import as_csv
@@ -268,7 +268,7 @@ def _verdict(differing: list[str], is_edited: bool, job: Job, manifest: Manifest
     lines = differing[:8] + [f"and {len(differing) - 8:,} more"] * (len(differing) > 8)
     if is_edited:
         cause = "The study has changed since the run."
-    elif versions() not in manifest.versions:
+    elif not is_known(manifest.versions, versions()):
         cause = "The store was computed with other versions of covsel-dist or its libraries."
     elif not job.own_functions:
         cause = "The store may have been computed on another kind of processor."

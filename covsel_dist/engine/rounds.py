@@ -22,7 +22,7 @@ from covsel_dist.engine.stopping import current_mcse, next_round
 from covsel_dist.engine.stored_sets import revise
 from covsel_dist.engine.task import Reply
 from covsel_dist.engine.venue import Venue
-from covsel_dist.engine.versions import versions
+from covsel_dist.engine.versions import is_known, versions
 from covsel_dist.store.block import Block
 from covsel_dist.store.causes import Tally
 from covsel_dist.store.manifest import Manifest
@@ -128,7 +128,7 @@ class Rounds:
             from covsel_dist.engine.clusters import connect
             from covsel_dist.engine.dispatch import Dispatcher
 
-            if self.manifest.versions and versions() not in self.manifest.versions:
+            if self.manifest.versions and not is_known(self.manifest.versions, versions()):
                 display.warn(
                     "The stored results came from other versions of covsel-dist or its libraries. "
                     "New ones may differ from what those would have given."

@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,19 @@ def test_the_pages_study_grows_replays_and_notices_an_edit(tmp_path):
     write(tmp_path, code.replace("confint(fit)", "confint.default(fit)"), "mine.R")
     with pytest.raises(CovselError, match=r"estimator ols: .*code"):
         run(study, replicates=4)
+
+
+def test_the_record_lists_r_and_the_libraries_that_functions_used(tmp_path):
+    need_r("lattice")
+    write(tmp_path, "f <- function(sample) length(lattice::barley)", "mine.R")
+    write(tmp_path, "def g(sample):\n    import sklearn\n    return 1", "mine.py")
+    results = run(tiny(estimators={"f": "mine.R:f", "g": "mine.py:g"}))
+    ask = 'cat(format(getRversion()), packageDescription("lattice")$Version)'
+    r, package = subprocess.check_output(["Rscript", "-e", ask], text=True).split()
+    (record,) = results.attrs["versions"]
+    expected = {"R": r, "lattice (R)": package, "scikit-learn": version("scikit-learn")}
+    assert expected.items() <= record.items()
+    assert f"lattice (R) {package}" in covsel_dist.describe(results)
 
 
 TROUBLE = """

@@ -30,6 +30,7 @@ _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
 
 _idle: dict[str, list["RProcess"]] = {}  # by the script's key
 _alive: set["RProcess"] = set()
+r_versions: dict[str, str] = {}  # of R, and of the packages that any R of this process has loaded
 
 
 class RError(CovselError):
@@ -140,6 +141,8 @@ class RProcess:
                         )
                     case _:
                         break
+        if "versions" in message:
+            r_versions.update(message["versions"].fields())
         for text in message["warnings"].values:
             warnings.warn(text, RWarning, stacklevel=1)
         if "value" in message:

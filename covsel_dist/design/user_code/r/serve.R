@@ -47,8 +47,21 @@ serve <- function() {
     request <- receive()
     outcome <- watched(do.call(services[[request$service]], request$arguments, quote = TRUE))
     flush(stdout())
+    outcome$versions <- new_versions()
     do.call(send, outcome)
   }
+}
+
+# Those of R and of the packages that have been loaded since the last message.
+reported <- character()
+new_versions <- function() {
+  if (length(loadedNamespaces()) == length(reported)) return(NULL)
+  new <- sort(setdiff(loadedNamespaces(), reported))
+  reported <<- loadedNamespaces()
+  found <- vapply(new, function(name) getNamespaceVersion(name)[[1L]], "")
+  r <- as.character(getRversion())
+  found <- found[found != r]  # the packages that are part of R
+  c(R = r, stats::setNames(found, sprintf("%s (R)", names(found))))
 }
 
 # The answer as vectors and lists, which is all that wire.py reads.
