@@ -83,7 +83,7 @@ def summary(
     estimator: Estimators = None,
 ) -> None:
     """Print a study's tables, with Monte Carlo standard errors."""
-    from covsel_dist.performance.options import Options
+    from covsel_dist.performance.results import Options
     from covsel_dist.reporting.summary import PAPER_TABLES, summary_text
 
     options = Options(level, log, common)
@@ -115,7 +115,7 @@ def report(
     from rich.console import Console
     from rich.progress import Progress
 
-    from covsel_dist.performance.options import Options
+    from covsel_dist.performance.results import Options
     from covsel_dist.reporting.html import write_report
 
     options = Options(level, log, common)

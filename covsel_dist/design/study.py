@@ -1,8 +1,7 @@
-"""A whole study, checked and ready to run."""
+"""Reading a study, checking it, and making it ready to run."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from os import PathLike
 from pathlib import Path
@@ -13,77 +12,21 @@ import tomli_w
 
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist.design.builder import ScenarioBuilder
-from covsel_dist.design.document import MOST_REPLICATES, Document, validate
+from covsel_dist.design.contents import Study, further_sets
+from covsel_dist.design.document import Document, validate
 from covsel_dist.design.grid import Factors, check_ids, check_when, grid_points, matches
 from covsel_dist.design.locations import LocatedError, at
-from covsel_dist.design.methods import StudyEstimator, StudyMethod, make_estimators, make_method
-from covsel_dist.design.pitfalls.in_study import pitfalls_in_study, varying_effects
-from covsel_dist.design.scenario import Scenario
+from covsel_dist.design.methods import StudyEstimator, make_estimators, make_method
+from covsel_dist.design.pitfalls import pitfalls_in_study, varying_effects
 from covsel_dist.design.study_file import StudyFile, read_study, study_name
 from covsel_dist.design.user_code.loading import Loader
-from covsel_dist.selection.algorithms import ONE_SET, UNION, adjustment_sets, set_labels
-from covsel_dist.store.schema import NO_SELECTION
+from covsel_dist.selection.algorithms import set_labels
 
 MOST_CELLS = 2_000_000_000
 _MOST_VARIABLES = 250_000  # over all scenarios
 
 StudyLike = str | PathLike[str] | Mapping[str, Any] | StudyFile
 Added = Mapping[str, Any] | Iterable[str | Callable[..., Any]] | None  # methods or estimators
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    file: StudyFile
-    document: Document
-    scenarios: dict[str, Scenario]
-    methods: dict[str, StudyMethod]
-    estimators: dict[str, StudyEstimator]
-    grid_size: int  # the number of scenarios, chosen or not
-    warnings: list[str]  # of what is legal, but surely not meant
-
-    def replicates(self, scenario: Scenario) -> int:
-        """How many to run, or under a stopping rule to start with."""
-        return min(self.document.replicates, scenario.source.table_count or MOST_REPLICATES)
-
-    def most_replicates(self, scenario: Scenario) -> int:
-        stop = self.document.stop
-        most = stop.max_replicates if stop else self.document.replicates
-        return min(most, scenario.source.table_count or MOST_REPLICATES)
-
-    def continuing(self, stored: Mapping[str, Mapping[str, str]]) -> "Study":
-        """The study as it carries on from a store with these descriptions of its scenarios."""
-        scenarios = {
-            label: replace(s, source=s.source.continuing(stored[label])) if label in stored else s
-            for label, s in self.scenarios.items()
-        }
-        return replace(self, scenarios=scenarios)
-
-    def sets(self, scenario: Scenario, method: str | None = None) -> list[str]:
-        """The labels of the sets that a method stores in a scenario, or that any does."""
-        if method is not None and self.methods[method].one_set:
-            return ["X", ONE_SET]
-        labels = self.methods_for(scenario) if method is None else [method]
-        further = _further_sets(self.document, (self.methods[label] for label in labels))
-        return [*set_labels(scenario.source.arms), *further]
-
-    def adjustment_sets(self, method: str) -> tuple[str, ...]:
-        """Those of a method's sets that an estimator can be run on."""
-        if method == NO_SELECTION:
-            return ("X",)
-        return adjustment_sets(self.methods[method].one_set, _asks_for_union(self.document))
-
-    def methods_for(self, scenario: Scenario) -> list[str]:
-        return [label for label, m in self.methods.items() if matches(m.when, scenario.factors)]
-
-    def cells(self, scenario: Scenario) -> list[tuple[str, str, str]]:
-        """The method, set and estimator of each estimate in one replicate."""
-        return [
-            (method, adjusted, label)
-            for method in (NO_SELECTION, *self.methods_for(scenario))
-            for label, estimator in self.estimators.items()
-            if estimator.applies(scenario)
-            for adjusted in estimator.sets(method, self.adjustment_sets(method))
-        ]
 
 
 def load_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -> Study:
@@ -123,7 +66,7 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
     for label in chosen:
         with _naming(file, label if len(points) > 1 else ""):
             present = {name: m for name, m in methods.items() if matches(m.when, points[label])}
-            further = _further_sets(document, present.values())
+            further = further_sets(document, present.values())
             scenario = built[label] = builder.build(label, points[label], further)
             for name, method in present.items():
                 with at(f"methods.{name}"):
@@ -159,17 +102,6 @@ def check_effects(study: Study) -> None:
                     with at(f"estimators.{name}"):
                         estimator.check(scenario)
     study.warnings.extend(varying_effects(study))
-
-
-def _asks_for_union(document: Document) -> bool:
-    return any(UNION in (table.sets or ()) for table in document.estimators.values())
-
-
-def _further_sets(document: Document, methods: Iterable[StudyMethod]) -> list[str]:
-    """The sets that these methods give beyond the algorithms' own."""
-    one_set = {method.one_set for method in methods}
-    union = False in one_set and _asks_for_union(document)
-    return [UNION] * union + [ONE_SET] * (True in one_set)
 
 
 def _as_text(study: Mapping[str, Any]) -> str:

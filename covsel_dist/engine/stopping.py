@@ -9,7 +9,7 @@ import math
 import xarray as xr
 
 from covsel_dist.design.study import Study
-from covsel_dist.performance.precision import largest_mcse
+from covsel_dist.performance.scenario import largest_mcse
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.reader import open_scenario
 from covsel_dist.store.schema import NOT_APPLICABLE

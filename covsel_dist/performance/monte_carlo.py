@@ -16,6 +16,8 @@ Z95 = 1.959963984540054
 
 
 class Measured(NamedTuple):
+    """A figure and its Monte Carlo standard error."""
+
     value: float = math.nan
     mcse: float = math.nan
 
@@ -24,11 +26,13 @@ class Measured(NamedTuple):
 
 
 def known(values: Array) -> Array:
+    """The values that are not NaN."""
     return values[~np.isnan(values)]
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def mean(values: Array) -> Measured:
+    """The mean, with the error S / √R."""
     values = known(values)
     if len(values) < 2:
         return Measured(*values)
@@ -95,6 +99,7 @@ def _larger_error(normal: float, without_each: Array) -> float:
 
 
 def percent(flags: Array) -> Measured:
+    """The percentage of flags that are 1, with its binomial error."""
     flags = known(flags)
     if len(flags) < 2:
         return Measured(*100 * flags)
@@ -105,9 +110,9 @@ def percent(flags: Array) -> Measured:
 
 
 def median(values: Array) -> Measured:
-    """Its error is 1 / (2 f √R), with the density f taken from the order statistics around it.
+    """The median. Its error is 1 / (2 f √R), where f is the density there.
 
-    They are those that bound a 95% interval for the median, so no tail enters.
+    That is taken from the order statistics that bound a 95% interval for it, so no tail enters.
     """
     values = known(values)
     count = len(values)
@@ -129,7 +134,7 @@ def root(square: Measured) -> Measured:
 
 @np.errstate(all="ignore")
 def ratio_of_means(values: Array, baseline: Array) -> Measured:
-    """Its error, by the delta method, allows for the replicates that the two share."""
+    """The ratio of two means. Its delta-method error allows for the replicates that they share."""
     ours, theirs = mean(values).value, mean(baseline).value
     influence = np.zeros(len(values))
     for sign, column, centre in ((1, values, ours), (-1, baseline, theirs)):

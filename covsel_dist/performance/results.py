@@ -1,23 +1,57 @@
-"""A study's results as a dataset: opening it, taking a part, and its labels and factors."""
+"""A study's results as a dataset: opening it, taking a part, its factors, and how to judge it."""
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from covsel_dist._advice import either
+from covsel_dist._advice import either, option
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist._methods import BUILT_IN
+from covsel_dist.performance.measures import OWN_LEVEL
 from covsel_dist.store.schema import AXES, NO_SELECTION
 
 Results = xr.Dataset | str | os.PathLike[str]
 
 
+@dataclass(frozen=True)
+class Options:
+    """The choices that every summary, plot and report of a study shares."""
+
+    level: float = OWN_LEVEL  # of the intervals
+    log: bool = False  # judge ratios by their logarithms
+    common: bool = False  # keep only the replicates in which everything succeeded
+
+    def __post_init__(self) -> None:
+        number = isinstance(self.level, Real) and not isinstance(self.level, bool)
+        if not (number and 0 < self.level < 1):
+            meant = round(self.level / 100, 10) if number and 50 <= self.level < 100 else 0.9
+            raise CovselError(
+                f"The level must be a share between 0 and 1, as in {option('level', meant)}, "
+                f"not {self.level!r:.60}."
+            )
+
+    @property
+    def percent(self) -> str:
+        return f"{100 * self.level:g}%"
+
+    @property
+    def uses_own_intervals(self) -> bool:
+        return self.level == OWN_LEVEL
+
+
+DEFAULTS = Options()
+
+
 def as_dataset(results: Results) -> xr.Dataset:
+    """The results as a dataset, given one or the path of a store."""
     if isinstance(results, str | os.PathLike):
         from covsel_dist.store.reader import open_results
 
@@ -56,7 +90,7 @@ def narrow(dataset: xr.Dataset, **patterns: Sequence[str] | None) -> xr.Dataset:
 
 
 def how_to_narrow() -> str:
-    """To end a sentence that asks for a part of the results."""
+    """The words that tell a user how to choose a part of the results."""
     return either(
         "with --scenario, --method, --set or --estimator",
         'with results.sel({"scenario": [...]}), and likewise for method, set and estimator',
@@ -64,6 +98,7 @@ def how_to_narrow() -> str:
 
 
 def factor_names(dataset: xr.Dataset) -> list[str]:
+    """The grid's factors that the dataset still has."""
     return [name for name in dataset.attrs.get("factors", ()) if name in dataset.coords]
 
 
@@ -99,3 +134,36 @@ def is_own_function(dataset: xr.Dataset, axis: str, label: str) -> bool:
     described = dataset.attrs.get(f"{axis}s", {}).get(label, {})
     built_in = [*BUILT_IN["selector"], "oracle"] if axis == "method" else BUILT_IN["estimator"]
     return "code" in described or described.get("use") not in built_in
+
+
+def with_factors(
+    frame: pd.DataFrame, factors: Mapping[str, Mapping[str, Any]], later: Collection[str] = ()
+) -> pd.DataFrame:
+    """Put each scenario's factors after its id.
+
+    A factor named like a column gets the suffix _factor. But if that column is one of the `later`
+    ones, which a study may be older than, the column gets the suffix _result.
+    """
+    if "scenario" not in frame:
+        return frame
+    position = pd.Index(list(factors)).get_indexer(pd.Index(frame["scenario"]))
+    taken, columns = set(frame.columns).difference(later), {}
+    for name in next(iter(factors.values()), ()):
+        values = [scenario[name] for scenario in factors.values()]
+        gaps = None in values and all(type(value) is int for value in values if value is not None)
+        while name in taken or name in columns:
+            name += "_factor"
+        columns[name] = pd.Series(values, dtype="Int64" if gaps else None).array.take(position)
+    renamed = {}
+    for name in later:
+        stem = name.removesuffix("_mcse")
+        suffix = name[len(stem) :]
+        while stem in columns or f"{stem}_mcse" in columns:
+            stem += "_result"
+        renamed[name] = stem + suffix
+    frame = frame.rename(columns=renamed)
+    for place, (name, column) in enumerate(columns.items(), 1):
+        frame.insert(place, name, column)
+    if "in_target" in taken:
+        frame["in_target"] = frame["in_target"].astype("Int8")
+    return frame

@@ -1,4 +1,7 @@
-"""One scenario's results, read no further than is needed."""
+"""One scenario's results, read no further than is needed: its selections, sets and cells.
+
+Arrays run over all the replicates, with NaN where there is no answer.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,19 +18,205 @@ from covsel_dist._advice import option
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
 from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
-from covsel_dist.performance.cells import SET_ASIDE, Cell, Effect, SelectedSet, Selection
-from covsel_dist.performance.options import DEFAULTS, Options
-from covsel_dist.performance.results import labels
+from covsel_dist.performance.measures import Replicates, measure_named
+from covsel_dist.performance.results import DEFAULTS, Options, labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
+from covsel_dist.store import extra
 from covsel_dist.store.names import name_in
 from covsel_dist.store.schema import AXES, DONE, FAILED, NO_SELECTION, PENDING, VARIABLES
 
+CRITERIA = ("unconfounded", "includes_target", "equals_target")
+SET_ASIDE = 3  # the status of a replicate that is done, but not common to all the cells
+_COUNTED = {"replicates": DONE, "failed": FAILED, "pending": PENDING, "set_aside": SET_ASIDE}
 Row = dict[str, Any]
 
 _MOST_BYTES = 50_000_000  # of one variable in memory, unless a single cell needs more
 
 
+class Effect(NamedTuple):
+    """What an estimator estimates. Only estimators of one effect are compared."""
+
+    estimand: str
+    contrast: str
+    scale: str
+
+
+@dataclass(eq=False)
+class _Part:
+    """What a selection, a set and a cell share: a method, and a status in each replicate."""
+
+    scenario: ScenarioResults
+    status: Array
+    method: str
+
+    _warning = "selection_warning"
+
+    @property
+    def key(self) -> dict[str, str]:
+        return {"method": self.method}
+
+    def read(self, name: str) -> Array:
+        return self.scenario.read(name, **self.key)
+
+    @property
+    def warned(self) -> Array:
+        ran = (self.status == DONE) | (self.status == FAILED)
+        return ran & self.scenario.has(self._warning, **self.key)
+
+    @cached_property
+    def tally(self) -> dict[str, int]:
+        flags = {name: self.status == code for name, code in _COUNTED.items()}
+        return {name: int(np.count_nonzero(x)) for name, x in flags.items()} | {
+            "warned": int(np.count_nonzero(self.warned))
+        }
+
+
+class Selection(_Part):
+    """One method's selection of all its sets."""
+
+
+@dataclass(eq=False)
+class SelectedSet(_Part):
+    """One of a method's sets."""
+
+    set: str
+
+    @property
+    def key(self) -> dict[str, str]:
+        return {"method": self.method, "set": self.set}
+
+    @cached_property
+    def flags(self) -> Array:
+        """Covariates by replicates: 1 in the set, 0 not, −1 no such result."""
+        return self.read("selected")
+
+    @cached_property
+    def stored(self) -> Array:
+        return np.any(self.flags >= 0, axis=0)
+
+    @property
+    def done(self) -> Array:
+        return (self.status == DONE) & self.stored
+
+    @cached_property
+    def target(self) -> Array:
+        return self.scenario.read("target", set=self.set)
+
+    @cached_property
+    def size(self) -> Array:
+        known = self.done & self.scenario.has_all_covariates
+        return np.where(known, (self.flags == 1).sum(axis=0, dtype=np.int32), np.nan)
+
+    @property
+    def target_size(self) -> float:
+        known = (self.target >= 0).any() and self.scenario.has_all_covariates
+        return float((self.target == 1).sum()) if known else math.nan
+
+    def meets(self, criterion: str) -> Array:
+        """1 where the set meets the criterion, and 0 where it does not."""
+        if criterion == "unconfounded":
+            flag = self.read("unconfounded")
+            return np.where(self.done & (flag >= 0), flag, np.nan)
+        met = (self.flags[self.target == 1] == 1).all(axis=0)
+        if criterion == "equals_target":
+            met &= self.size == self.target_size
+        return np.where(self.done & math.isfinite(self.target_size), met, np.nan)
+
+
+@dataclass(eq=False)
+class Cell(_Part):
+    """One estimator on one method's set. It keeps no results, so a list of cells is small."""
+
+    set: str
+    estimator: str
+
+    _warning = "warning"
+
+    @property
+    def key(self) -> dict[str, str]:
+        return {"method": self.method, "set": self.set, "estimator": self.estimator}
+
+    @property
+    def done(self) -> Array:
+        return self.status == DONE
+
+    @property
+    def mostly_failed(self) -> bool:
+        """If so, it has been judged on the easy replicates only."""
+        return self.tally["failed"] > self.tally["replicates"] + self.tally["set_aside"]
+
+    @property
+    def effect(self) -> Effect:
+        effect = self.scenario.effects[self.estimator]
+        return effect._replace(scale=f"log_{effect.scale}") if self._logged else effect
+
+    @property
+    def effect_spread(self) -> float:
+        """How far the tables' own effects lie from the one that is judged against, as an SD.
+
+        It is 0 unless the run found that the source draws another effect for each table.
+        """
+        recorded = self.scenario.record.get("effects", {}).get(self.estimator, ())
+        if len(recorded) < 3:
+            return 0.0
+        effect, _, spread = recorded
+        return spread / effect if self._logged else spread
+
+    def replicates(self) -> Replicates:
+        """The estimator's answers in the replicates that are done."""
+        scenario, at = self.scenario, {"estimator": self.estimator}
+        truth: Array | float
+        if scenario.has("replicate_effect", **at).any():
+            truth, truth_se = scenario.read("replicate_effect", **at), 0.0
+        else:
+            truth = float(scenario.read("true_effect", **at))
+            truth_se = float(scenario.read("true_effect_se", **at))
+        limits = None
+        if (scenario.has("lower", **self.key) & self.done).any():
+            limits = self._numbers("lower"), self._numbers("upper")
+        found = Replicates(
+            self._numbers("estimate"),
+            self._numbers("se"),
+            truth,
+            truth_se,
+            limits,
+            SCALES[scenario.effects[self.estimator].scale],
+            scenario.options.level,
+        )
+        return found.logged() if self._logged else found
+
+    @property
+    def not_positive(self) -> Array:
+        """Whether each replicate gave a ratio of 0 or less, which has no logarithm."""
+        ratio = SCALES[self.scenario.effects[self.estimator].scale].logarithmic
+        if not ratio:
+            return np.zeros(len(self.status), dtype=bool)
+        return (self.read("status") == DONE) & (self.read("estimate") <= 0)
+
+    def extra(self, names: Sequence[str] | None = None) -> dict[str, Array]:
+        """The estimator's further numbers: those of these names, or all that it gave."""
+        given = self.scenario.has("extra_json", **self.key) & self.done
+        if not given.any():
+            return dict.fromkeys(names or (), np.broadcast_to(np.nan, given.shape))
+        texts = np.where(given, self.read("extra_json").astype(object), "")
+        names = sorted(extra.names_in(texts)) if names is None else names
+        return dict(zip(names, extra.spread(texts, names), strict=True))
+
+    def selected(self) -> SelectedSet:
+        return SelectedSet(self.scenario, self.status, self.method, self.set)
+
+    def _numbers(self, name: str) -> Array:
+        values = self.read(name)
+        return values if self.done.all() else np.where(self.done, values, np.nan)
+
+    @property
+    def _logged(self) -> bool:
+        scale = SCALES[self.scenario.effects[self.estimator].scale]
+        return self.scenario.options.log and scale.logarithmic
+
+
 def scenarios(dataset: xr.Dataset, options: Options = DEFAULTS) -> Iterator[ScenarioResults]:
+    """The results of each scenario in turn."""
     axes = {axis: labels(dataset, axis) for axis in AXES if axis != "replicate"}
     effects = _effects(dataset)
     found = {name: name_in(dataset, name) for name in VARIABLES}
@@ -51,11 +240,14 @@ def _effects(dataset: xr.Dataset) -> dict[str, Effect]:
 
 
 def _applies(status: Array) -> bool:
+    """Whether the study asked for this cell or selection at all."""
     return bool(((status == DONE) | (status == FAILED)).any() or (status[:1] == PENDING).any())
 
 
 @dataclass(eq=False)
 class ScenarioResults:
+    """One scenario's results. It reads a variable when asked, and keeps a bounded part of it."""
+
     dataset: xr.Dataset
     variables: Mapping[str, xr.Variable]  # by their declared names
     axes: Mapping[str, list[str]]
@@ -180,6 +372,7 @@ class ScenarioResults:
 
 
 def _take(variable: xr.Variable, index: Mapping[str, Any], dims: Sequence[str]) -> Array:
+    """A part of a variable in memory, with its axes in this order."""
     loaded = variable.isel(index, missing_dims="ignore").compute()
     # Methods such as Dataset.where spread a variable over axes that it does not have.
     loaded = loaded.isel({axis: 0 for axis in loaded.dims if axis not in dims})
@@ -190,7 +383,19 @@ def _take(variable: xr.Variable, index: Mapping[str, Any], dims: Sequence[str]) 
 
 
 def _present(values: Array) -> Array:
+    """Whether each value is there, and not NaN or empty text."""
     if values.size > 1 and not any(values.strides):
         return np.broadcast_to(_present(values.flat[:1]), values.shape)
     # Dataset.where leaves NaN among texts.
     return ~np.isnan(values) if values.dtype.kind == "f" else (values != "") & (values == values)
+
+
+def largest_mcse(dataset: xr.Dataset, name: str) -> float:
+    """The largest Monte Carlo standard error of a measure over the cells that have one, or NaN.
+
+    That of a percentage is in points.
+    """
+    measure = measure_named(name)
+    cells = (cell for scenario in scenarios(dataset) for cell in scenario.cells())
+    errors = [measure(cell.replicates()).mcse for cell in cells]
+    return float(max((error for error in errors if not math.isnan(error)), default=math.nan))

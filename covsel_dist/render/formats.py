@@ -1,26 +1,74 @@
-"""The output formats by name, and the two that programs read."""
+"""The output formats by name, and three of them: Markdown, CSV and JSON."""
 
 import json
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist.render.latex import as_latex, latex_document
-from covsel_dist.render.markdown import as_markdown, markdown_document
-from covsel_dist.render.table import Sheet
+from covsel_dist.render.table import Entry, Panel, Section, Sheet, printable
 from covsel_dist.render.text import as_text
 
 FORMATS = ("text", "csv", "json", "markdown", "latex")
-DOCUMENT_FORMATS = {"markdown": markdown_document, "latex": latex_document}
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+def as_markdown(sheets: Sequence[Sheet]) -> str:
+    """The tables as Markdown, each under its title and caption."""
+    blocks = []
+    for sheet in sheets:
+        blocks += [f"## {sheet.title}", _escaped(sheet.caption if sheet.panels else sheet.if_empty)]
+        blocks += (block for panel in sheet.panels for block in _table(panel))
+        blocks += (f"**Warning:** {_escaped(warning)}" for warning in sheet.warnings)
+    return "\n\n".join(blocks) + "\n"
+
+
+def markdown_document(title: str, sections: Sequence[Section]) -> str:
+    """Sections of paragraphs and tables as Markdown."""
+    blocks = [f"# {_escaped(title)}"]
+    for section in sections:
+        blocks.append(f"## {_escaped(section.title)}")
+        for part in section.parts:
+            blocks += [_paragraph(part)] if isinstance(part, str) else _table(part)
+    return "\n\n".join(blocks) + "\n"
+
+
+def _table(panel: Panel) -> Iterator[str]:
+    rows = [
+        [*panel.stubs, *(column.heading for column in panel.columns)],
+        *([*line.labels, *map(_inline, line.entries)] for line in panel.shown()),
+    ]
+    lines = ["| " + " | ".join(map(_escaped, row)) + " |" for row in rows]
+    sides = [":--"] * len(panel.stubs) + [":--" if c.words else "--:" for c in panel.columns]
+    lines.insert(1, f"|{'|'.join(sides)}|")
+    yield from [f"### {_escaped(panel.title)}", "\n".join(lines), *map(_escaped, panel.notes)]
+
+
+def _inline(entry: Entry) -> str:
+    return f"{entry.value} ({entry.error})" if entry.error else entry.value
+
+
+def _paragraph(text: str) -> str:
+    """A user's text that starts like an item of a list stays a paragraph."""
+    return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", _escaped(text).strip())
+
+
+def _escaped(text: str) -> str:
+    # An underscore inside a word is not emphasis, and is left readable.
+    text = re.sub(r"[\\`*\[\]|~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", printable(text))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+DOCUMENT_FORMATS = {"markdown": markdown_document, "latex": latex_document}
+
+
 def check_format(format: str, known: Collection[str] = FORMATS) -> None:
+    """Refuse a format that is not among those known."""
     if format not in list(known):
         raise CovselError(f"There is no format '{format}'. {suggest(str(format), known)}")
 
@@ -42,6 +90,7 @@ def formatted(
 
 
 def as_csv(frame: pd.DataFrame, **options: Any) -> str:
+    """The frame as CSV, in which no text can run as a spreadsheet's formula."""
     frame = frame.rename(columns=inert)
     for name in frame.columns:
         if not pd.api.types.is_numeric_dtype(frame[name]):

@@ -49,6 +49,7 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_page(path: str | os.PathLike[str], html: str) -> None:
+    """Write a page, replacing only an HTML file."""
     check_page_path(path)
     with replacing(path) as stream:
         stream.write(html.encode(errors="replace"))

@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from rich.cells import cell_len
 
 from covsel_dist.render.table import SUBSCRIPTED, printable
 
@@ -50,7 +52,7 @@ _RC: dict[Any, Any] = {
 @contextmanager
 def styled() -> Iterator[None]:
     """Draw and save inside this. It also works as a decorator: `@styled()`."""
-    with mpl.rc_context(_RC):
+    with mpl.rc_context(_RC), np.errstate(all="ignore"):  # wild estimates overflow a log scale
         yield
 
 
@@ -67,6 +69,7 @@ def series(index: int) -> dict[str, Any]:
 def shortened(text: object, most: int) -> str:
     """A user's text on one line, with its middle left out if it is long."""
     text = " ".join(printable(text).split())
+    most = most * len(text) // max(cell_len(text), len(text), 1)  # some letters are twice as wide
     return f"{text[: most // 2]}…{text[-(most - 1) // 2 :]}" if len(text) > most else text
 
 
@@ -112,6 +115,6 @@ def _saved(figure: Figure, **options: Any) -> tuple[bytes, str]:
     for one in caught:
         if glyph := re.match(r"Glyph (\d+) ", str(one.message)):
             lacking.append(chr(int(glyph[1])))
-        else:
+        elif "constrained_layout" not in str(one.message):  # crowding, which the figure shows
             warnings.warn(one.message, stacklevel=3)
     return image.getvalue(), "" if options["format"] == "svg" else "".join(dict.fromkeys(lacking))

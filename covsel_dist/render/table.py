@@ -12,17 +12,23 @@ SUBSCRIPTED = re.compile(r"\b([XQZ])_(TY?|Y|\d+|t)\b")  # the labels of sets, su
 
 
 class Entry(NamedTuple):
+    """One cell of a table, as text."""
+
     value: str = ""
     error: str = ""  # the Monte Carlo standard error, to the same digit
 
 
 class Column(NamedTuple):
+    """The heading of a column, and how its entries are set."""
+
     heading: str
     group: str = ""  # a heading over adjacent columns
     words: bool = False  # text to read, not a figure
 
 
 class Line(NamedTuple):
+    """One line of a table: its labels, and then its entries."""
+
     labels: Sequence[str]
     entries: Sequence[Entry]
 
@@ -65,6 +71,8 @@ class Panel:
 
 @dataclass(frozen=True)
 class Sheet:
+    """A whole table: its title, caption and panels."""
+
     title: str
     caption: str
     panels: Sequence[Panel] = field(default_factory=list)
@@ -80,7 +88,7 @@ class Section(NamedTuple):
 
 
 def figure(value: float, mcse: float) -> Entry:
-    """Round to the error's first digit, or to its second if the first is 1 or 2."""
+    """A figure rounded to its error's first digit, or to its second if the first is 1 or 2."""
     if not math.isfinite(value):
         return Entry(MISSING if math.isnan(value) else str(value))
     if not 0 < mcse < math.inf:
@@ -103,6 +111,7 @@ def percentage(value: float, mcse: float, replicates: int) -> Entry:
 
 
 def exact(value: float) -> Entry:
+    """A number that has no Monte Carlo error, such as a count."""
     return Entry(MISSING if math.isnan(value) else f"{value:,.10g}")
 
 

@@ -13,6 +13,7 @@ _FOR_FIGURES = 36  # columns that labels must leave
 
 
 def as_text(sheets: Sequence[Sheet], width: int | None = None) -> str:
+    """The tables as plain text, of this width or else the terminal's."""
     width = width or min(max(shutil.get_terminal_size((100, 24)).columns, 80), 100)
     blocks = []
     for sheet in sheets:

@@ -8,14 +8,13 @@ import pandas as pd
 
 from covsel_dist._advice import option
 from covsel_dist._errors import counted, listing
+from covsel_dist.performance.measures import OWN_LEVEL
 from covsel_dist.performance.plausibility import MANY_TIMES, implausible_se
-from covsel_dist.performance.replicates import OWN_LEVEL
 from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.performance.scenario import Row
-from covsel_dist.reporting.layouts.effects import effect_name
-from covsel_dist.reporting.layouts.panels import Rows, distinct, grouped, records
+from covsel_dist.reporting.entries import Rows, distinct, effect_name, grouped, records
 
-_LOSSES = {
+_SHORTFALLS = {
     "pending": "Still pending",
     "failed": "Failed, and left out of the figures",
     "warned": "Gave a warning",
@@ -125,13 +124,13 @@ def _nothing_in_common(rows: Rows) -> Iterator[str]:
         )
 
 
-def losses(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+def shortfalls(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     """How many selections and estimates are pending, failed or in doubt, over the whole study."""
     estimates = tables["estimation"]
     selections = tables["sizes"].drop_duplicates(["scenario", "method"])
     planned = int(estimates[["replicates", "failed", "pending", "set_aside"]].to_numpy().sum())
     said = []
-    for column, what in _LOSSES.items():
+    for column, what in _SHORTFALLS.items():
         selected, estimated = (int(np.sum(x.get(column, 0))) for x in (selections, estimates))
         counts = [counted(selected, "selection")] * bool(selected)
         counts += [f"{counted(estimated, 'estimate')}, of {planned:,}"] * bool(estimated)

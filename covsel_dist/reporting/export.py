@@ -14,10 +14,8 @@ import xarray as xr
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, suggest
-from covsel_dist.performance.cells import CRITERIA
-from covsel_dist.performance.factors import with_factors
-from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario
-from covsel_dist.performance.scenario import ScenarioResults, scenarios
+from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario, with_factors
+from covsel_dist.performance.scenario import CRITERIA, ScenarioResults, scenarios
 from covsel_dist.render.files import local_path, replacing
 from covsel_dist.render.formats import as_csv
 from covsel_dist.store.schema import DONE, FAILED, PENDING
@@ -155,6 +153,7 @@ def export(
 
 
 def csv_pieces(dataset: xr.Dataset, table: str) -> Iterator[str]:
+    """The table as CSV, in pieces that fit in memory."""
     for number, piece in enumerate(_pieces(dataset, table)):
         yield as_csv(piece, header=number == 0, na_rep="NA")
 

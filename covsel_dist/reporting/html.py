@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from covsel_dist.numerics.forks import in_parallel
 from covsel_dist.performance.measures import coverage, mse
-from covsel_dist.performance.options import DEFAULTS, Options
 from covsel_dist.performance.results import (
+    DEFAULTS,
+    Options,
     Results,
     as_dataset,
     factors_by_scenario,
@@ -23,9 +24,9 @@ from covsel_dist.performance.summaries import DIAGNOSTICS, TABLES, ranking_witho
 from covsel_dist.render.files import replacing
 from covsel_dist.render.page import check_page_path, embed, render
 from covsel_dist.reporting import ademp, findings, paper
-from covsel_dist.reporting.ademp.data import equations_of
-from covsel_dist.reporting.cautions import cautions, losses
-from covsel_dist.reporting.headline import headline
+from covsel_dist.reporting.ademp import equations_of
+from covsel_dist.reporting.cautions import cautions, shortfalls
+from covsel_dist.reporting.findings import headline
 from covsel_dist.reporting.layouts import COMMON_NOTE, lay_out
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, column_count, nested_loop
 from covsel_dist.reporting.plots.panels import CannotPlot, Quantity, styles
@@ -96,6 +97,7 @@ def write_report(
     options: Options = DEFAULTS,
     progress: Callable[[float], object] = lambda share: None,
 ) -> None:
+    """As `report`, for a dataset. `progress` is told the share of the plots that is drawn."""
     check_page_path(output)
     with replacing(output) as stream:
         tables = summary_frames(dataset, list(TABLES), options, diagnose=True)
@@ -111,7 +113,7 @@ def write_report(
             attrs=dataset.attrs,
             headline=headline(tables, ranking, told),
             aims=ademp.stated_aims(dataset),
-            warnings=[*cautions(tables[DIAGNOSTICS]), *losses(tables)],
+            warnings=[*cautions(tables[DIAGNOSTICS]), *shortfalls(tables)],
             notes=[COMMON_NOTE] * options.common,
             leaders=findings.leaders(ranking, tables["estimation"]),
             winners=findings.winners(ranking),

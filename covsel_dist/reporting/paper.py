@@ -11,13 +11,12 @@ import xarray as xr
 
 from covsel_dist._advice import either
 from covsel_dist._errors import CovselError
-from covsel_dist.performance.cells import CRITERIA
 from covsel_dist.performance.results import Results, as_dataset
-from covsel_dist.performance.scenario import Row
+from covsel_dist.performance.scenario import CRITERIA, Row
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Column, Entry, Line, Panel, Sheet, exact, figure
-from covsel_dist.reporting.layouts.panels import grouped, heading, records
+from covsel_dist.reporting.entries import grouped, heading, records
 
 _THEIR_REPLICATES = 1000
 _FACTORS = ["covariates", "outcome", "n"]
@@ -86,12 +85,14 @@ def compare(results: Results, *, format: str | None = None) -> pd.DataFrame | st
 
 
 def published(name: str) -> pd.DataFrame:
+    """One of the paper's tables, with our ids of its scenarios."""
     with files("covsel_dist.reporting").joinpath("published", f"{name}.csv").open() as stream:
         frame = pd.read_csv(stream)
     return frame.assign(scenario=frame[_FACTORS].astype(str).agg("-".join, axis=1))
 
 
 def comparison(dataset: xr.Dataset) -> pd.DataFrame:
+    """The figures that the results share with the paper. It is an error if there are none."""
     cells = paired_cells(summary_frames(dataset, ["selection", "estimation"]))
     if cells.empty:
         running = either("'covsel run paper'", 'run("paper")')
@@ -103,6 +104,8 @@ def comparison(dataset: xr.Dataset) -> pd.DataFrame:
 
 
 def paired_cells(ours: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each published figure that our summaries have too."""
+
     def pairs(name: str, table: str, last: str) -> Iterator[tuple[Any, Any]]:
         key = ["scenario", "method", "set", last]
         found = {tuple(row[k] for k in key): row for row in ours[table].to_dict("records")}
@@ -187,6 +190,8 @@ def comparison_text(dataset: xr.Dataset, format: str, misses_only: bool = False)
 
 
 def tally_sheet(cells: pd.DataFrame) -> Sheet:
+    """The table of how many figures of each kind agree with the paper."""
+
     def panel(title: str, stub: str, groups: dict[str, pd.Series]) -> Panel:
         lines = [
             Line([name], [exact(len(ok)), exact(int(ok.sum())), Entry(f"{100 * ok.mean():.1f}")])
@@ -206,6 +211,8 @@ def tally_sheet(cells: pd.DataFrame) -> Sheet:
 
 
 def cell_sheet(cells: pd.DataFrame) -> Sheet:
+    """The table of each figure beside the paper's."""
+
     def line(row: Row) -> Line:
         digits = 1 if row["measure"] in CRITERIA or row["measure"] == "median_size" else 3
         gap = figure(row["difference"], row["difference_mcse"])

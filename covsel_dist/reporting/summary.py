@@ -10,10 +10,15 @@ import xarray as xr
 
 from covsel_dist._advice import either, option
 from covsel_dist._errors import CovselError
-from covsel_dist.performance.factors import with_factors
 from covsel_dist.performance.measures import MEASURES, measure_named
-from covsel_dist.performance.options import DEFAULTS, Options
-from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario
+from covsel_dist.performance.results import (
+    DEFAULTS,
+    Options,
+    Results,
+    as_dataset,
+    factors_by_scenario,
+    with_factors,
+)
 from covsel_dist.performance.summaries import DIAGNOSTICS, TABLES, summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Sheet

@@ -13,8 +13,8 @@ from support.datasets import fail, made, row
 from covsel_dist._errors import CovselError
 from covsel_dist.performance import measures, monte_carlo
 from covsel_dist.performance import scenario as source
-from covsel_dist.performance.precision import largest_mcse
-from covsel_dist.performance.replicates import Replicates
+from covsel_dist.performance.measures import Replicates
+from covsel_dist.performance.scenario import largest_mcse
 from covsel_dist.performance.summaries import TABLES
 from covsel_dist.reporting.summary import summarize
 from covsel_dist.store.schema import NOT_APPLICABLE, PENDING

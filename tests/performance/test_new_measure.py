@@ -7,7 +7,7 @@ from support.datasets import one_cell, row, words
 import covsel_dist
 from covsel_dist.performance.measures import MEASURES, measure
 from covsel_dist.performance.monte_carlo import mean
-from covsel_dist.performance.precision import largest_mcse
+from covsel_dist.performance.scenario import largest_mcse
 from covsel_dist.reporting.ademp import describe
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from support.datasets import fail, made
 
 from covsel_dist.performance.summaries import TABLES, summary_frames
-from covsel_dist.reporting.findings import winners
-from covsel_dist.reporting.headline import headline
+from covsel_dist.reporting.findings import headline, winners
 from covsel_dist.store.schema import NOT_APPLICABLE, PENDING
 
 

@@ -13,10 +13,10 @@ from covsel_dist.design.equations.copula import Correlation
 from covsel_dist.design.equations.evaluate import without_noise
 from covsel_dist.design.equations.expression import Expression, Name, names_in
 from covsel_dist.design.equations.model import StructuralModel
+from covsel_dist.design.equations.pitfalls import pitfalls_in_equations
 from covsel_dist.design.equations.scope import Scope
 from covsel_dist.design.locations import Entry, LocatedError
-from covsel_dist.design.pitfalls.in_equations import pitfalls_in_equations
-from covsel_dist.design.pitfalls.in_tables import pitfalls_in_table
+from covsel_dist.design.sources.pitfalls import pitfalls_in_table
 from covsel_dist.design.sources.sampling import SamplingDesign
 from covsel_dist.design.sources.source import Context, Data, Overlap, Source
 from covsel_dist.design.truth.effects import (

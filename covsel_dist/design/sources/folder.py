@@ -23,8 +23,8 @@ from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.locations import LocatedError, at
-from covsel_dist.design.pitfalls.in_tables import pitfalls_in_table
 from covsel_dist.design.sources.files import Keys, unreserved
+from covsel_dist.design.sources.pitfalls import pitfalls_in_table
 from covsel_dist.design.sources.pooling import Level
 from covsel_dist.design.sources.ready_table import OWN_KEYS, TableReader
 from covsel_dist.design.sources.source import TASK_BYTES, Context, Data, Overlap, Source, stacked

@@ -16,7 +16,7 @@ from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.expression import is_reserved
 from covsel_dist.design.equations.model import MOST_ARMS
 from covsel_dist.design.locations import at
-from covsel_dist.design.pitfalls.in_tables import pitfalls_in_table
+from covsel_dist.design.sources.pitfalls import pitfalls_in_table
 from covsel_dist.design.sources.sampling import check_keys
 from covsel_dist.design.sources.source import Context, Data, Overlap, Source, stacked
 from covsel_dist.design.truth.effects import (

@@ -12,7 +12,7 @@ from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, listing
 from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.model import MOST_ARMS
-from covsel_dist.design.pitfalls.in_files import answers_among_covariates, evidence_of_swap
+from covsel_dist.design.sources.pitfalls import answers_among_covariates, evidence_of_swap
 from covsel_dist.design.sources.pooling import PooledColumn
 from covsel_dist.design.sources.ready_table import ReadyTable, TableReader
 from covsel_dist.design.sources.source import Data, Overlap

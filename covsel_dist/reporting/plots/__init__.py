@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 from covsel_dist._advice import option
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist.performance.measures import MEASURES, bias, mse
-from covsel_dist.performance.options import Options
-from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario
+from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
 from covsel_dist.reporting.plots.panels import Quantity

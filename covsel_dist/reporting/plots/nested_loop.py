@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from covsel_dist.render.style import GREY, PALETTE, new_figure, plain, shortened, styled, with_set
-from covsel_dist.reporting.layouts.effects import scale_name
+from covsel_dist.reporting.entries import scale_name
 from covsel_dist.reporting.plots import panels
 from covsel_dist.reporting.plots.panels import Quantity
 from covsel_dist.store.schema import NO_SELECTION

@@ -14,8 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from covsel_dist._errors import CovselError
-from covsel_dist.performance.measures import Measure
-from covsel_dist.performance.replicates import OWN_LEVEL
+from covsel_dist.performance.measures import OWN_LEVEL, Measure
 from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.render.style import new_figure, plain, series
 
@@ -46,6 +45,7 @@ class CannotPlot(CovselError):
 
 
 def plottable(frame: pd.DataFrame, column: str, what: str) -> pd.DataFrame:
+    """The rows with a finite figure in this column. Raises `CannotPlot` if there are none."""
     lost = bool(((frame["replicates"] == 0) & (frame["failed"] > 0)).any())
     frame = frame[np.isfinite(frame[column].to_numpy(float))]
     frame.attrs["lost"] = lost
@@ -55,6 +55,7 @@ def plottable(frame: pd.DataFrame, column: str, what: str) -> pd.DataFrame:
 
 
 def check_size(count: int, most: int = MOST_PANELS, what: str = "panels") -> None:
+    """Refuse a plot that would be too large to read."""
     if count > most:
         raise CannotPlot(
             f"This plot would have {count:,} {what}, and the limit is {most}. Choose a part "
@@ -74,6 +75,7 @@ def grid(
 
 
 def title(ax: Axes, *parts: str, most: int = 44) -> None:
+    """Set a panel's title from users' labels, wrapped to fit."""
     text = ", ".join(plain(part, most) for part in parts if part)
     ax.set_title(
         "\n".join(textwrap.wrap(text, most, break_long_words=False, break_on_hyphens=False)),
@@ -83,6 +85,7 @@ def title(ax: Axes, *parts: str, most: int = 44) -> None:
 
 
 def footnote(figure: Figure, text: str) -> None:
+    """Set a note under the figure, in lines of even length."""
     text = " ".join(text.split())
     room = int(figure.get_figwidth() * 16)
     even = len(text) // math.ceil(len(text) / room) + 10
@@ -91,10 +94,12 @@ def footnote(figure: Figure, text: str) -> None:
 
 
 def styles(labels: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A colour and a marker for each label."""
     return {label: series(k) for k, label in enumerate(dict.fromkeys(labels))}
 
 
 def legend(figure: Figure, entries: Mapping[str, Mapping[str, Any]]) -> None:
+    """Set a legend above the panels, from each label's look."""
     names = [plain(label, 30) for label in entries]
     handles = [Line2D([], [], **{"linestyle": "none", **style}) for style in entries.values()]
     across = int(figure.get_figwidth() / (0.65 + 0.075 * max(map(len, names))))
@@ -115,6 +120,7 @@ def wants_log(shown: Quantity, panels: Iterable[pd.DataFrame]) -> bool:
 
 
 def scale(axis: Axis, logged: bool, values: pd.Series) -> None:
+    """Make an axis linear or logarithmic, with ticks that suit these values."""
     if not logged:
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         return
@@ -129,7 +135,7 @@ def scale(axis: Axis, logged: bool, values: pd.Series) -> None:
 
 
 def basis(frame: pd.DataFrame) -> str:
-    """What the figures rest on."""
+    """A sentence on the replicates that the figures rest on."""
     low, high = int(frame["replicates"].min()), int(frame["replicates"].max())
     span = f"{high:,}" if low == high else f"{low:,} to {high:,}"
     failed = ", without those that failed" if frame["failed"].any() else ""

@@ -12,8 +12,7 @@ from matplotlib.patches import Rectangle
 
 from covsel_dist._covariates import Array
 from covsel_dist.render.style import plain, set_name, styled
-from covsel_dist.reporting.layouts.panels import heading
-from covsel_dist.reporting.layouts.sets import tabulated_sets
+from covsel_dist.reporting.entries import heading, tabulated_sets
 from covsel_dist.reporting.plots import panels
 
 _SHADES = LinearSegmentedColormap.from_list("share", ["#FAFCFE", "#8FC1E3", "#0A67A3"])
@@ -22,6 +21,7 @@ _MOST_COVARIATES = 24
 
 @styled()
 def selection_rates(frame: pd.DataFrame) -> Figure:
+    """A heat map of how often each set meets each criterion."""
     panels.plottable(frame, "percent", "selections that can be judged")
     # What is unknown keeps its place, marked by a number that no percentage can be.
     unknown = frame["unknown"] > 0
@@ -52,11 +52,12 @@ def selection_rates(frame: pd.DataFrame) -> Figure:
 
 @styled()
 def covariate_frequencies(frame: pd.DataFrame) -> Figure:
+    """A heat map of how often each set holds each covariate."""
     frame = panels.plottable(frame, "percent", "selections")
     frame = frame[frame["set"].isin(tabulated_sets(frame["set"]))]
     facets = list(frame.groupby(["scenario", "method"], sort=False))
     panels.check_size(len(facets))
-    shown = [_foremost(rows) for _, rows in facets]
+    shown = [_covariates_to_show(rows) for _, rows in facets]
     # Panels twice as wide as usual are rare enough to be set in smaller type.
     usual = max(np.median([len(names) for names in shown]), max(map(len, shown)) / 1.6)
     width, longest = 0.6 + 0.3 * max(usual, 7), max(len(name) for names in shown for name in names)
@@ -86,7 +87,7 @@ def covariate_frequencies(frame: pd.DataFrame) -> Figure:
     return figure
 
 
-def _foremost(rows: pd.DataFrame) -> list[str]:
+def _covariates_to_show(rows: pd.DataFrame) -> list[str]:
     """The covariates to show, in the study's order: the targets', then the most often selected."""
     rank = rows["percent"] + 1000 * rows["in_target"].astype(float).fillna(0)
     best = rank.groupby(rows["covariate"], sort=False).max()

@@ -6,11 +6,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covsel_dist.performance.options import Options
-from covsel_dist.performance.replicates import Replicates
+from covsel_dist.performance.measures import Replicates
+from covsel_dist.performance.results import Options
 from covsel_dist.performance.scenario import scenarios
 from covsel_dist.render.style import VERMILION, plain, shortened, styled, with_set
-from covsel_dist.reporting.layouts.panels import entry, records
+from covsel_dist.reporting.entries import entry, records
 from covsel_dist.reporting.plots import panels
 
 _COVERS = "#8FC1E3"  # much lighter than the colour of a miss, so the two differ in print too
@@ -20,7 +20,10 @@ _KEY = ["scenario", "method", "set", "estimator"]
 
 @styled()
 def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int = 48) -> Figure:
-    """With more cells than `room`, it shows one set, and then one estimator."""
+    """A panel of ranked intervals for each cell.
+
+    With more cells than `room`, it shows one set, and then one estimator.
+    """
     frame = panels.plottable(frame, "coverage", "intervals for a known effect")
     omitted = []
     for column in ("set", "estimator"):

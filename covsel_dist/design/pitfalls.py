@@ -1,21 +1,17 @@
-"""Parts of a study that do nothing, or that work against the comparison it is for."""
-
-from __future__ import annotations
+"""Warnings of a study that is legal, but has parts that do nothing or that spoil its comparison."""
 
 import inspect
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from covsel_dist._errors import listing, suggest
 from covsel_dist._methods import Method
+from covsel_dist.design.builder import ScenarioBuilder
+from covsel_dist.design.contents import Study
 from covsel_dist.design.grid import Factors, factor_named, factors_in, matches
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.estimation.estimands import ESTIMANDS
-
-if TYPE_CHECKING:
-    from covsel_dist.design.builder import ScenarioBuilder
-    from covsel_dist.design.study import Study
 
 _FEWEST_EXPECTED = 3  # rows in an arm; one table in twenty then has none
 
@@ -23,6 +19,7 @@ _FEWEST_EXPECTED = 3  # rows in an arm; one table in twenty then has none
 def pitfalls_in_study(
     study: Study, builder: ScenarioBuilder, points: Mapping[str, Factors]
 ) -> Iterator[str]:
+    """Every warning about the study's design, grid and methods."""
     scenarios, file = list(study.scenarios.values()), study.file.name
     yield from _confounding(scenarios)
     for warning, labels in builder.warnings.items():
@@ -47,6 +44,7 @@ def pitfalls_in_study(
 
 
 def _confounding(scenarios: list[Scenario]) -> Iterator[str]:
+    """Warnings where the full set of covariates is not known to give unconfoundedness."""
     verdicts = {
         s.id: s.target_sets.unconfounded("X", s.source.names)
         for s in scenarios
@@ -92,7 +90,7 @@ def _configured(study: Study) -> Iterator[tuple[str, Method, Mapping[str, Any]]]
 def _factors_not_passed(
     study: Study, builder: ScenarioBuilder, points: Mapping[str, Factors]
 ) -> Iterator[str]:
-    """A generator is given the factors that it has arguments for, and other functions are not."""
+    """Warnings of a setting that seems meant to be a factor, and is not."""
     names = {name for factors in points.values() for name in factors}
     for place, method, settings in _configured(study):
         for key, name in ((key, factor_named(value)) for key, value in settings.items()):
@@ -122,6 +120,7 @@ def _passed(study: Study, points: Mapping[str, Factors]) -> set[str]:
 def _idle_factors(
     study: Study, builder: ScenarioBuilder, points: Mapping[str, Factors]
 ) -> Iterator[str]:
+    """Warnings of a factor that changes nothing, and of two scenarios that are alike."""
     scenarios, idle = list(study.scenarios.values()), []
     whole, passed = len(scenarios) == len(points), _passed(study, points)
     written = repr(study.document.model_dump(exclude={"grid", "id", "title", "aims"}))
@@ -149,6 +148,7 @@ def _idle_factors(
 
 
 def _estimators(study: Study) -> Iterator[str]:
+    """Warnings of an estimator that runs on no set, or whose label names another estimand."""
     run = {label for s in study.scenarios.values() for _, _, label in study.cells(s)}
     for label, table in study.document.estimators.items():
         estimator, place = study.estimators.get(label), f"estimators.{label}"

@@ -1,25 +1,37 @@
-"""The rows that set cells against one another on the same data."""
+"""Methods set against one another: paired differences, rankings, and standing over scenarios."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.performance.cells import CRITERIA, Cell, Effect, SelectedSet
-from covsel_dist.performance.measures import MEASURES
+from covsel_dist.performance.measures import MEASURES, coverage
 from covsel_dist.performance.monte_carlo import (
     Measured,
     capped_excess,
     known,
     mean,
     precision_gain,
+    ratio_of_means,
+    root,
 )
-from covsel_dist.performance.scenario import Row, ScenarioResults
+from covsel_dist.performance.results import oracles
+from covsel_dist.performance.scenario import (
+    CRITERIA,
+    Cell,
+    Effect,
+    Row,
+    ScenarioResults,
+    SelectedSet,
+)
 from covsel_dist.selection.algorithms import ONE_SET
 from covsel_dist.store.schema import FAILED, NO_SELECTION
+
+_KEY = (*Effect._fields, "method", "set", "estimator")
+_SUMMED = ("replicates", "failed", "pending", "warned", "set_aside", "mostly_failed", "wins")
 
 
 def between_methods(scenario: ScenarioResults, baseline: str | None = None) -> Iterator[Row]:
@@ -39,7 +51,7 @@ def between_methods(scenario: ScenarioResults, baseline: str | None = None) -> I
 
 
 def _comparable(first: Cell | SelectedSet, second: Cell | SelectedSet) -> bool:
-    """Sets of one name. A method that has one set only meets each of another's."""
+    """Whether two are compared: if their sets have one name, or a method has only one set."""
     if first.set == second.set:
         return True
     return isinstance(first, Cell) and any(
@@ -96,6 +108,7 @@ def _paired(
 
 @np.errstate(over="ignore", invalid="ignore")
 def squared_errors(cell: Cell) -> Array:
+    """A cell's squared error in each replicate."""
     return cell.replicates().errors ** 2
 
 
@@ -120,3 +133,95 @@ def ranking(scenario: ScenarioResults, without: Collection[str] = ()) -> Iterato
             row |= tested.columns("capped_excess")
             row |= {"critical_excess": needed, "clearly_behind": bool(tested.value > needed)}
             yield row | excess.columns("excess") | cell.tally
+
+
+def standings(scenario: ScenarioResults) -> Iterator[Row]:
+    """Each cell's RMSE over the lowest of those that estimate its effect in this scenario."""
+    told, effects = oracles(scenario.dataset), dict[Effect, dict[Cell, float]]()
+    for cell in scenario.cells():
+        effects.setdefault(cell.effect, {})[cell] = mean(squared_errors(cell)).value
+    for mse in effects.values():
+        best = min(
+            mse, key=lambda c: (math.isnan(mse[c]), c.method in told, c.mostly_failed, mse[c])
+        )
+        lowest = squared_errors(best)
+        for cell in mse:
+            competes = cell.method not in told and cell.mostly_failed == best.mostly_failed
+            yield {
+                **cell.key,
+                **cell.effect._asdict(),
+                **cell.tally,
+                "level": scenario.options.level,
+                "design": repr(scenario.record.get("design") or scenario.id),
+                "mostly_failed": cell.mostly_failed,
+                "wins": competes and mse[cell] == mse[best],
+                "relative_rmse": root(ratio_of_means(squared_errors(cell), lowest)),
+                "coverage": coverage(cell.replicates()),
+                "seconds": _seconds(cell),
+            }
+
+
+def _seconds(cell: Cell) -> Measured:
+    """The time to select and then to estimate."""
+    seconds = cell.read("seconds").astype(float)
+    if cell.method != NO_SELECTION:
+        seconds += cell.scenario.read("selection_seconds", method=cell.method)
+    return mean(seconds[cell.done])
+
+
+def across_scenarios(rows: list[Row]) -> list[Row]:
+    """A row for each cell, effect by effect, with the lowest typical error first."""
+    cells: dict[tuple[str, ...], list[Row]] = {}
+    for row in rows:
+        cells.setdefault(tuple(row[name] for name in _KEY), []).append(row)
+    effects = list(dict.fromkeys(key[: len(Effect._fields)] for key in cells))
+
+    def order(row: Row) -> tuple[int, bool, float]:
+        effect = tuple(row[name] for name in Effect._fields)
+        error = np.nan_to_num(row["relative_rmse"], nan=math.inf)
+        return effects.index(effect), row["mostly_failed"] > 0, error
+
+    return sorted(map(_combined, cells.values()), key=order)
+
+
+def _combined(rows: Sequence[Row]) -> Row:
+    """One cell's row of the table "overall", from its rows in the scenarios."""
+    errors, coverages = _figures(rows, "relative_rmse"), _figures(rows, "coverage")
+    designs = {row["scenario"]: row["design"] for row in rows}
+    worst = max(errors, key=lambda id: errors[id].value, default="")
+    return {
+        **{name: rows[0][name] for name in (*_KEY, "level")},
+        **{name: sum(row[name] for row in rows) for name in _SUMMED},
+        "scenarios": len(errors),
+        **_geometric_mean(errors, designs).columns("relative_rmse"),
+        **errors.get(worst, Measured()).columns("worst_relative_rmse"),
+        "worst_scenario": worst,
+        **_mean(coverages, designs).columns("coverage"),
+        **min(coverages.values(), default=Measured()).columns("worst_coverage"),
+        **_mean(_figures(rows, "seconds"), designs).columns("seconds"),
+    }
+
+
+def _figures(rows: Sequence[Row], name: str) -> dict[str, Measured]:
+    return {row["scenario"]: row[name] for row in rows if not math.isnan(row[name].value)}
+
+
+def _mean(figures: Mapping[str, Measured], designs: Mapping[str, str]) -> Measured:
+    """The mean over scenarios, whose errors are independent unless they have one design.
+
+    Those share their tables, so their errors are added, which is the most that they can give.
+    """
+    if not figures:
+        return Measured()
+    errors: dict[str, float] = {}
+    for id, figure in figures.items():
+        errors[designs[id]] = errors.get(designs[id], 0.0) + figure.mcse
+    total = sum(figure.value for figure in figures.values())
+    return Measured(total / len(figures), math.hypot(*errors.values()) / len(figures))
+
+
+@np.errstate(all="ignore")
+def _geometric_mean(figures: Mapping[str, Measured], designs: Mapping[str, str]) -> Measured:
+    logs = {id: Measured(np.log(x), np.divide(mcse, x)) for id, (x, mcse) in figures.items()}
+    logged = _mean(logs, designs)
+    return Measured(np.exp(logged.value), np.exp(logged.value) * logged.mcse)

@@ -21,6 +21,7 @@ _FLAT = {"cut", "floor", "round", "sign", "min", "max", "if"} | {
 
 
 def pitfalls_in_equations(model: StructuralModel, trial: Mapping[str, Array]) -> Iterator[str]:
+    """Warnings of terms that are constant or cancel out, and of an unordered outcome."""
     equations, places = dict(model.equations), dict(model.places)
     if model.outcome_with_treatment is not None:
         equations = {name: e for name, e in equations.items() if name not in model.outcomes}
@@ -40,6 +41,7 @@ def pitfalls_in_equations(model: StructuralModel, trial: Mapping[str, Array]) ->
 
 
 def _idle_parts(node: Expression, trial: Mapping[str, Array]) -> list[str]:
+    """The innermost parts of an expression that are constant, or in which a variable cancels."""
     if not isinstance(node, Call):
         return []
     if found := [problem for arg in node.args for problem in _idle_parts(arg, trial)]:
@@ -60,6 +62,7 @@ def _idle_parts(node: Expression, trial: Mapping[str, Array]) -> list[str]:
 
 
 def _ignores(node: Call, name: str, trial: Mapping[str, Array]) -> bool:
+    """Whether shuffling a variable leaves the expression's values as they were."""
     shuffled = {**trial, name: np.random.default_rng(0).permutation(trial[name])}
     before, after = _value(node, trial), _value(node, shuffled)
     # Rounding error goes by the size of what was added up, not of what is left.

@@ -1,1 +1,0 @@
-"""Designs that are legal, but surely not what was meant. Each gives a warning."""

@@ -1,0 +1,336 @@
+"""The summary tables as data frames: the rows that a scenario gives, and each table's columns."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from covsel_dist._advice import option
+from covsel_dist._covariates import Array
+from covsel_dist._errors import CovselError, suggest
+from covsel_dist.performance import comparisons
+from covsel_dist.performance.measures import MEASURES, Replicates
+from covsel_dist.performance.monte_carlo import Measured, known, mean, median, percent, spread
+from covsel_dist.performance.plausibility import evidence_on_se
+from covsel_dist.performance.results import DEFAULTS, Options, is_own_function, labels
+from covsel_dist.performance.scenario import CRITERIA, Cell, Row, ScenarioResults, scenarios
+from covsel_dist.store.causes import like
+from covsel_dist.store.schema import DONE, FAILED
+
+
+def _measure_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """For each cell, every performance measure and the counts behind it."""
+    return map(_measured, scenario.cells())
+
+
+def _extra_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """For each cell, a summary of each further number that its estimator returned."""
+    for cell in scenario.cells():
+        for name, numbers in cell.extra().items():
+            numbers = known(numbers)
+            yield {
+                **cell.key,
+                "extra": name,
+                **mean(numbers).columns("mean"),
+                **spread(numbers).columns("sd"),
+                **median(numbers).columns("median"),
+                "min": numbers.min() if len(numbers) else math.nan,
+                "max": numbers.max() if len(numbers) else math.nan,
+                **cell.tally,
+                "replicates": len(numbers),
+            }
+
+
+def _measured(cell: Cell) -> Row:
+    replicates, done = cell.replicates(), cell.done
+    row: Row = cell.key | cell.effect._asdict() | cell.tally | _truth(replicates)
+    for name, measure in MEASURES.items():
+        row |= measure(replicates).columns(name)
+    return row | {
+        "missing_se": int(np.isnan(replicates.standard_errors[done]).sum()),
+        "missing_interval": int((np.isnan(replicates.limits[0]) & done).sum()),
+        "missing_truth": int((np.isnan(replicates.truth) & done).sum()),
+        "own_intervals": int(replicates.gave_limits.sum()),
+        "level": replicates.level,
+        "clipped": int((cell.read("clipped")[done] > 0).sum()),
+        "median_size": float(median(cell.selected().size).value),
+        "not_positive": int(cell.not_positive.sum()),
+        "effect_spread": cell.effect_spread,
+        "own_function": is_own_function(cell.scenario.dataset, "estimator", cell.estimator),
+        **evidence_on_se(replicates),
+    }
+
+
+def _truth(replicates: Replicates) -> Row:
+    """Where each replicate has its own true effect, their mean and standard deviation."""
+    truths = np.atleast_1d(replicates.truth)
+    return {
+        "true_effect": float(mean(truths).value),
+        "true_effect_se": replicates.truth_se,
+        "true_effect_sd": float(spread(truths).value) if len(truths) > 1 else 0.0,
+    }
+
+
+def _criterion_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """For each selected set, how often it meets each criterion."""
+    for selected in scenario.selected_sets():
+        for criterion in CRITERIA:
+            met = selected.meets(criterion)
+            done, judged, count = selected.tally["replicates"], len(known(met)), np.nansum(met)
+            yield {
+                **selected.key,
+                "criterion": criterion,
+                # The sets that can be judged are no fair sample of all.
+                **(percent(met) if judged == done else Measured()).columns("percent"),
+                "percent_at_least": 100 * count / done if judged else math.nan,
+                "percent_at_most": 100 * (count + done - judged) / done if judged else math.nan,
+                **selected.tally,
+                "replicates": judged,
+                "unknown": done - judged,
+            }
+
+
+def _size_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """For each selected set, the distribution of its size."""
+    for selected in scenario.selected_sets():
+        size = known(selected.size)
+        yield {
+            **selected.key,
+            "target_size": selected.target_size,
+            **mean(size).columns("mean_size"),
+            "median_size": float(median(size).value),
+            "min_size": size.min() if len(size) else math.nan,
+            "max_size": size.max() if len(size) else math.nan,
+            **percent(1.0 * (size == 0)).columns("empty"),
+            **selected.tally,
+        }
+
+
+def _covariate_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """For each selected set, how often it holds each covariate."""
+    for selected in scenario.selected_sets():
+        names, done = scenario.axes["covariate"], selected.done
+        for name, flags, target in zip(names, selected.flags, selected.target, strict=True):
+            flags = flags[done & (flags >= 0)]
+            if len(flags) or target >= 0:
+                row = {"covariate": name, "in_target": int(target) if target >= 0 else None}
+                yield selected.key | row | percent(1.0 * flags).columns("percent") | selected.tally
+
+
+def _time_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """The mean time of each selection and each estimate."""
+
+    def seconds(values: Array, status: Array) -> Row:
+        return mean(values[status == DONE].astype(float)).columns("seconds")
+
+    for selection in scenario.selections():
+        row = {"set": "", "estimator": "", **selection.key, **selection.tally}
+        yield row | seconds(selection.read("selection_seconds"), selection.status)
+    for cell in scenario.cells():
+        yield cell.key | cell.tally | seconds(cell.read("seconds"), cell.status)
+
+
+def _failure_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """The causes of failure. A failed selection is listed once, and not under its estimates."""
+    unselected = {}
+    for selection in scenario.selections():
+        failed = unselected[selection.method] = selection.status == FAILED
+        yield from _causes(scenario, selection.key, "selection_error", failed, "failed")
+    for cell in scenario.cells():
+        own = (cell.status == FAILED) & ~unselected.get(cell.method, np.False_)
+        yield from _causes(scenario, cell.key, "error", own & ~cell.not_positive, "failed")
+        if (unlogged := own & cell.not_positive).any():
+            first = np.atleast_1d(scenario.dataset["replicate"].values)[unlogged][0]
+            cause = "The ratio is not above 0, so it has no logarithm."
+            yield cell.key | {"failed": unlogged.sum(), "first_replicate": first, "message": cause}
+
+
+def _warning_rows(scenario: ScenarioResults) -> Iterator[Row]:
+    """The kinds of warning that each selection and each estimate gave."""
+    for selection in scenario.selections():
+        yield from _causes(scenario, selection.key, "selection_warning", selection.warned, "warned")
+    for cell in scenario.cells():
+        yield from _causes(scenario, cell.key, "warning", cell.warned, "warned")
+
+
+def _causes(
+    scenario: ScenarioResults, key: dict[str, str], variable: str, affected: Array, column: str
+) -> Iterator[Row]:
+    """The count of each kind of cause, commonest first, with its first replicate and message."""
+    if not affected.any():
+        return
+    messages = scenario.read(variable, **key)[affected].tolist()
+    numbers = np.atleast_1d(scenario.dataset["replicate"].values)[affected]
+    counts, examples = Counter[str](), dict[str, Row]()
+    for number, message in zip(numbers.tolist(), messages, strict=True):
+        # A replicate has one failure, but may have several warnings, one to a line.
+        texts = message.splitlines() if column == "warned" else [message]
+        for cause, text in {like(text): text for text in reversed(texts)}.items():
+            counts[cause] += 1
+            examples.setdefault(cause, {"first_replicate": number, "message": text})
+    for cause, count in counts.most_common():
+        yield {"set": "", "estimator": "", **key, column: count, **examples[cause]}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A summary table: how its rows are made, and its columns.
+
+    Columns are written as one string, where ± stands for the name and its NAME_mcse.
+
+    Attributes
+    ----------
+    rows : those of one scenario
+    columns, later : a grid factor gives way to the first, but keeps its name against the later
+        ones, so that a column which is added never takes the place of one that a program reads
+    every_measure : whether the measures that are not named follow
+    combine : makes the table from the rows of all the scenarios, if it is not just those
+    """
+
+    rows: Callable[[ScenarioResults], Iterable[Row]]
+    columns: str
+    later: str = ""
+    every_measure: bool = False
+    combine: Callable[[list[Row]], list[Row]] = list
+
+    def names(self) -> list[str]:
+        measures = [f"{name}±" for name in MEASURES] * self.every_measure
+        return _expanded([*self.columns.split(), *self.later.split(), *measures])
+
+    def later_names(self) -> list[str]:
+        return self.names()[len(_expanded(self.columns.split())) :]
+
+
+def _expanded(words: Sequence[str]) -> list[str]:
+    return [
+        name
+        for word in dict.fromkeys(words)
+        for name in ([word[:-1], f"{word[:-1]}_mcse"] if word.endswith("±") else [word])
+    ]
+
+
+_SET, _CELL = "scenario method set", "scenario method set estimator"
+_COUNTS, _LATER_COUNTS = "replicates failed pending", "warned set_aside"
+_BASIS = f"{_COUNTS} missing_se clipped estimand contrast true_effect true_effect_se"
+_LATER_BASIS = (
+    f"{_LATER_COUNTS} missing_interval missing_truth own_intervals level scale true_effect_sd"
+)
+TABLES = {
+    "selection": Summary(
+        _criterion_rows,
+        f"{_SET} criterion percent± {_COUNTS} unknown",
+        f"{_LATER_COUNTS} percent_at_least percent_at_most",
+    ),
+    "estimation": Summary(
+        _measure_rows,
+        f"{_CELL} bias± sd± mse± median_size coverage± model_se± se_error± power± {_BASIS}",
+        _LATER_BASIS,
+        every_measure=True,
+    ),
+    "intervals": Summary(
+        _measure_rows,
+        f"{_CELL} sd± model_se± se_error± coverage± power± {_BASIS}",
+        f"{_LATER_BASIS} width± bias_eliminated_coverage±",
+    ),
+    "measures": Summary(_measure_rows, f"{_CELL} {_BASIS} {_LATER_BASIS}", every_measure=True),
+    "overall": Summary(
+        comparisons.standings,
+        "estimand contrast scale method set estimator scenarios wins relative_rmse± "
+        "worst_relative_rmse± worst_scenario coverage± worst_coverage± seconds± "
+        f"mostly_failed {_COUNTS} {_LATER_COUNTS} level",
+        combine=comparisons.across_scenarios,
+    ),
+    "sizes": Summary(
+        _size_rows,
+        f"{_SET} target_size mean_size± median_size min_size max_size empty± {_COUNTS}",
+        _LATER_COUNTS,
+    ),
+    "covariates": Summary(
+        _covariate_rows, f"{_SET} covariate in_target percent± {_COUNTS}", _LATER_COUNTS
+    ),
+    "differences": Summary(
+        comparisons.between_methods,
+        f"{_CELL} baseline baseline_set measure difference± replicates failed",
+        "baseline_estimator",
+    ),
+    "ranking": Summary(
+        comparisons.ranking,
+        "scenario estimand contrast rank method set estimator mse± excess± clearly_behind "
+        + _COUNTS,
+        f"{_LATER_COUNTS} scale capped_excess± critical_excess",
+    ),
+    "extras": Summary(
+        _extra_rows, f"{_CELL} extra mean± sd± median± min max {_COUNTS} {_LATER_COUNTS}"
+    ),
+    "time": Summary(_time_rows, f"{_CELL} seconds± {_COUNTS}", _LATER_COUNTS),
+    "failures": Summary(_failure_rows, f"{_CELL} failed first_replicate message"),
+    "warnings": Summary(_warning_rows, f"{_CELL} warned first_replicate message"),
+}
+# What the cautions on a study's figures rest on. It is no table for users.
+DIAGNOSTICS = "diagnostics"
+_DIAGNOSTICS = replace(
+    TABLES["estimation"],
+    later=f"{_LATER_BASIS} not_positive effect_spread middle_sd like_limits own_function",
+)
+
+
+def summary_frames(
+    dataset: xr.Dataset,
+    names: Sequence[str],
+    options: Options = DEFAULTS,
+    baseline: str | None = None,
+    diagnose: bool = False,
+) -> dict[str, pd.DataFrame]:
+    """The named tables, from one pass over the results. They do not hold the grid's factors.
+
+    `diagnose` adds the table `DIAGNOSTICS`, which is "estimation" with further columns.
+    """
+    for name in names:
+        if name not in TABLES:
+            raise CovselError(f"There is no table '{name}'. {suggest(str(name), TABLES)}")
+    tables = {name: TABLES[name] for name in names}
+    if baseline is not None:
+        if "differences" not in tables:
+            raise CovselError(
+                "A baseline is for the table 'differences' only. Ask for it with "
+                f"{option('table', 'differences')}."
+            )
+        tables["differences"] = replace(tables["differences"], rows=_against(dataset, baseline))
+    return _build(dataset, tables | ({DIAGNOSTICS: _DIAGNOSTICS} if diagnose else {}), options)
+
+
+def ranking_without(dataset: xr.Dataset, methods: Sequence[str], options: Options) -> pd.DataFrame:
+    """The table "ranking", with these methods out of the contest."""
+    table = replace(TABLES["ranking"], rows=partial(comparisons.ranking, without=methods))
+    return _build(dataset, {"ranking": table}, options)["ranking"]
+
+
+def _build(
+    dataset: xr.Dataset, tables: Mapping[str, Summary], options: Options
+) -> dict[str, pd.DataFrame]:
+    rows: dict[object, list[Row]] = {}
+    for scenario in scenarios(dataset, options):
+        for build in dict.fromkeys(table.rows for table in tables.values()):
+            rows.setdefault(build, []).extend(
+                {"scenario": scenario.id} | row for row in build(scenario)
+            )
+    return {
+        name: pd.DataFrame(table.combine(rows.get(table.rows, [])), columns=table.names())
+        for name, table in tables.items()
+    }
+
+
+def _against(dataset: xr.Dataset, baseline: str) -> Callable[[ScenarioResults], Iterable[Row]]:
+    """The maker of the rows of "differences", for a method or an estimator as the baseline."""
+    methods, estimators = labels(dataset, "method"), labels(dataset, "estimator")
+    if baseline in methods:
+        return partial(comparisons.between_methods, baseline=baseline)
+    if baseline in estimators:
+        return partial(comparisons.between_estimators, baseline=baseline)
+    hint = suggest(str(baseline), methods + estimators)
+    raise CovselError(f"There is no method or estimator '{baseline}'. {hint}")

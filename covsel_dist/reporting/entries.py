@@ -1,0 +1,209 @@
+"""From the rows of a summary to what a reader sees: headings, figures, notes and panels."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from covsel_dist._errors import counted
+from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.performance.measures import MEASURES, OWN_LEVEL
+from covsel_dist.performance.scenario import Row
+from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, exact, figure, percentage
+
+Rows = Sequence[Row]
+
+CELL = ("method", "set", "estimator")
+_HEADINGS = {
+    "median_size": "size",
+    "precision_gain": "precision %",
+    "includes_target": "includes target",
+    "equals_target": "equals target",
+    "missing_se": "no SE",
+    "missing_interval": "no interval",
+    "missing_truth": "no truth",
+    "replicates": "done",
+    "excess": "MSE above best",
+    "capped_excess": "behind by",
+    "critical_excess": "needed",
+}
+_OVER_ARMS = ("Q", "X_Y", "Z")
+_PROBLEMS = ("failed", "warned", "missing_se", "missing_interval", "missing_truth", "clipped")
+
+
+def heading(name: str) -> str:
+    """The short heading of a summary's column."""
+    return MEASURES[name].heading if name in MEASURES else _HEADINGS.get(name, name)
+
+
+def entry(row: Row, name: str) -> Entry:
+    """A row's figure, rounded to its Monte Carlo error if it has one."""
+    if name == "critical_excess":  # to the digit of the figure that it is set against
+        return Entry(figure(row[name], row["capped_excess_mcse"]).value)
+    if f"{name}_mcse" not in row:
+        return exact(row[name])
+    if math.isnan(row[name]) and math.isnan(row.get("true_effect", 0)) and row["replicates"]:
+        return Entry(UNKNOWN)
+    if name in MEASURES and MEASURES[name].values == "rate":
+        return rate(row, name)
+    return figure(row[name], row[f"{name}_mcse"])
+
+
+def rate(row: Row, name: str) -> Entry:
+    """A row's percentage, to the digit that its replicates can resolve."""
+    replicates = row["replicates"] - row.get("missing_interval", 0)
+    return percentage(row[name], row[f"{name}_mcse"], replicates)
+
+
+def distinct(values: Iterable[Any]) -> list[Any]:
+    """The values without repeats, in order."""
+    return list(dict.fromkeys(values))
+
+
+def records(frame: pd.DataFrame) -> list[Row]:
+    """The frame's rows as dicts."""
+    return frame.to_dict("records")  # type: ignore[return-value]
+
+
+def grouped(rows: Iterable[Row], *columns: str) -> list[list[Row]]:
+    """The rows that agree in these columns, in the order of their first appearance."""
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[name] for name in columns), []).append(row)
+    return list(groups.values())
+
+
+def problem_counts(rows: Rows) -> list[str]:
+    """The counts of what went wrong that are not 0 throughout."""
+    return [name for name in _PROBLEMS if any(_needs_column(row, name) for row in rows)]
+
+
+def _needs_column(row: Row, name: str) -> bool:
+    """Whether a count needs a column, as it does not if another column or a note gives it."""
+    if name == "missing_interval" and row.get(name) == row.get("missing_se"):
+        return False
+    return bool(row.get(name)) and (name != "missing_truth" or not math.isnan(row["true_effect"]))
+
+
+def count_columns(rows: Rows) -> list[str]:
+    """The counts that need a column, because the title cannot state them for all rows."""
+    varying = [
+        name for name in ("replicates", "pending") if len({row.get(name) for row in rows}) > 1
+    ]
+    return varying + problem_counts(rows)
+
+
+def title(rows: Rows) -> str:
+    """A panel's title: its scenario, and how many replicates are done and pending."""
+    done = sorted(row["replicates"] for row in rows)
+    span = "" if done[0] == done[-1] else f"{done[0]:,} to "
+    text = f"{rows[0]['scenario']}: {span}{counted(done[-1], 'replicate')}"
+    waiting = {row.get("pending", 0) for row in rows}
+    return f"{text}, {max(waiting):,} pending" if len(waiting) == 1 and max(waiting) else text
+
+
+def listed(
+    rows: Rows,
+    stubs: Sequence[str],
+    names: Sequence[str],
+    show: Callable[[Row, str], Entry] = entry,
+) -> Panel:
+    """A panel with a line for each row, and these columns."""
+    names = [*names, *count_columns(rows)]
+    lines = [
+        Line([str(row[stub]) for stub in stubs], [show(row, name) for name in names])
+        for row in rows
+    ]
+    return Panel(title(rows), stubs, [Column(heading(name)) for name in names], lines)
+
+
+def crossed(rows: Rows, stubs: Sequence[str], across: str, show: Callable[[Row], Entry]) -> Panel:
+    """A panel with a column for each value of `across`."""
+    headings, counts = distinct(row[across] for row in rows), count_columns(rows)
+    lines = []
+    for group in grouped(rows, *stubs):
+        found = {row[across]: row for row in group}
+        entries = [show(found[name]) if name in found else Entry() for name in headings]
+        for name in counts:
+            low, high = (end(row[name] for row in group) for end in (min, max))
+            entries.append(Entry(f"{low:,}" if low == high else f"{low:,}-{high:,}"))
+        lines.append(Line([group[0][stub] for stub in stubs], entries))
+    columns = [Column(name) for name in [*headings, *map(heading, counts)]]
+    return Panel(title(rows), stubs, columns, lines)
+
+
+def tabulated_sets(sets: Iterable[str]) -> list[str]:
+    """The sets that the paper tabulates: not the unions over the arms, unless they are all."""
+    sets = distinct(sets)
+    return [label for label in sets if label not in _OVER_ARMS] or sets
+
+
+def scale_name(scale: str) -> str:
+    """A scale in words, such as "log odds ratio"."""
+    stem = scale.removeprefix("log_")
+    return "log " * (stem != scale) + SCALES[stem].label
+
+
+def effect_name(row: Row) -> str:
+    """An effect's short name, such as "ATE", "ATT 2-0" or "ATE (log ratio)"."""
+    contrast = "" if row["contrast"] in ("", "1-0") else f" {row['contrast']}"
+    scale = "" if row["scale"] == DEFAULT_SCALE else f" ({scale_name(row['scale'])})"
+    return f"{row['estimand'].upper() or 'effect'}{contrast}{scale}"
+
+
+def true_value(row: Row) -> str:
+    """The true effect, without the digits that are only the error of integrating it."""
+    value, error = row["true_effect"], row["true_effect_se"]
+    if math.isnan(value):
+        return UNKNOWN
+    if value and 0 < error < math.inf:
+        # Rounded once, to the coarser of the two limits: 1.00147 by way of 1.0015 would be 1.002.
+        last_digit = max(math.log10(5 * error), math.log10(abs(value)) - 3)
+        value = round(value, -math.floor(last_digit))
+    return f"{value:z.4g}" + " on average" * (_varies(row) or row.get("effect_spread", 0) > 0)
+
+
+def _varies(row: Row) -> bool:
+    return bool(row["true_effect_sd"] > 1e-9 * abs(row["true_effect"]))
+
+
+def estimation_notes(rows: Rows) -> list[str]:
+    """What the estimates in a scenario's rows were judged against, and by which intervals."""
+    return [*_truths(rows), *_own_intervals(rows), *_heavy_tails(rows)]
+
+
+def _truths(rows: Rows) -> list[str]:
+    effects: dict[str, list[str]] = {}
+    for row in rows:
+        shown, error = true_value(row), row["true_effect_se"]
+        if error > row.get("bias_mcse", math.inf) / 3:
+            shown += f" with a standard error of {error:.1g}, which bias and MSE inherit"
+        effects.setdefault(f"{effect_name(row)} = {shown}", []).append(row["estimator"])
+    named = [
+        f"{name} ({', '.join(distinct(users))})" if len(effects) > 1 else name
+        for name, users in effects.items()
+    ]
+    own = " Each replicate is judged against its own true effect." * any(map(_varies, rows))
+    return [f"True {'; '.join(named)}.{own}"]
+
+
+def _heavy_tails(rows: Rows) -> list[str]:
+    # Where the SD is over twice as uncertain as that of normal estimates would be.
+    heavy = [x for x in rows if x["sd_mcse"] * math.sqrt(max(x["replicates"] - 1, 0) / 2) > x["sd"]]
+    if not heavy:
+        return []
+    return [
+        f"The estimates of {', '.join(distinct(row['estimator'] for row in heavy))} have heavy "
+        "tails, so a few replicates decide the SD and MSE, and their Monte Carlo errors are rough."
+    ]
+
+
+def _own_intervals(rows: Rows) -> list[str]:
+    if not (
+        givers := ", ".join(distinct(row["estimator"] for row in rows if row["own_intervals"]))
+    ):
+        return []
+    if rows[0]["level"] == OWN_LEVEL:
+        return [f"The intervals are the estimator's own for {givers}."]
+    return [f"The 95% intervals that came from {givers} are not used at this level."]
