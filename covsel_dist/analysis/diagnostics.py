@@ -1,7 +1,7 @@
 """Whether the arms can be compared: covariates by arm, balance, overlap and effective size."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from itertools import chain, groupby
 from typing import Any
@@ -13,7 +13,7 @@ from covsel_dist._covariates import Array, take_rows
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist._methods import Method, configure
 from covsel_dist.analysis.effects import Answer, Effects
-from covsel_dist.analysis.findings import Diagnostics
+from covsel_dist.analysis.findings import Comparison, Diagnostics
 from covsel_dist.analysis.plan import RECOMMENDED, Estimation
 from covsel_dist.estimation.balance import (
     balance_columns,
@@ -26,6 +26,8 @@ from covsel_dist.estimation.matching import matching_weights
 from covsel_dist.estimation.sample import Sample, features_of, population, row_weights
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.table import Table
+
+Row = dict[str, Any]
 
 _BINS = 40
 # A row is thinly supported if its chance of an arm is under this part of that arm's share.
@@ -56,26 +58,14 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     `borderline` are the covariates that were near the threshold for that set.
     """
     table, estimator = effects.table, effects.estimation.recommended
-    columns, terms = _observed_columns(table)
     in_arm = [table.treatment == level for level in range(len(table.arms))]
-    means, sds = _by_arm(columns, in_arm, table.weights)
-    outcomes = _by_arm(table.outcome[:, None], in_arm, table.weights)
-    by_arm = [
-        term | {"mean": mean, "sd": sd if term["level"] is None else None}
-        for term, mean, sd in zip(terms, means, sds, strict=True)
+    (means,), (sds,) = _by_arm(table.outcome[:, None], in_arm, table.weights)
+    # The covariates as the estimators see them and, if any were filled in, as they were observed.
+    views = [_columns(table, {}), *([_columns(table, table.gaps)] if table.gaps else [])]
+    tables = [
+        Comparison(covariates_by_arm=_covariates_by_arm(table, *view), balance=[]) for view in views
     ]
-    for row, column in zip(by_arm, columns.T, strict=True):
-        if row["missing_of"]:
-            row["missing"] = [int(column[rows].sum()) for rows in in_arm]
-    splits = effects.answers[0].splits
-    found: Diagnostics = {
-        "outcome_by_arm": {"mean": outcomes[0][0], "sd": outcomes[1][0]},
-        "covariates_by_arm": by_arm,
-        "balance": [],
-        "overlap": [],
-        "outcome_link": splits[0].link if splits else None,
-    }
-    warnings = list(_small_arms(table))
+    overlaps, warnings = [], list(_small_arms(table))
     method = weighting_estimator(effects.estimation)
     for answer in effects.answers:
         contrast = answer.sample.contrast
@@ -88,49 +78,81 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
                 weights["matched"] = matching_weights(sample)
         if (own := weighting if method is estimator else _own_weights(answer, sample)) is not None:
             weights["own"] = own
-        where = {"contrast": answer.levels}
-        balance = [
-            {**where, "covariate": term["covariate"], "level": term["level"]}
-            | {"adjusted": term["covariate"] in sample.covariates.names}
-            | dict.fromkeys(_BALANCE_KEYS)
-            | {"missing_of": term["missing_of"]}
-            for term in terms
-        ]
-        for way, w in weights.items():
-            differences = standardized_differences(columns, first, second, w, table.weights)
-            means, sds = _by_arm(columns, [first, ~first], w)
-            for row, difference, mean, sd in zip(balance, differences, means, sds, strict=True):
-                row[way] = difference
-                if f"{way}_mean" in row:
-                    row |= {f"{way}_mean": mean, f"{way}_sd": sd if row["level"] is None else None}
-        overlap = where | _overlap(sample, scores, weights)
-        found["balance"] += balance
-        found["overlap"].append(overlap)
+        for view, one in zip(views, tables, strict=True):
+            balance = _balance(answer, *view, weights)
+            one["balance"] += balance
+        overlap = {"contrast": answer.levels} | _overlap(sample, scores, weights)
+        overlaps.append(overlap)
         pair = "" if len(table.arms) == 2 else f" for {_versus(table, contrast)}"
         # An estimator that weighs the covariates by itself rightly leaves some unbalanced.
         way = "own" if "own" in weights and estimator.record.recommended_on != "X" else "weighted"
         warnings += _poor_overlap(overlap, sample, pair)
         warnings += _poor_weights(balance, overlap, way, pair)
         warnings += _narrowly_left_out(balance, way, borderline, effects.adjust_for, pair)
+    splits = effects.answers[0].splits
+    found = Diagnostics(
+        outcome_by_arm={"mean": means, "sd": sds},
+        **tables[0],
+        overlap=overlaps,
+        outcome_link=splits[0].link if splits else None,
+    )
+    if table.gaps:
+        found["observed"] = tables[1]
     return found, warnings
 
 
-def _observed_columns(table: Table) -> tuple[Array, list[dict[str, Any]]]:
-    """A column for each measurement and level, with NaN where a value was filled in.
+def _covariates_by_arm(table: Table, columns: Array, terms: list[Row]) -> list[Row]:
+    """Each column's mean and standard deviation in each arm, and the counts of missing values."""
+    in_arm = [table.treatment == level for level in range(len(table.arms))]
+    rows = [
+        term | {"mean": mean, "sd": sd if term["level"] is None else None}
+        for term, mean, sd in zip(terms, *_by_arm(columns, in_arm, table.weights), strict=True)
+    ]
+    for row, column in zip(rows, columns.T, strict=True):
+        if "missing_of" in row:
+            row["missing"] = [int(column[arm].sum()) for arm in in_arm]
+    return rows
 
-    A covariate with such values is followed by their indicator, whose `missing_of` names it.
+
+def _balance(
+    answer: Answer, columns: Array, terms: list[Row], weights: dict[str, Array]
+) -> list[Row]:
+    """Each column's standardised difference between the contrast's arms, under each weighting."""
+    sample = answer.sample
+    first, second = (sample.treatment == level for level in sample.contrast)
+    rows = [
+        {"contrast": answer.levels, **term}
+        | {"adjusted": term["covariate"] in sample.covariates.names}
+        | dict.fromkeys(_BALANCE_KEYS)
+        for term in terms
+    ]
+    for way, w in weights.items():
+        differences = standardized_differences(columns, first, second, w, sample.weights)
+        means, sds = _by_arm(columns, [first, ~first], w)
+        for row, difference, mean, sd in zip(rows, differences, means, sds, strict=True):
+            row[way] = difference
+            if f"{way}_mean" in row:
+                row |= {f"{way}_mean": mean, f"{way}_sd": sd if row["level"] is None else None}
+    return rows
+
+
+def _columns(table: Table, hidden: Mapping[str, Array]) -> tuple[Array, list[Row]]:
+    """A column for each measurement and level, with NaN in a covariate's `hidden` rows.
+
+    Such a covariate is followed by the indicator of those rows, whose `missing_of` names it.
     """
     coded, labels = balance_columns(table.covariates)
-    marks = {(f"{name} (missing)", "yes") for name in table.gaps}
-    marks |= {(name, "(missing)") for name in table.gaps}
-    columns, terms = [], []
+    marks = {(f"{name} (missing)", "yes") for name in hidden}
+    marks |= {(name, "(missing)") for name in hidden}
+    columns: list[Array] = []
+    terms: list[Row] = []
     for name, group in groupby(zip(labels, coded.T, strict=True), lambda one: one[0][0]):
-        gaps = table.gaps.get(name)
+        gaps = hidden.get(name)
         for (_, code), column in group:
             level = None if code is None else table.levels[name][code]
             if (name, level) not in marks:
                 columns.append(column if gaps is None else np.where(gaps, np.nan, column))
-                terms.append({"covariate": name, "level": level, "missing_of": None})
+                terms.append({"covariate": name, "level": level})
         if gaps is not None:
             columns.append(gaps)
             as_level = "(missing)" in table.levels.get(name, ())
@@ -207,7 +229,7 @@ def _poor_overlap(overlap: dict[str, Any], sample: Sample, pair: str) -> Iterato
 
 
 def _poor_weights(
-    balance: list[dict[str, Any]], overlap: dict[str, Any], way: str, pair: str
+    balance: list[Row], overlap: dict[str, Any], way: str, pair: str
 ) -> Iterator[str]:
     """Warnings of uneven weights, and of what they leave unbalanced."""
     sizes = overlap["effective_rows"][way]
@@ -236,7 +258,7 @@ def _poor_weights(
 
 
 def _narrowly_left_out(
-    balance: list[dict[str, Any]], way: str, borderline: Collection[str], label: str, pair: str
+    balance: list[Row], way: str, borderline: Collection[str], label: str, pair: str
 ) -> Iterator[str]:
     unlike = [row["covariate"] for row in balance if not row["adjusted"] and abs(row[way]) > 0.25]
     if risky := sorted(set(unlike).intersection(borderline)):

@@ -82,12 +82,18 @@ class Failure(TypedDict):
     reason: str
 
 
-class Diagnostics(TypedDict):
-    outcome_by_arm: dict[str, list[float]]
+class Comparison(TypedDict):
+    """The covariates in each arm, and each contrast's differences under each weighting."""
+
     covariates_by_arm: list[dict[str, Any]]
     balance: list[dict[str, Any]]
+
+
+class Diagnostics(Comparison):
+    outcome_by_arm: dict[str, list[float]]
     overlap: list[dict[str, Any]]
     outcome_link: str | None  # of the recommended estimator's model, if it chose one
+    observed: NotRequired[Comparison]  # without the values that were filled in, if any were
 
 
 class Results(TypedDict, total=False):

@@ -138,7 +138,11 @@ class AnalysisResult(SelectionResult):
     @property
     def balance(self) -> pd.DataFrame:
         """Standardised differences between the arms: `before` adjustment, `weighted` by inverse
-        probabilities, `matched`, and under the recommended estimator's `own` weights."""
+        probabilities, `matched`, and under the recommended estimator's `own` weights.
+
+        Values that were filled in count here. The report's figures, which leave them out, are in
+        `to_dict()["diagnostics"]["observed"]`.
+        """
         return _frame(self._part("diagnostics")["balance"])
 
     @property

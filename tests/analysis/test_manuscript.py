@@ -190,10 +190,10 @@ def test_the_balance_is_under_the_weights_that_give_the_estimate(estimators, mon
     """Were the outcome a covariate, its difference after adjustment would be the estimate."""
     from covsel_dist.analysis import diagnostics
 
-    def outcome_alone(table):
-        return table.outcome[:, None], [{"covariate": "a", "level": None, "missing_of": None}]
+    def outcome_alone(table, hidden):
+        return table.outcome[:, None], [{"covariate": "a", "level": None}]
 
-    monkeypatch.setattr(diagnostics, "_observed_columns", outcome_alone)
+    monkeypatch.setattr(diagnostics, "_columns", outcome_alone)
     result = analyze(FRAME, estimators=estimators, force=["a", "b"])
     first, second = result.balance["own_mean"][0]
     assert first - second == pytest.approx(result.recommended["estimate"], rel=1e-5)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from covsel_dist.analysis.findings import Findings, Results
+from covsel_dist.analysis.findings import Comparison, Findings, Results
 from covsel_dist.analysis.report.blocks import (
     Block,
     Grid,
@@ -22,11 +22,16 @@ from covsel_dist.render.table import Column, Entry, Line, Panel
 Row = Mapping[str, Any]
 
 
+def observed(data: Results) -> Comparison:
+    """The covariates' figures that a report shows, which never count a value that was filled in."""
+    return data["diagnostics"].get("observed", data["diagnostics"])
+
+
 def by_arm(data: Results, most: int) -> Iterator[Block]:
     """The covariates and the outcome in each arm, before any adjustment."""
     table, diagnostics = data["table"], data["diagnostics"]
     treatment, outcome = table["treatment"], table["outcome"]
-    arms, covariates = range(len(treatment["levels"])), diagnostics["covariates_by_arm"]
+    arms, covariates = range(len(treatment["levels"])), observed(data)["covariates_by_arm"]
     last = {"covariate": outcome["name"], "level": outcome["event"]} | diagnostics["outcome_by_arm"]
     rows = [["Rows", *(f"{size:,}" for size in treatment["rows"])]]
     rows += ([term(row), *_unadjusted_cells(row, arms)] for row in covariates[:most])
@@ -56,7 +61,7 @@ def weightings(findings: Findings) -> dict[str, str]:
 def balance(findings: Findings, most: int) -> Iterator[Block]:
     """The standardised differences between the arms, before and after each weighting."""
     data, ways = findings.data, {"before": "Before"} | weightings(findings)
-    groups, label = by_contrast(data["diagnostics"]["balance"]), data["recommended"]["set"]
+    groups, label = by_contrast(observed(data)["balance"]), data["recommended"]["set"]
     for contrast, every in groups.items():
         listed = least_balanced(every, most)
         rows = [
@@ -115,13 +120,13 @@ def baseline(findings: Findings, most: int | None = None) -> Iterator[Panel]:
     estimator's own weights if it has any."""
     data = findings.data
     diagnostics, table = data["diagnostics"], data["table"]
-    balances = by_contrast(diagnostics["balance"])
+    balances = by_contrast(observed(data)["balance"])
     for (pair, rows), overlap in zip(balances.items(), diagnostics["overlap"], strict=True):
         arms = [table["treatment"]["levels"].index(level) for level in overlap["contrast"]]
         effective = overlap["effective_rows"]["own"]
         cells = [["Observations", *(fixed(n, 0) for n in overlap["rows"]), ""]]
         cells[0] += [*(fixed(n, 0) for n in effective), ""] if effective else []
-        for row, before in zip(rows[:most], diagnostics["covariates_by_arm"], strict=False):
+        for row, before in zip(rows[:most], observed(data)["covariates_by_arm"], strict=False):
             cells.append([term(row), *_unadjusted_cells(before, arms), fixed(row["before"], 2)])
             if effective:
                 after = _mean_cells(row["own_mean"], row["own_sd"], _digits(before))

@@ -6,7 +6,7 @@ from markupsafe import Markup
 
 from covsel_dist.analysis.findings import Findings
 from covsel_dist.analysis.report import manuscript
-from covsel_dist.analysis.report.balance import weightings
+from covsel_dist.analysis.report.balance import observed, weightings
 from covsel_dist.analysis.report.blocks import Note, by_contrast, confidence_text, versus
 from covsel_dist.analysis.report.effects import answer
 from covsel_dist.analysis.report.sections import sections, title
@@ -63,7 +63,7 @@ def _figures(findings: Findings) -> dict[str, list[tuple[Markup, str]]]:
 
     data = findings.data
     label, diagnostics = data["recommended"]["set"], data["diagnostics"]
-    balance = by_contrast(diagnostics["balance"])
+    balance = by_contrast(observed(data)["balance"])
     estimates = by_contrast(data["estimates"])
     found: dict[str, list[tuple[Markup, str]]] = {"Effects": [], "Balance": [], "Overlap": []}
     for overlap in diagnostics["overlap"]:
