@@ -1,7 +1,7 @@
 """Which columns of a table become covariates, and the record of those that do not."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,8 +27,9 @@ from covsel_dist.tables.column_choices import CLUSTER, resolve
 from covsel_dist.tables.column_reader import ColumnReader
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.kinds import Covariate
-from covsel_dist.tables.options import TableOptions
+from covsel_dist.tables.options import TableOptions, spelt
 from covsel_dist.tables.raw import RawColumn, RawTable
+from covsel_dist.tables.replicate_weights import REPLICATE, replicate_weights
 
 
 class Candidates:
@@ -51,6 +52,8 @@ class Candidates:
         self._reader = ColumnReader(raw, options)
         self._notes = self._reader.notes
         self._unused: dict[str, Column] = {}
+        self._quiet_reader = ColumnReader(raw, options)  # whose notes go nowhere
+        self._read: dict[str, Column] = {}
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -58,6 +61,7 @@ class Candidates:
 
     def read(self, name: str) -> Column:
         first, *others = (self._reader.read(raw) for raw in self._by_name[name])
+        self._read[name] = first
         self.warnings += filter(None, (raw.warning for raw in self._by_name[name]))
         for other in others:
             same = np.array_equal(first.values, other.values, equal_nan=True)
@@ -70,6 +74,24 @@ class Candidates:
                     f"{shown(name)}. Rename them{way_out}.",
                 )
         return first
+
+    def peek(self, name: str) -> Column:
+        """A column that need not be used, so that nothing is noted of how it was read."""
+        return self._read.get(name) or self._quiet_reader.read(self._by_name[name][0])
+
+    def every(self, rows: Array, wanted: Callable[[int], bool]) -> Iterator[Column]:
+        """These rows of any column but the roles, whether it is used or not.
+
+        A column that has not been read is read only if its number of distinct cells, in a few
+        hundred rows, is `wanted`.
+        """
+        ignored = {*self.choices.roles, self.choices.weights, self.choices.frequency}
+        for name, (raw, *_) in self._by_name.items():
+            if name in ignored or identifiers.is_unnamed(name):
+                continue
+            some = raw.cells.iloc[:: 1 + len(rows) // 400]
+            if name in self._read or wanted(len(spellings.distinct_cells(some)[1])):
+                yield self.peek(name).take(rows)
 
     def role(self, name: str, as_levels: bool) -> Column:
         """The treatment or the outcome."""
@@ -128,17 +150,43 @@ class Candidates:
                 columns.append(column)
         return columns
 
-    def dropped(self, missing: Mapping[str, int], kept: int, read: int) -> str:
+    def without_replicate_weights(self, columns: list[Column], rows: Array) -> list[Column]:
+        given = self._read[self.choices.weights] if self.choices.weights else None
+        weights = given.values[rows] if given and not given.fault else None
+        names, full = replicate_weights([column.take(rows) for column in columns], weights)
+        if not (names := [name for name in names if name not in self.choices.insisted]):
+            return columns
+        self.left_out |= dict.fromkeys(names, REPLICATE)
+        text = (
+            f"Left out {listing(map(shown, names), 3)}: they look like a survey's replicate "
+            f"weights. If they are measurements, name them with {spelt('continuous')}."
+        )
+        if not (self.choices.cluster or self.choices.strata):
+            text += (
+                " The intervals do not use them, and so allow for the survey's design only with "
+                f"{spelt('cluster')} and {spelt('strata')}."
+            )
+        if full and not given:
+            text += f" The weight itself seems to be {shown(full)}: give {option('weights', full)}."
+        self.warnings.append(text)
+        return [column for column in columns if column.name not in names]
+
+    def missing_in_most(self) -> list[Column]:
+        """The columns that were left out for their gaps, and that filling those in would use."""
+        reasons = "missing in most rows", "one value or missing"
+        return [column for name, column in self._unused.items() if self.left_out[name] in reasons]
+
+    def dropped(self, missing: Mapping[str, int], kept: int, read: int, advise: bool = True) -> str:
         """Warn of the rows that lack a value, and give the warning."""
         if not missing:
             return ""
         causes = listing((f"{shown(name)} ({count:,})" for name, count in missing.items()), 8)
         text = f"Dropped {read - kept:,} of {read:,} rows for missing values in {causes}."
         covariates = [name for name in missing if name not in self.choices.roles]
-        if 10 * kept < 9 * read and covariates:
+        if 10 * kept < 9 * read and covariates and advise:
             text += (
-                f" To keep more, give {option('missing', 'fill')}, or leave out a covariate, as in "
-                f"{option('exclude', covariates[0])}."
+                f" To keep more, give {option('missing', 'fill')}, or leave out a covariate that "
+                f"is no confounder, as in {option('exclude', covariates[0])}."
             )
         self.warnings.append(text)
         return text

@@ -1,7 +1,7 @@
 """Rows that are not independent: several for one person, or treated a group at a time."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, Covariates, standardize
 from covsel_dist.numerics.sampling import is_nested
-from covsel_dist.tables import identifiers, spellings
-from covsel_dist.tables.cells import is_missing, shown
+from covsel_dist.tables import identifiers, level_order, spellings
+from covsel_dist.tables.cells import is_missing, is_number, shown
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.kinds import MOST_LEVELS_UNASKED, Covariate, as_matrix
 from covsel_dist.tables.raw import RawColumn
@@ -49,6 +49,9 @@ def if_assigned_by(covariate: Covariate, arm: Array) -> str:
     groups = _groups(covariate.name, pd.Series(covariate.values))
     if covariate.columns or not _decide_treatment(groups, arm):
         return ""
+    numbers = covariate.kind != "unordered" or all(map(is_number, covariate.levels))
+    if numbers and _is_cut(covariate.values, arm):
+        return ""
     return (
         f" If it names groups that were treated as a whole ({groups.values:,}, of {groups.sizes}), "
         f"give {option('cluster', covariate.name)} instead, or the intervals will be too narrow."
@@ -68,11 +71,12 @@ def dependent_rows(
     arm: Array,
     outcome: Array,
     cluster: Array | None,
+    read: Callable[[str], Column],
     copies_expected: bool = False,
 ) -> list[str]:
     """Every column counts, since leaving one out does not make the rows independent.
 
-    Groups that lie within the `cluster` are allowed for already.
+    Groups that lie within the `cluster` are allowed for already. `read` gives a column's values.
     """
     used = np.flatnonzero(rows)
     found = [
@@ -88,7 +92,7 @@ def dependent_rows(
     # Of nested groups the largest were assigned.
     named = [g for g in deciding if identifiers.is_group(g.name) or g in people]
     assigned = min(named, key=lambda groups: groups.values, default=None)
-    warnings = [_assignment(assigned, "was", fit)] if assigned and assigned not in people else []
+    warnings = [_assignment(assigned, fit)] if assigned and assigned not in people else []
     for groups in people:
         same = " The treatment was assigned by it: it is the same within each."
         warnings.append(
@@ -99,9 +103,16 @@ def dependent_rows(
     if warnings or (not copies_expected and (warnings := _repeated_rows(covariates, fit, cluster))):
         return warnings
     # Without a name to go by, take the finest: a trait of the groups has fewer values than they.
-    likely = max(deciding, key=lambda groups: groups.values, default=None)
-    if likely and fit.inflation(likely) >= 1.3:
-        return [_assignment(likely, "seems to have been", fit)]
+    units = [g for g in deciding if not _defines_treatment(read(g.name).take(rows), g, fit)]
+    likely = max(units, key=lambda groups: groups.values, default=None)
+    if likely and (inflation := fit.inflation(likely)) >= 1.3:
+        return [
+            f"The treatment seems to have been assigned by {shown(likely.name)}: it is the same "
+            f"within each of its {likely.values:,} groups ({likely.sizes}). "
+            f"{_width(inflation, likely)} To allow for them, give "
+            f"{option('cluster', likely.name)}, but only if they are units such as schools, and "
+            "not categories by which the treatment is defined."
+        ]
     others = [g for g in found if g.values >= 10 and _may_name_groups(g.name, left_out)]
     return _correlated(others, {c.name for c in covariates if c.levels}, fit)
 
@@ -128,6 +139,21 @@ class _Regression:
                 ratios.append((np.bincount(groups.codes, scores) ** 2).sum() / alone)
         return float(np.sqrt(max(ratios) * count / (count - 1)))
 
+    def share_between(self, groups: _Groups, ranks: Array | None = None) -> float:
+        """The groups' share of the outcome's variance, beyond chance and any trend in `ranks`."""
+        terms = [self.arm[:, None] == np.unique(self.arm)[1:]]
+        if ranks is not None:
+            terms.append(ranks[:, None] ** [1, 2, 3])
+        if others := self._adjustment(groups.name):
+            terms.append(others.main_effects()[0])
+        x, y = standardize(np.column_stack(terms)), standardize(self.outcome)
+        errors = y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)[0]
+        sizes = np.bincount(groups.codes)
+        between = (np.bincount(groups.codes, errors) ** 2 / sizes).sum() / max(
+            errors @ errors, 1e-9
+        )
+        return float(between - (len(sizes) + 3 * np.sqrt(2 * len(sizes))) / len(y))
+
     def _adjustment(self, without: str) -> Covariates | None:
         room, chosen = min(_MOST_TERMS, len(self.arm) // 4), []
         for covariate in self._covariates:
@@ -138,16 +164,44 @@ class _Regression:
         return as_matrix(chosen) if chosen else None
 
 
-def _assignment(groups: _Groups, verb: str, fit: _Regression) -> str:
+def _assignment(groups: _Groups, fit: _Regression) -> str:
     return (
-        f"The treatment {verb} assigned by {shown(groups.name)}: it is the same within each of its "
+        f"The treatment was assigned by {shown(groups.name)}: it is the same within each of its "
         f"{groups.values:,} groups ({groups.sizes}). {_consequence(fit.inflation(groups), groups)}"
     )
+
+
+def _defines_treatment(column: Column, groups: _Groups, fit: _Regression) -> bool:
+    """Whether the treatment is a cut of a scale, as a degree is of the years at school.
+
+    Schools may be numbered with the controls first, but then their outcomes follow no smooth trend
+    in their numbers.
+    """
+    values = column.values
+    if column.form == "text" and not column.ordered:
+        if not (order := level_order.evident_order(column)) or all(
+            re.fullmatch(r"\D+\d+", label) for label in column.labels.values()
+        ):
+            return False
+        values = pd.Series(values).map({value: k for k, value in enumerate(order)}).to_numpy()
+    known = np.isfinite(values)
+    if not known.any() or not _is_cut(values[known], fit.arm[known]):
+        return False
+    ranks = pd.Series(values).rank(method="dense", pct=True).fillna(0.5).to_numpy()
+    return fit.share_between(groups, ranks) < 0.03
+
+
+def _is_cut(values: Array, arm: Array) -> bool:
+    """Whether each arm is a range of the values, or one lies on both sides of the others."""
+    changes = np.count_nonzero(np.diff(arm[np.argsort(values, kind="stable")]))
+    return bool(changes <= arm.max() + 1)
 
 
 def _correlated(found: Sequence[_Groups], adjusted: set[str], fit: _Regression) -> list[str]:
     """Groups with both treatments matter if they are not adjusted for, or barely can be."""
     found = [g for g in found if g.name not in adjusted or _share_between(g, fit.arm) >= 0.7]
+    # With few or unequal groups, the clustered standard error is often large by chance.
+    found = [groups for groups in found if fit.share_between(groups) > 0]
     inflations = [fit.inflation(groups) for groups in found]
     if max(inflations, default=0) < 1.5:
         return []

@@ -13,6 +13,8 @@ from covsel_dist.tables.columns import Column
 from covsel_dist.tables.kinds import MOST_LEVELS, MOST_LEVELS_UNASKED
 from covsel_dist.tables.names import words
 
+BY_OUTCOME = "missing by the outcome"
+
 _DATE = re.compile(r"(^|.* )(\w*date|\w*datum|dob|birthday)( .*|\d*)|.* dt\d*")
 _NO_DATE = re.compile(
     r"(^|.* )(to date|update|candidate|mandate|validate|\w*[sx]udate|\w*idate)( .*|\d*)"
@@ -93,9 +95,10 @@ def _remedy(why: str, column: Column | None) -> str | None:
         return "group its levels in the file to use it" if many else "{unordered} uses it"
     return {
         "a running number": "if it is a measurement, give {continuous}",
-        "dates": "{continuous} uses them as days",
-        "missing in most rows": "{fill} uses it, and keeps the rows",
+        "dates": "if they precede the treatment, {continuous} uses them as days",
+        "missing in most rows": "if it precedes the treatment, {fill} uses it and keeps the rows",
         "one value or missing": "{fill} makes missing a level",
+        BY_OUTCOME: "it would give the outcome away",
         "no name": "give it one in the file to use it",
         "a copy of the treatment": "if it is a confounder, no adjustment can compare the arms",
         "a copy of the outcome": "it cannot have come before the treatment",

@@ -2,26 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, varies
-from covsel_dist._errors import CovselError, counted
+from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.numerics.sampling import arms_meet, is_nested
-from covsel_dist.tables import checks, clusters, left_out, redundancy, sampling
+from covsel_dist.tables import checks, clusters, leaks, left_out, redundancy, sampling
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import shown
+from covsel_dist.tables.censoring import censored_outcome
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.files import read_table
 from covsel_dist.tables.interactions import interaction
 from covsel_dist.tables.kinds import Covariate, as_matrix
-from covsel_dist.tables.leaks import outcome_leaks
 from covsel_dist.tables.missing_codes import suspect_codes
 from covsel_dist.tables.options import TableOptions, checked, several, spelt
 from covsel_dist.tables.raw import RawTable, Request
-from covsel_dist.tables.roles import read_outcome, read_treatment
+from covsel_dist.tables.roles import Outcome, read_outcome, read_treatment
 from covsel_dist.tables.table import Table
 
 FEWEST_IN_ARM = 5
@@ -83,8 +84,16 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         gaps[outcome_name] = np.isnan(result.values)
     columns, rows, missing = _complete_rows(found, wanted, gaps, arms.arm)
     arm, y = arms.arm[rows].astype(np.intp), result.values[rows]
-    dropped, seen = found.dropped(missing, len(arm), int(wanted.sum())), ~np.isnan(y)
-    _check_arms(treatment_name, arm[seen], arms.levels, dropped)
+    by_outcome = _missing_by_outcome(found, columns, wanted, arms.arm, result)
+    dropped = found.dropped(missing, len(arm), int(wanted.sum()), advise=not by_outcome)
+    found.warnings += by_outcome
+    dropped, seen = " ".join([dropped, *by_outcome]).strip(), ~np.isnan(y)
+    collapsed = []
+    if weighing and not frequency_name:
+        others = [column for column in raw.columns if column.name != weights_name]
+        collapsed = list(sampling.weights_like_counts(weighing, others, found.choices.roles))
+    found.warnings += collapsed
+    _check_arms(treatment_name, arm[seen], arms.levels, " ".join([dropped, *collapsed]).strip())
     if not varies(y[seen]):
         raise CovselError(
             f"The outcome {shown(outcome_name)} is the same in every usable row. {dropped}".rstrip()
@@ -117,6 +126,7 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         arm[seen],
         y[seen],
         None if cluster is None else cluster[seen],
+        found.peek,
         copies_expected=bool(frequency_name),
     )
     if cluster is not None and observed and arms_meet(cluster, arm):
@@ -125,7 +135,11 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         )
     for covariate in covariates:
         found.warnings += checks.thin_levels(covariate, arm, len(arms.levels), found.fill)
-    found.warnings += outcome_leaks(observed, y[seen])
+    known = rows & ~np.isnan(result.values)
+    found.warnings += censored_outcome(
+        measured.take(known), partial(found.every, known), {c.name for c in covariates}
+    )
+    found.warnings += leaks.outcome_leaks(observed, y[seen])
     covariates, forced = _with_interactions(found, covariates)
     found.conclude(covariates)
     return Table(
@@ -167,11 +181,46 @@ def _complete_rows(
     """The usable columns, the rows without a gap, and the number of gaps in each column."""
     rows = wanted & ~np.any(list(gaps.values()), axis=0)
     columns = found.usable(rows, arm[rows].astype(np.intp))
+    columns = found.without_replicate_weights(columns, rows)
     if not found.fill:
         gaps = gaps | {column.name: np.isnan(column.values) for column in columns}
     counts = {name: int((gap & wanted).sum()) for name, gap in gaps.items()}
     missing = {n: counts[n] for n in sorted(counts, key=lambda n: (-counts[n], n)) if counts[n]}
     return columns, wanted & ~np.any(list(gaps.values()), axis=0), missing
+
+
+def _missing_by_outcome(
+    found: Candidates, columns: list[Column], wanted: Array, arm: Array, outcome: Outcome
+) -> list[str]:
+    """A warning, if the outcome decides which rows are dropped, or which values are filled in."""
+    rows = wanted & ~np.isnan(outcome.values)
+    y, treatment = outcome.values[rows], found.choices.roles[0]
+    for column in found.missing_in_most():
+        if leaks.gap_tells_outcome(np.isnan(column.values[rows]), y):
+            found.left_out[column.name] = left_out.BY_OUTCOME
+    gaps = {column.name: np.isnan(column.values[rows]) for column in columns}
+    gaps = {n: gap for n, gap in (gaps | {treatment: np.isnan(arm[rows])}).items() if gap.any()}
+    if not gaps:
+        return []
+    sizes = leaks.missing_by_outcome(gaps, [c.take(rows) for c in columns], arm[rows], y)
+    # Filling in drops no row, so it does harm only where the gap says much of the outcome.
+    names = [n for n, size in sizes.items() if size >= 0.3 or n == treatment or not found.fill]
+    # Columns that are missing together can hide each other in the regression.
+    names += [n for n, gap in gaps.items() if n not in names and leaks.gap_tells_outcome(gap, y)]
+    if not names:
+        return []
+    text = leaks.outcome_where_missing(names[0], gaps[names[0]], y, outcome.event)
+    text += f" The same goes for {listing(map(shown, names[1:]), 5)}." * (len(names) > 1)
+    if found.fill and treatment not in names:
+        text += " Filling it in lets the outcome into the covariates, which can hide the effect."
+    else:
+        text += " Dropping rows by their outcome biases the effect."
+    if covariates := [name for name in names if name != treatment]:
+        text += (
+            f" If it was measured after treatment, give {option('exclude', covariates[:6])}. If "
+            "before, compare the results with and without it."
+        )
+    return [text]
 
 
 def _check_arms(name: str, arm: Array, levels: list[str], dropped: str) -> None:

@@ -1,7 +1,9 @@
 """How the rows were sampled: the columns that give their counts, weights, strata and clusters."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import comb
 
 import numpy as np
 import pandas as pd
@@ -13,12 +15,14 @@ from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables import spellings
 from covsel_dist.tables.cells import is_number, number_text, shown, tidy
 from covsel_dist.tables.columns import Column
+from covsel_dist.tables.names import words
 from covsel_dist.tables.options import spelt
-from covsel_dist.tables.raw import MOST_CELLS, MOST_ROWS, RawTable
+from covsel_dist.tables.raw import MOST_CELLS, MOST_ROWS, RawColumn, RawTable
 
 _FEW_CLUSTERS = 20
 _FEW_IN_ARM = 5
 _MOST_TERMS = 200
+_COUNTS = re.compile(r"n|n ?obs|num|number|(.* )?(counts?|cnt|freq|frequency)|fweights?")
 
 
 def repeated(table: RawTable, column: Column) -> RawTable:
@@ -46,6 +50,38 @@ def weights_of(table: RawTable, column: Column, rows: Array) -> Array:
     values = _amounts(table, column, f"the weight {shown(column.name)}", rows)
     fraction, exponent = np.frexp(values / values.mean())
     return np.ldexp(np.round(fraction * 2**30), exponent - 30)
+
+
+def weights_like_counts(
+    weights: Column, others: Sequence[RawColumn], roles: Sequence[str]
+) -> Iterator[str]:
+    """A warning, if the weights are whole numbers and the table looks collapsed.
+
+    Sampling weights may be whole too, and taking them for counts would make the intervals far too
+    narrow. But in a sample some rows are alike by chance, and in a collapsed table none are.
+    """
+    if not weights.whole or not weights.filled or weights.distinct[-1] < 2:
+        return
+    rows = len(weights.values)
+    pattern, chance, cells = np.zeros(rows, np.int64), 1.0, 1.0
+    for column in others:
+        codes = spellings.distinct_cells(column.cells)[0] + 1
+        # A row's number, or its share of the total, would tell it from any other.
+        if column.name in roles or codes.max() <= rows / 2:
+            pattern = pd.factorize(pattern * (rows + 1) + codes)[0]
+            chance *= _pairs(codes) / max(comb(rows, 2), 1)
+            cells *= len(np.unique(codes))
+    expected = chance * comb(rows, 2)
+    collapsed = _pairs(pattern) <= expected / 20 and expected >= (1 if cells <= 2 * rows else 5)
+    named = _COUNTS.fullmatch(words(weights.name)) is not None
+    if collapsed or named:
+        yield (
+            f"The weights {shown(weights.name)} look like counts: they are whole numbers, "
+            f"{'and named so' if named else 'and rows hardly repeat, as in a collapsed table'}. "
+            f"As sampling weights they give the intervals of {rows:,} rows. If each row stands "
+            f"for so many who were observed, {np.nansum(weights.values):,.0f} in all, give "
+            f"{option('frequency', weights.name)} instead."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,8 +206,8 @@ def _amounts(table: RawTable, column: Column, name: str, rows: Array) -> Array:
     _refuse(table, f"{name} is missing", np.isnan(values) & rows)
     if column.form != "number":
         raw = next(raw for raw in table.columns if raw.name == column.name)
-        words = ~np.isnan(values) & [not is_number(tidy(str(cell))) for cell in raw.cells]
-        _refuse(table, f"{name} is not a number", words if words.any() else rows)
+        texts = ~np.isnan(values) & [not is_number(tidy(str(cell))) for cell in raw.cells]
+        _refuse(table, f"{name} is not a number", texts if texts.any() else rows)
     if (bad := ((values < 0) | np.isinf(values)) & rows).any():
         _refuse(table, f"{name} is {number_text(values[bad][0])}", bad)
     if column.fault:
@@ -205,6 +241,12 @@ def _nested_columns(table: RawTable, columns: Sequence[Column], rows: Array) -> 
             f"within {listing(map(shown, outer))}, which therefore adds nothing. If rows that "
             f"share {shown(outer[0])} are alike, give {option('cluster', outer[0])} alone."
         )
+
+
+def _pairs(codes: Array) -> int:
+    """How many pairs of rows have the same code."""
+    sizes = np.bincount(codes)
+    return int(sizes @ (sizes - 1)) // 2
 
 
 def _from_0(codes: Array) -> Array:
