@@ -9,7 +9,7 @@ import numpy as np
 
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method, check_features
-from covsel_dist.estimation.influence import ArmMeans, effect
+from covsel_dist.estimation.influence import ArmMeans, effect, effect_in_study
 from covsel_dist.estimation.sample import Estimate, Sample, arm_of, features_of
 from covsel_dist.estimation.scales import SCALES
 
@@ -23,14 +23,14 @@ def estimate_effect(estimator: Callable[[Sample], Any], sample: Sample) -> Estim
     A ratio may be 0 or below, as an augmented one can be. A study that dropped such answers would
     judge the estimator by its larger ones alone.
     """
-    return _call(estimator, sample)[0]
+    return _call(estimator, sample, effect_in_study)[0]
 
 
 def estimate_with_means(
     estimator: Callable[[Sample], Any], sample: Sample
 ) -> tuple[Estimate, list[ArmMeans]]:
     """An estimate that can be reported, with the arms' means if the estimator gives those."""
-    found, splits = _call(estimator, sample)
+    found, splits = _call(estimator, sample, effect)
     scale = SCALES[sample.scale]
     if scale.logarithmic and found.estimate <= 0:
         raise CovselError(
@@ -40,7 +40,11 @@ def estimate_with_means(
     return found, splits
 
 
-def _call(estimator: Callable[[Sample], Any], sample: Sample) -> tuple[Estimate, list[ArmMeans]]:
+def _call(
+    estimator: Callable[[Sample], Any],
+    sample: Sample,
+    from_means: Callable[[Sample, list[ArmMeans]], Estimate],
+) -> tuple[Estimate, list[ArmMeans]]:
     features = features_of(sample)
     for level in sample.contrast:
         if not np.count_nonzero(sample.treatment == level):
@@ -54,7 +58,7 @@ def _call(estimator: Callable[[Sample], Any], sample: Sample) -> tuple[Estimate,
     if isinstance(answer, ArmMeans):
         answer = [answer]
     if isinstance(answer, list) and answer and isinstance(answer[0], ArmMeans):
-        answer, splits = effect(sample, answer), answer
+        answer, splits = from_means(sample, answer), answer
     found = _as_estimate(answer)
     _check(found)
     return found, splits

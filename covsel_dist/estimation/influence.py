@@ -93,6 +93,24 @@ def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
     return replace(answer, lower=lower, upper=upper, extra={**answer.extra, "df": df})
 
 
+def effect_in_study(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
+    """As `effect`, but a ratio is given even if a mean lies beyond its bounds, as a risk below 0.
+
+    It has no logarithm, so the splits' means are averaged before they are divided.
+    """
+    scale, unit = SCALES[sample.scale], splits[0].unit
+    means, (low, high) = unit * np.array([split.means for split in splits]), scale.bounds
+    if not ((means < low) | (means > high)).any():
+        return effect(sample, splits)
+    _check_events(sample, scale)
+    first, second = means.mean(axis=0)
+    ratio = first / second * ((1 - second) / (1 - first) if scale.of_risks == "odds" else 1)
+    a, b = scale.slope(first) * unit, -scale.slope(second) * unit
+    variance = np.mean([_variance(sample, split, a, b)[0] for split in splits])
+    clipped = math.ceil(np.mean([split.clipped for split in splits]))
+    return Estimate(float(ratio), float(abs(ratio) * np.sqrt(variance)), clipped)
+
+
 def arm_mean(sample: Sample, splits: Sequence[ArmMeans], side: int) -> Estimate:
     """The mean under the contrast's first level (side 0) or its second, with its standard error."""
     found = [(s.means[side], *_variance(sample, s, 1.0 - side, side)) for s in splits]

@@ -61,7 +61,9 @@ def _ratios(rows: Rows) -> Iterator[str]:
             f"larger estimates. Without {option('log', True)} they all count."
             if logged
             else f"{found} These count like any other, and a Wald interval around one is formed "
-            "without the logarithm. Check that it returns the ratio itself."
+            "without the logarithm."
+            + " Check that it returns the ratio itself."
+            * group[0]["own_function"]
         )
 
 

@@ -5,10 +5,11 @@ from collections import namedtuple
 import numpy as np
 import pandas as pd
 import pytest
-from support.samples import confounded
+from support.samples import confounded, sample_of
 
 from covsel_dist import CovselError, Estimate
 from covsel_dist.estimation.answers import estimate_effect, estimate_with_means
+from covsel_dist.estimation.influence import ArmMeans
 
 SAMPLE = confounded(0, n=20)
 WHOLE = {"estimate": 2, "se": 0.5, "lower": 1, "upper": 4, "trees": 200}
@@ -63,3 +64,19 @@ def test_a_negative_ratio_counts_in_a_study_but_is_not_reported():
     assert estimate_effect(lambda sample: -0.2, sample).estimate == -0.2
     with pytest.raises(CovselError, match="not its logarithm"):
         estimate_with_means(lambda sample: -0.2, sample)
+
+
+@pytest.mark.parametrize(
+    ("scale", "formula"),
+    [("ratio", lambda a, b: a / b), ("odds_ratio", lambda a, b: a * (1 - b) / (b * (1 - a)))],
+)
+def test_so_does_a_ratio_of_an_augmented_mean_below_zero(scale, formula):
+    sample = sample_of([1, 2, 3, 4], [1, 1, 0, 0], [0, 1, 0, 1], scale=scale)
+    influence = np.array([[0.03, -0.03, 0, 0], [0, 0, 0.05, -0.05]])
+    means = ArmMeans((-0.02, 0.2), influence)
+    found = estimate_effect(lambda sample: means, sample)
+    slopes = [formula(-0.02 + 1e-9j, 0.2).imag / 1e-9, formula(-0.02, 0.2 + 1e-9j).imag / 1e-9]
+    assert found.estimate == pytest.approx(formula(-0.02, 0.2))
+    assert found.se == pytest.approx(np.linalg.norm(slopes @ influence))
+    with pytest.raises(CovselError, match="needs both"):
+        estimate_with_means(lambda sample: means, sample)
