@@ -21,9 +21,8 @@ from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
 from covsel_dist.performance.measures import Replicates, measure_named
 from covsel_dist.performance.results import DEFAULTS, Options, labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
-from covsel_dist.store import extra
-from covsel_dist.store.names import name_in
-from covsel_dist.store.schema import AXES, DONE, FAILED, NO_SELECTION, PENDING, VARIABLES
+from covsel_dist.store.block import extra_names, spread_extra
+from covsel_dist.store.schema import AXES, DONE, FAILED, NO_SELECTION, PENDING, VARIABLES, name_in
 
 CRITERIA = ("unconfounded", "includes_target", "equals_target")
 SET_ASIDE = 3  # the status of a replicate that is done, but not common to all the cells
@@ -199,8 +198,8 @@ class Cell(_Part):
         if not given.any():
             return dict.fromkeys(names or (), np.broadcast_to(np.nan, given.shape))
         texts = np.where(given, self.read("extra_json").astype(object), "")
-        names = sorted(extra.names_in(texts)) if names is None else names
-        return dict(zip(names, extra.spread(texts, names), strict=True))
+        names = sorted(extra_names(texts)) if names is None else names
+        return dict(zip(names, spread_extra(texts, names), strict=True))
 
     def selected(self) -> SelectedSet:
         return SelectedSet(self.scenario, self.status, self.method, self.set)

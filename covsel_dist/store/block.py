@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import math
 import pickle
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.store import extra
 from covsel_dist.store.causes import like
 from covsel_dist.store.schema import DONE, ESTIMATING, FAILED, PENDING, RESULTS, SELECTING
 
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 _MOST_WARNINGS = 10  # of different kinds in one cell
 _LONGEST_WARNING = 500
+
+# JSON has no words for these. Its readers take 1e999 for infinity.
+_NOT_FINITE = {"nan": "null", "inf": "1e999", "-inf": "-1e999"}
 
 
 class Cell(NamedTuple):
@@ -34,7 +37,10 @@ class Cell(NamedTuple):
 
 @dataclass(eq=False)
 class Block:
-    """`block[name]` is each of RESULTS without its scenario axis. Replicates come last."""
+    """The results of some replicates of one scenario.
+
+    `block[name]` is each of RESULTS without its scenario axis. Replicates come last.
+    """
 
     scenario: str
     replicates: Array
@@ -102,7 +108,7 @@ class Block:
         if not (math.isnan(answer.lower) and math.isnan(answer.upper)):
             self["lower"][where], self["upper"][where] = answer.lower, answer.upper
         if answer.extra:
-            self["extra_json"][where] = extra.to_text(answer.extra)
+            self["extra_json"][where] = extra_to_text(answer.extra)
         self["status"][where] = DONE
 
     def record_effect(self, column: int, estimator: int, effect: float) -> None:
@@ -151,3 +157,28 @@ class Block:
 def _storable(text: str) -> str:
     """Escape what UTF-8 cannot hold, such as the undecodable bytes of a file's name."""
     return text.encode(errors="backslashreplace").decode().replace("\0", r"\x00")
+
+
+def extra_to_text(numbers: Mapping[str, float]) -> str:
+    """An estimator's further numbers as a JSON object, from which each comes back to the bit.
+
+    Their names are known only once it has run, and may differ between replicates. Text needs no
+    axis that grows in the order in which batches happen to arrive.
+    """
+    texts = {json.dumps(name): repr(float(numbers[name])) for name in sorted(numbers)}
+    return "{" + ",".join(f"{key}:{_NOT_FINITE.get(x, x)}" for key, x in texts.items()) + "}"
+
+
+def extra_names(texts: Array) -> set[str]:
+    """The names of the further numbers in these cells."""
+    return {name for text in texts[texts != ""] for name in json.loads(text)}
+
+
+def spread_extra(texts: Array, names: Sequence[str]) -> Array:
+    """The numbers of these names along a new axis before the last, with NaN for those not given."""
+    numbers = np.full((*texts.shape, len(names)), math.nan)
+    given = texts != ""
+    if given.any():
+        rows = [list(map(json.loads(text).get, names)) for text in texts[given]]
+        numbers[given] = np.array(rows, dtype=float)
+    return numbers.swapaxes(-1, -2)

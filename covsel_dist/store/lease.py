@@ -34,7 +34,7 @@ _LONG_AGO = 600.0  # by the clock of another machine, which will not be so far o
 _ATTEMPTS = 8
 
 
-def taken(store: Storage, by: str = "") -> CovselError:
+def in_use_error(store: Storage, by: str = "") -> CovselError:
     readers = either("'covsel status' and 'covsel summary'", "status() and summarize()")
     return CovselError(
         f"Another run is writing to {store} and holds its lock{by}. Wait for it, stop it, or use "
@@ -58,9 +58,10 @@ def leased(store: Storage) -> Iterator[None]:
 
 
 class _Lease:
+    """This process's lease file, from taking it through its renewals to giving it up."""
+
     def __init__(self, store: Storage) -> None:
         self._warn, self._store = store.warn, copy.copy(store)
-        self._store.patience = 0.0  # the next renewal is the next try
         self._key = f"{PRIVATE}/{LEASE}{secrets.token_hex(8)}"
         self._renewed = time.monotonic(), time.time()
         self._lost, self._ended, self._turn = False, threading.Event(), threading.Lock()
@@ -72,10 +73,11 @@ class _Lease:
             self._write()
             if self._others() == expired:
                 self._store.write(dict.fromkeys(expired))
+                self._store.patience = 0.0  # from now on, the next renewal is the next try
                 return
             self._store.write({self._key: None})  # a rival came just then, and may yield too
             time.sleep(random.SystemRandom().uniform(0, 0.05 * 2**attempt))
-        raise taken(self._store)
+        raise in_use_error(self._store)
 
     def keep(self) -> None:
         while not self._ended.wait(TERM / _RENEWALS):
@@ -94,6 +96,7 @@ class _Lease:
 
     def release(self) -> None:
         self._ended.set()
+        self._store.patience = 0.0
         with self._turn, suppress(OSError, CovselError):  # it then expires
             self._store.write({self._key: None})
 
@@ -122,7 +125,9 @@ class _Lease:
         self._store.write({self._key: json.dumps(holder | {"time": time.time()}).encode()})
 
     def _others(self) -> dict[str, bytes]:
-        keys = [f"{PRIVATE}/{name}" for name in self._store.names(PRIVATE, LEASE)]
+        keys = [
+            f"{PRIVATE}/{name}" for name in self._store.names(PRIVATE) if name.startswith(LEASE)
+        ]
         found = zip(keys, self._store.read(keys), strict=True)
         return {key: text for key, text in found if key != self._key and text is not None}
 
@@ -143,7 +148,7 @@ class _Lease:
                 if text is None:
                     del leases[key]
                 elif text != leases[key]:
-                    raise taken(self._store, _named(text))
+                    raise in_use_error(self._store, _named(text))
         return leases
 
 

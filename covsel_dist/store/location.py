@@ -7,9 +7,8 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from covsel_dist._errors import CovselError
-from covsel_dist.store.folder import Folder
 from covsel_dist.store.s3 import Bucket
-from covsel_dist.store.storage import Storage
+from covsel_dist.store.storage import FolderStorage, Storage
 
 StoreLike = str | os.PathLike[str] | Storage
 
@@ -36,7 +35,7 @@ def locate(store: StoreLike) -> Storage:
         raise CovselError(f"A store is given by the path of its folder, not by {store!r:.80}.")
     text = os.fspath(store)
     if not (scheme := url_scheme(text)):
-        return Folder(Path(text))
+        return FolderStorage(Path(text))
     if text.lstrip().lower().startswith("s3:/"):
         return Bucket(text)
     advice = "Use one of those, and copy the store from or to there."

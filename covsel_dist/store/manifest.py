@@ -12,9 +12,8 @@ from typing import Any
 from covsel_dist._advice import either
 from covsel_dist._errors import CovselError
 from covsel_dist.selection.algorithms import ONE_SET, UNION
-from covsel_dist.store.names import name_beside
 from covsel_dist.store.part import WHOLE, Part, parse_part
-from covsel_dist.store.schema import AXES, ESTIMATOR_COORDINATES, FORMAT
+from covsel_dist.store.schema import AXES, ESTIMATOR_COORDINATES, FORMAT, name_beside
 from covsel_dist.store.storage import Storage, reading
 
 APPLICATION = "covsel-dist"
@@ -25,6 +24,8 @@ _CHECKSUMS = "checksums"
 
 @dataclass
 class ScenarioRecord:
+    """What a store knows of one scenario: its design, its truth, and what was asked of it."""
+
     factors: dict[str, Any]
     design: dict[str, str]
     covariates: list[str]
@@ -59,6 +60,8 @@ class ScenarioRecord:
 
 @dataclass
 class Manifest:
+    """All that a store knows besides its cells."""
+
     seed: int
     title: str = ""
     aims: str = ""

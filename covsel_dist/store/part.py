@@ -20,6 +20,8 @@ _MOST_TASKS = 1_000  # the highest index of an array that SLURM and LSF take by 
 
 
 class Part(NamedTuple):
+    """One share of a study's replicates, such as part 3 of 100."""
+
     number: int  # from 1
     of: int
 
@@ -55,11 +57,12 @@ def _shift(scenario: str) -> int:
 
 
 def parts_having(scenario: str, replicates: Array, parts: int) -> set[int]:
+    """The numbers of the parts that these replicates fall to."""
     return set(((replicates + _shift(scenario)) % parts + 1).tolist())
 
 
 def parse_part(given: object) -> Part:
-    """From "3/100" or (3, 100)."""
+    """The part that "3/100" or (3, 100) names."""
     numbers = given
     if isinstance(given, str) and (
         found := re.fullmatch(r"\s*(\d{1,18}) */ *(\d{1,18})\s*", given)
@@ -95,7 +98,7 @@ def refuse_other_part(store: object, stored: Part | None, wanted: Part | None) -
 
 
 def missing_parts(numbers: Iterable[int], parts: int) -> str:
-    """Which they are, and how each queue takes them again with the scripts in `cluster/`.
+    """A message that lists these parts, and submits them again with the scripts in `cluster/`.
 
     Examples
     --------

@@ -1,24 +1,29 @@
-"""A store as an xarray Dataset. Reading takes no lock, and trusts only audited cells."""
+"""A store as an xarray Dataset, in memory or read as it is used.
+
+Reading takes no lock, and trusts only audited cells.
+"""
+
+from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Iterator
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing  # not exported, but what xarray's guide to backends prescribes
 
 from covsel_dist._covariates import Array
-from covsel_dist.store import extra
-from covsel_dist.store.arrays import ResultArrays
+from covsel_dist._errors import CovselError
+from covsel_dist.store.arrays import ResultArrays, coordinates, design_variables, replicate_axis
 from covsel_dist.store.audit import audit
-from covsel_dist.store.block import Block
-from covsel_dist.store.coordinates import coordinates, design_variables
-from covsel_dist.store.layout import Layout
-from covsel_dist.store.lazy import Snapshot, extra_numbers
+from covsel_dist.store.block import Block, extra_names, spread_extra
 from covsel_dist.store.location import locate
 from covsel_dist.store.manifest import Manifest, read_manifest
-from covsel_dist.store.schema import DESIGN_VARIABLES, EXTRA, EXTRA_AXIS, RESULTS
+from covsel_dist.store.schema import DESIGN_VARIABLES, EXTRA, EXTRA_AXIS, NOT_APPLICABLE, RESULTS
 from covsel_dist.store.storage import Storage
 
 _EAGER_CELLS = 6_000_000  # about 250 MB
@@ -86,18 +91,19 @@ def audited_block(
 
 
 def _open(store: Storage, manifest: Manifest, only: str | None = None) -> xr.Dataset:
-    arrays, layout = ResultArrays(store, manifest), Layout(manifest)
+    arrays, layout = ResultArrays(store, manifest), _Layout(manifest)
     size = math.prod(layout.shape("estimate")) + math.prod(layout.shape("selected")) // 40
     eager = only is None and size <= _EAGER_CELLS
-    holder = _InMemory(layout) if eager else Snapshot(arrays, manifest, layout)
+    holder = _InMemory(layout) if eager else _OnDisk(arrays, manifest, layout)
     names: set[str] = set()
     for block, _ in audited_blocks(arrays, manifest, only):
         holder.add(block)
         if block.has("extra_json"):
-            names |= extra.names_in(block["extra_json"])
+            names |= extra_names(block["extra_json"])
 
     called = manifest.name_of
-    # Without `fastpath`, xarray copies each array of text to look for dates in it.
+    # `fastpath` is undocumented, but nothing else keeps xarray from copying each array of text,
+    # even one that takes no memory, to look for dates in it.
     variables: dict[str, Any] = {
         called(name): xr.Variable(variable.dims, holder.data(name), fastpath=True)
         for name, variable in RESULTS.items()
@@ -108,7 +114,7 @@ def _open(store: Storage, manifest: Manifest, only: str | None = None) -> xr.Dat
         dataset.variables[called(name)].attrs["description"] = variable.description
     if names:
         dims = [called(axis) if axis == EXTRA_AXIS else axis for axis in EXTRA.dims]
-        data = extra_numbers(dataset.variables[called("extra_json")], sorted(names))
+        data = _extra_numbers(dataset.variables[called("extra_json")], sorted(names))
         numbers = xr.Variable(dims, data, {"description": EXTRA.description})
         dataset.coords[called(EXTRA_AXIS)] = np.array(sorted(names), dtype=object)
         dataset[called("extra")] = (
@@ -118,7 +124,9 @@ def _open(store: Storage, manifest: Manifest, only: str | None = None) -> xr.Dat
 
 
 class _InMemory:
-    def __init__(self, layout: Layout) -> None:
+    """The variables of a small store, put together from its blocks."""
+
+    def __init__(self, layout: _Layout) -> None:
         self._layout = layout
         self._whole: dict[str, Array] = {}
 
@@ -133,3 +141,134 @@ class _InMemory:
         """A variable that no block has is one blank, repeated without taking any memory."""
         unused = np.broadcast_to(RESULTS[name].blank(()), self._layout.shape(name))
         return self._whole.get(name, unused)
+
+
+class _Layout:
+    """Where a store's blocks lie in its dataset.
+
+    The dataset labels replicates by their numbers in the study. So that of a part has gaps, where
+    a replicate of one scenario falls to it and that of another does not.
+    """
+
+    def __init__(self, manifest: Manifest) -> None:
+        self.replicates = replicate_axis(manifest)
+        self._manifest, self._sizes = manifest, manifest.sizes | {"replicate": len(self.replicates)}
+        self._row = {label: k for k, label in enumerate(manifest.labels["scenario"])}
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self._sizes[axis] for axis in RESULTS[name].dims)
+
+    def blank(self, name: str, shape: tuple[int, ...]) -> Array:
+        """What the gaps hold."""
+        array = RESULTS[name].blank(shape)
+        if RESULTS[name].role == "status":
+            array.fill(NOT_APPLICABLE)
+        return array
+
+    def place(self, block: Block) -> tuple[tuple[int, slice | Array], slice | Array]:
+        """The row and the columns of a block in the dataset, and which of its own those are."""
+        row, replicates = self._row[block.scenario], block.replicates
+        if self._manifest.part is None:
+            return (row, slice(replicates[0], replicates[-1] + 1)), slice(None)
+        asked = replicates < self._manifest.scenarios[block.scenario].replicates
+        return (row, self.replicates.searchsorted(replicates[asked])), asked
+
+
+class _OnDisk:
+    """The variables of a large store, which are read only when they are used.
+
+    It keeps the statuses at opening, and which values were there, so that later reads agree.
+    """
+
+    def __init__(self, arrays: ResultArrays, manifest: Manifest, layout: _Layout) -> None:
+        self.arrays, self.manifest, self.layout = arrays, manifest, layout
+        self._marks: dict[tuple[str, int, str], bytes] = {}
+
+    def add(self, block: Block) -> None:
+        for name, array in block.arrays.items():
+            variable = RESULTS[name]
+            marks = array if variable.role == "status" else np.packbits(variable.has_value(array))
+            key = block.scenario, self.arrays.start_of(block.replicates[0]), name
+            self._marks[key] = zlib.compress(marks.tobytes(), 1)
+
+    def data(self, name: str) -> Any:
+        return indexing.LazilyIndexedArray(_LazyResult(self, name))
+
+    def read(self, name: str, scenario: str, start: int) -> Array:
+        variable = RESULTS[name]
+        block = Block(scenario, self.arrays.replicates(scenario, start), self.arrays.sizes, {})
+        shape = block[name].shape
+        if (scenario, start, name) not in self._marks:
+            return block[name]
+        marks = zlib.decompress(self._marks[scenario, start, name])
+        if variable.role == "status":
+            return np.frombuffer(marks, dtype=variable.dtype).reshape(shape)
+        bits = np.unpackbits(np.frombuffer(marks, dtype=np.uint8), count=math.prod(shape))
+        present = bits.reshape(shape).view(bool)
+        if not present.any():
+            return block[name]
+        self.arrays.read_into(block, [name])
+        if not variable.has_value(block[name])[present].all():  # the audit may have supplied them
+            block = self.arrays.read(scenario, start)[0]
+            audit(block, self.manifest)
+            if not variable.has_value(block[name])[present].all():
+                raise CovselError(f"{self.arrays.store} has lost results. Open it again.")
+        block[name][~present] = variable.fill
+        return block[name]
+
+
+def _extra_numbers(texts: xr.Variable, names: list[str]) -> Any:
+    """The numbers in `extra_json`, with an axis of their names before the replicates'."""
+    return indexing.LazilyIndexedArray(_LazyExtra(texts, names))
+
+
+class _LazyArray(BackendArray):
+    """An array of which xarray asks for only the part that it needs."""
+
+    shape: tuple[int, ...]
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._index)
+
+    def _index(self, key: tuple[Any, ...]) -> Array:
+        picks = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        values = self._read([np.atleast_1d(pick) for pick in picks])
+        return values.reshape([len(pick) for pick in picks if np.ndim(pick)])
+
+    def _read(self, picks: list[Array]) -> Array:
+        """The values at these positions of each axis."""
+        raise NotImplementedError
+
+
+class _LazyResult(_LazyArray):
+    def __init__(self, snapshot: _OnDisk, name: str) -> None:
+        self._snapshot, self._name = snapshot, name
+        self.shape, self.dtype = snapshot.layout.shape(name), RESULTS[name].blank(()).dtype
+
+    def _read(self, picks: list[Array]) -> Array:
+        (rows, *inner, places), snapshot = picks, self._snapshot
+        out = snapshot.layout.blank(self._name, tuple(len(pick) for pick in picks))
+        step, share = snapshot.arrays.step, snapshot.arrays.share
+        replicates = snapshot.layout.replicates[places]
+        by_number = np.argsort(replicates, kind="stable")
+        for k, row in enumerate(rows):
+            scenario = snapshot.manifest.labels["scenario"][row]
+            order = by_number[replicates[by_number] % share.of == share.first(scenario)]
+            starts, first = np.unique(replicates[order] // step * step, return_index=True)
+            for start, columns in zip(starts, np.split(order, first[1:]), strict=False):
+                values = snapshot.read(self._name, scenario, int(start))
+                own = (replicates[columns] - start) // share.of
+                out[k][..., columns] = values[np.ix_(*inner, own)]
+        return out
+
+
+class _LazyExtra(_LazyArray):
+    def __init__(self, texts: xr.Variable, names: list[str]) -> None:
+        self._texts, self._names = texts, names
+        self.shape, self.dtype = (*texts.shape[:-1], len(names), texts.shape[-1]), np.dtype(float)
+
+    def _read(self, picks: list[Array]) -> Array:
+        *cell, names, replicates = picks
+        texts = self._texts[(*cell, replicates)].values
+        return spread_extra(texts, [self._names[k] for k in names])

@@ -4,13 +4,19 @@ To store something new, add it to the end of `_DECLARED` with the role "optional
 format as `since`. Blocks, the audit, the reader, the writer and the migration follow from that.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
 from covsel_dist._covariates import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 PENDING, NOT_APPLICABLE, DONE, FAILED = -1, 0, 1, 2
 UNKNOWN = -1  # of a flag that is otherwise 0 or 1
@@ -33,6 +39,8 @@ Role = Literal["result", "optional", "error", "holds", "status"]
 
 @dataclass(frozen=True)
 class Variable:
+    """The declaration of one array of a store."""
+
     dims: tuple[str, ...]
     dtype: Any
     fill: Any  # stands for "no value"
@@ -138,7 +146,7 @@ VARIABLES = RESULTS | DESIGN_VARIABLES | ESTIMATOR_COORDINATES | {"extra": EXTRA
 FORMAT = max(variable.since for variable in VARIABLES.values())
 
 # A grid factor becomes a coordinate, so it cannot have one of these names. Any later name gives
-# way to a factor instead (see `names.py`), so that no study is refused that once ran.
+# way to a factor instead (see `name_beside`), so that no study is refused that once ran.
 TAKEN_NAMES = frozenset([*AXES, *(name for name, v in VARIABLES.items() if v.since == 1)])
 
 
@@ -153,7 +161,7 @@ class Stage:
     optional: tuple[str, ...]  # in the order of their bits in `holds`
 
     @classmethod
-    def of(cls, estimating: bool) -> "Stage":
+    def of(cls, estimating: bool) -> Stage:
         own = {k: v for k, v in RESULTS.items() if ("estimator" in v.dims) == estimating}
         named = {role: tuple(k for k in own if own[k].role == role) for role in get_args(Role)}
         (status,), (error,), (holds,) = named["status"], named["error"], named["holds"]
@@ -162,3 +170,25 @@ class Stage:
 
 
 SELECTING, ESTIMATING = Stage.of(estimating=False), Stage.of(estimating=True)
+
+
+def name_beside(factors: Iterable[str], name: str) -> str:
+    """The name that a declared variable has in a store with these grid factors.
+
+    A factor keeps its name, and the variable gains underscores: `lower` becomes `lower_`.
+    """
+    taken = {factor.casefold() for factor in factors}  # a file system may ignore letter case
+    while name in taken:
+        name += "_"
+    return name
+
+
+def name_in(dataset: xr.Dataset, name: str) -> str | None:
+    """The name that a declared variable has in a dataset, or None if it is not there."""
+    factors = dataset.attrs.get("factors", ())
+    for found, variable in dataset.variables.items():
+        # Some of xarray's operations drop the attributes, so a factor is also told by its axis.
+        is_factor = found in factors or (variable.dims == ("scenario",) and found != "scenario")
+        if str(found).rstrip("_") == name and not is_factor:
+            return str(found)
+    return None

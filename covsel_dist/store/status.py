@@ -77,6 +77,7 @@ def status(store: str | PathLike[str]) -> pd.DataFrame:
 
 
 def survey(store: StoreLike) -> tuple[pd.DataFrame, Failures, Manifest]:
+    """The table of `status`, with the causes of failures and the manifest."""
     import pandas as pd
 
     store = locate(store)

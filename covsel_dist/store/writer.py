@@ -1,22 +1,27 @@
-"""The one writer of a store."""
+"""The one writer of a store, which also migrates a store of an older format."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.store import chunks, migration
-from covsel_dist.store.arrays import ResultArrays, choose_chunks
+from covsel_dist.store.arrays import (
+    ResultArrays,
+    choose_chunks,
+    derived_files,
+)
 from covsel_dist.store.audit import audit, seal
 from covsel_dist.store.block import Block
-from covsel_dist.store.coordinates import coordinates, design_variables
-from covsel_dist.store.folder import LOCK_FILE
-from covsel_dist.store.lease import LEASE, leased, taken
+from covsel_dist.store.lease import LEASE, in_use_error, leased
 from covsel_dist.store.location import StoreLike, locate
 from covsel_dist.store.manifest import ROOT_FILE, Manifest, read_manifest
-from covsel_dist.store.schema import DESIGN_VARIABLES, FORMAT
-from covsel_dist.store.storage import DRAFT, PRIVATE, Storage, writing
+from covsel_dist.store.schema import FORMAT, RESULTS, VARIABLES
+from covsel_dist.store.storage import DRAFT, LOCK_FILE, PRIVATE, Storage, writing
+
+_CHUNKS = "c.*.*"  # of a result. A factor that shares its folder has the one chunk "c.0".
 
 
 @contextmanager
@@ -29,7 +34,7 @@ def open_writer(store: StoreLike, warn: Callable[[str], None] | None = None) -> 
             if not is_vacant(store):
                 read_manifest(store)
             if not stack.enter_context(store.lock()):
-                raise taken(store)
+                raise in_use_error(store)
             stack.enter_context(leased(store))
             store.discard_drafts()
             writer = Writer(store)
@@ -37,7 +42,7 @@ def open_writer(store: StoreLike, warn: Callable[[str], None] | None = None) -> 
 
 
 class Writer:
-    """Keeps the blocks that are being filled in memory, until `flush`."""
+    """A store open for writing. Blocks that are being filled stay in memory until `flush`."""
 
     def __init__(self, store: Storage) -> None:
         self.store = store
@@ -58,10 +63,10 @@ class Writer:
         self.manifest, self._arrays = manifest, ResultArrays(self.store, manifest)
         with writing(self.store):
             if ROOT_FILE in self.store.names():
-                migration.prepare(self.store, read_manifest(self.store), manifest)
+                _migrate(self.store, read_manifest(self.store), manifest)
             self.store.update({ROOT_FILE: manifest.to_json()}, durable=True)
-            migration.tidy(self.store, manifest)
-            self.store.update(dict(_derived_files(manifest, self._arrays)))
+            _remove_leftovers(self.store, manifest)
+            self.store.update(dict(derived_files(manifest, self._arrays)))
 
     def sweep(self, reopen: Callable[[Block], None] | None = None) -> Iterator[tuple[Block, int]]:
         """Audit and mend each block. Yields it with the number of replicates that it had lost.
@@ -116,22 +121,6 @@ class Writer:
             saved[name][...] = block[name]
 
 
-def _derived_files(manifest: Manifest, arrays: ResultArrays) -> Iterator[tuple[str, bytes | None]]:
-    """What follows from the manifest: each array's metadata, and the small arrays' one chunk."""
-    for name, folder in arrays.folders.items():
-        yield f"{folder}/{ROOT_FILE}", arrays.metadata(name)
-    small = coordinates(manifest) | design_variables(manifest)
-    if manifest.part:  # on disk, a column holds another replicate in each scenario
-        del small["replicate"]
-    for name, (dims, values) in small.items():
-        dtype = str if values.dtype == object else values.dtype
-        fill = {"O": "", "f": np.nan, "i": -1}[values.dtype.kind]
-        shape = tuple(max(1, size) for size in values.shape)
-        about = DESIGN_VARIABLES[name].description if name in DESIGN_VARIABLES else ""
-        yield f"{name}/{ROOT_FILE}", chunks.metadata(dims, values.shape, shape, dtype, fill, about)
-        yield chunks.chunk_key(name, (0,) * len(dims)), chunks.encode(values, shape, fill)
-
-
 def _same(first: Array, second: Array) -> bool:
     if first.dtype == object:
         # Equal pointers are equal strings, and nearly all of them are the one empty string.
@@ -148,3 +137,58 @@ def is_vacant(store: Storage) -> bool:
         )
     except NotADirectoryError:
         return False
+
+
+def _migrate(store: Storage, old: Manifest, new: Manifest) -> None:
+    """Prepare the chunks for a manifest of a newer format, or with other factors.
+
+    No result that `old` refers to is touched. The one write of `new` then brings the new files
+    into force, so a kill leaves one whole store or the other.
+    """
+    if old.format < FORMAT:
+        _add_variables(store, old)
+    for factor in set(old.factors) - set(new.factors):  # a manifest can always rebuild it
+        if factor.isidentifier():  # the manifest is a file, and must not name a folder elsewhere
+            store.remove(factor)
+    moved = [name for name in RESULTS if old.name_of(name) != new.name_of(name)]
+    for name in moved:
+        _copy_chunks(store, old.name_of(name), new.name_of(name))
+    if moved or old.format < FORMAT:
+        store.sync()
+
+
+def _remove_leftovers(store: Storage, manifest: Manifest) -> None:
+    """Remove what a move has left behind. Call it once the manifest is on disk."""
+    in_use = {*manifest.factors, *map(manifest.name_of, VARIABLES)}
+    movable = {name for name, variable in VARIABLES.items() if variable.since > 1}
+    for folder in store.names():
+        if folder.casefold().rstrip("_") not in movable:
+            continue
+        if folder not in in_use:
+            store.remove(folder)
+        elif folder in manifest.factors:
+            _remove_chunks(store, folder)
+
+
+def _add_variables(store: Storage, old: Manifest) -> None:
+    """Write what the audit supplies for the newer variables. Most are blank, and need no file."""
+    before, after = ResultArrays(store, old), ResultArrays(store, replace(old, format=FORMAT))
+    added = [name for name, variable in RESULTS.items() if variable.since > old.format]
+    for scenario, start in before.blocks():
+        block = before.read(scenario, start)[0]
+        audit(block, old)
+        after.write(block, filter(block.has, added))
+
+
+def _copy_chunks(store: Storage, source: str, target: str) -> None:
+    _remove_chunks(store, target)  # of an earlier attempt
+    for name in _chunks(store, source):
+        store.write({f"{target}/{name}": store.read([f"{source}/{name}"])[0]})
+
+
+def _remove_chunks(store: Storage, folder: str) -> None:
+    store.write({f"{folder}/{name}": None for name in _chunks(store, folder)})
+
+
+def _chunks(store: Storage, folder: str) -> list[str]:
+    return [name for name in store.names(folder) if fnmatchcase(name, _CHUNKS)]

@@ -29,8 +29,8 @@ import covsel_dist
 from covsel_dist import CovselError
 from covsel_dist.store import merge as joining
 from covsel_dist.store import reader
-from covsel_dist.store.folder import Folder
 from covsel_dist.store.part import Part, missing_parts
+from covsel_dist.store.storage import FolderStorage
 
 PARTS = 5
 
@@ -183,7 +183,7 @@ def test_another_study_is_refused_by_name(parts, tmp_path, old, new, named):
 
 @pytest.mark.parametrize("writes", [1, 2, 3, 4, 6, 9])
 def test_a_merge_that_is_cut_short_resumes(parts, clean, monkeypatch, writes):
-    write_files, left = Folder.write, [writes]
+    write_files, left = FolderStorage.write, [writes]
 
     def cut_short(self, files, **options):
         if files and not any("lease" in key for key in files):
@@ -193,7 +193,7 @@ def test_a_merge_that_is_cut_short_resumes(parts, clean, monkeypatch, writes):
                 raise KeyboardInterrupt
         write_files(self, files, **options)
 
-    monkeypatch.setattr(Folder, "write", cut_short)
+    monkeypatch.setattr(FolderStorage, "write", cut_short)
     try:
         merge(parts, "study.zarr")
     except KeyboardInterrupt:

@@ -15,7 +15,7 @@ from support.studies import assert_same_results, contents, plain
 
 import covsel_dist
 from covsel_dist import CovselError, Estimate
-from covsel_dist.store.names import name_in
+from covsel_dist.store.schema import name_in
 
 _watchers = []
 sys.addaudithook(lambda event, arguments: _watchers and _watchers[0](event, arguments))

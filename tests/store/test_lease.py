@@ -15,16 +15,16 @@ import pytest
 from support.studies import contents
 
 from covsel_dist import CovselError
-from covsel_dist.store import folder, lease
+from covsel_dist.store import lease, storage
 from covsel_dist.store.writer import open_writer
 
 TERM = 2.0
 HOLDER = f"""
 import sys
-from covsel_dist.store import folder, lease
+from covsel_dist.store import lease, storage
 from covsel_dist.store.writer import open_writer
 
-folder._flock, lease.TERM = lambda descriptor: True, {TERM}
+storage._flock, lease.TERM = lambda descriptor: True, {TERM}
 if sys.argv[2] == "elsewhere":
     lease._machine = lambda: "another node"
 with open_writer(sys.argv[1]) as writer:
@@ -37,7 +37,7 @@ suspending = pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGST
 
 @pytest.fixture(autouse=True)
 def without_flock(monkeypatch):
-    monkeypatch.setattr(folder, "_flock", lambda descriptor: True)
+    monkeypatch.setattr(storage, "_flock", lambda descriptor: True)
     monkeypatch.setattr(lease, "TERM", TERM)
 
 

@@ -18,8 +18,8 @@ from support.studies import contents, plain
 
 import covsel_dist
 from covsel_dist import Estimate
-from covsel_dist.store import extra, schema
-from covsel_dist.store.block import Cell
+from covsel_dist.store import schema
+from covsel_dist.store.block import Cell, extra_to_text, spread_extra
 from covsel_dist.store.status import survey
 
 TESTS = Path(__file__).parents[1]
@@ -122,9 +122,9 @@ def test_status_counts_warnings_and_like_failures(filled, tmp_path):
 
 @given(st.dictionaries(st.text(st.characters()), st.floats(), min_size=1))
 def test_further_numbers_are_strict_json_and_come_back_to_the_bit(numbers):
-    text = extra.to_text(numbers)
+    text = extra_to_text(numbers)
     json.loads(text, parse_constant=pytest.fail)
-    back = extra.spread(np.array([text], dtype=object), list(numbers))[:, 0]
+    back = spread_extra(np.array([text], dtype=object), list(numbers))[:, 0]
     assert list(map(repr, back.tolist())) == list(map(repr, numbers.values()))
 
 
