@@ -96,12 +96,12 @@ turned_away() {
     fi
     echo "A worker with $1 was turned away."
 }
-keys=$PWD/covsel-jobs/.dask-jobqueue.worker
+keys=$(echo "$PWD"/covsel-jobs/.keys-*)
 turned_away "no TLS" "${address/tls/tcp}"
 # It trusts the scheduler, so only the scheduler can be the one to refuse.
-turned_away "another certificate" "$address" --tls-ca-file "$keys".ca_file.* \
+turned_away "another certificate" "$address" --tls-ca-file "$keys/cert.pem" \
     --tls-cert other.crt --tls-key other.key
-admitted "$address" --tls-ca-file "$keys".ca_file.* --tls-cert "$keys".cert.* --tls-key "$keys".key.*
+admitted "$address" --tls-ca-file "$keys/cert.pem" --tls-cert "$keys/cert.pem" --tls-key "$keys/key.pem"
 echo "The same worker with the run's certificate was then admitted."
 
 wait $driver

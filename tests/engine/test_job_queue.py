@@ -8,8 +8,7 @@ import pytest
 from support.studies import write
 
 from covsel_dist import CovselError
-from covsel_dist.engine.job_keeper import JobKeeper, JobLogs
-from covsel_dist.engine.queue_commands import QueueCommands, RefusalError
+from covsel_dist.engine.job_queue import JobKeeper, JobLogs, QueueCommands, QueueError
 
 
 class Site:
@@ -25,7 +24,7 @@ class Site:
     def submit(self, worker):
         self.tried.append(self.now)
         if self.refusal:
-            raise RefusalError(self.refusal)
+            raise QueueError(self.refusal)
         self.jobs[id := str(next(self._ids))] = worker
         return id
 
@@ -151,7 +150,7 @@ def program(tmp_path, monkeypatch):
 
 def test_lsf_gets_the_script_on_standard_input_and_its_reason_is_kept(program, tmp_path):
     program("bsub", "cat >got; echo 'Bad resource requirement. Job not submitted.' >&2; exit 255")
-    with pytest.raises(RefusalError, match=r"^Bad resource requirement. Job not submitted.$"):
+    with pytest.raises(QueueError, match=r"^Bad resource requirement. Job not submitted.$"):
         QueueCommands("lsf", piped=True).submit("#BSUB -n 8\n")
     assert (tmp_path / "got").read_text() == "#BSUB -n 8\n"
     program("bjobs", "echo 'No unfinished job found' >&2; exit 255")
