@@ -1,0 +1,217 @@
+"""Cross every pair of features under a known truth, and judge each estimator that accepts it.
+
+    python benchmarks/crossed.py crossed.zarr [--replicates 1000] [--pair "weights + binary"]
+
+The product runs the study and summarises it. This prints the cells that fail, and exits with 1 if
+there are any. A new feature joins the study by one entry in `FEATURES`.
+"""
+
+import argparse
+import math
+import sys
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+
+import covsel_dist
+from covsel_dist._methods import BUILT_IN, configure, gives
+
+
+@dataclass(frozen=True)
+class Design:
+    """X1 and X2 confound, X3 changes the effect, and X4 is idle. Main effects are right for the
+    treatment, and for the outcome on its link's scale, so no estimator has an excuse."""
+
+    outcome: str = "continuous"
+    clusters: str = ""  # what was assigned the treatment: "rows" or "clusters"
+    weights: str = ""  # what the chance of being sampled depends on
+    missing: bool = False
+    arms: int = 2
+    category: bool = False
+    estimand: str = "ate"
+    scale: str = "difference"
+
+
+FEATURES: dict[str, dict[str, Any]] = {
+    "clusters": {"clusters": "rows"},
+    "treated clusters": {"clusters": "clusters"},
+    "weights": {"weights": "covariates"},
+    "weights by outcome": {"weights": "outcome"},
+    "missing": {"missing": True},
+    "three arms": {"arms": 3},
+    "category": {"category": True},
+    "binary": {"outcome": "binary"},
+    "skewed": {"outcome": "skewed"},
+    "att": {"estimand": "att"},
+    "atc": {"estimand": "atc"},
+    "ato": {"estimand": "ato"},
+    "ratio": {"scale": "ratio"},
+    "odds ratio": {"scale": "odds_ratio"},
+}
+# The product must refuse this pair, whatever the estimator.
+MEANINGLESS = "skewed + odds ratio"
+
+# What a cell may be off by. Three Monte Carlo errors are allowed on top of each.
+MOST_BIAS = 0.25  # standard deviations, which costs under a point of coverage
+SE_OVER_SD = 0.9, 1.2
+LEAST_COVERAGE = 93.0
+
+
+def pairs() -> dict[str, Design]:
+    """Two values of one field, such as two estimands, make no pair."""
+    found = {}
+    for (one, first), (other, second) in combinations(FEATURES.items(), 2):
+        if not first.keys() & second.keys():
+            design = Design(**first, **second)
+            if (design.scale, design.outcome) == ("odds_ratio", "continuous"):
+                design = replace(design, outcome="binary")
+            found[f"{one} + {other}"] = design
+    return found
+
+
+def case(design: Design) -> dict[str, Any]:
+    """The design as the keys of a study. Its draws are bounded, so that a ratio has a meaning."""
+    covariates = {
+        "X1": "uniform(-1.7, 1.7)",
+        "X2": "bernoulli(0.4)",
+        "X3, X4": "uniform(-1.7, 1.7)",
+    }
+    index, signal, effect = "0.5*X1 + 0.5*X2 - 0.2", "0.6*X1 + 0.5*X2 + 0.4*X3", "0.6 + 0.3*X3"
+    unobserved: dict[str, str] = {}
+    sampling: dict[str, Any] = {}
+    if design.clusters:
+        unobserved = {"U": "uniform(-0.7, 0.7)", "V": "uniform(-0.4, 0.4)"}
+        signal, effect = f"{signal} + U", f"{effect} + V"
+        sampling = {"clusters": 30, "by_cluster": ["U", "V"], "cluster_size": "gamma(16)"}
+    if design.clusters == "clusters":
+        shared = ["U", "V", "X1", "X2", "T"]
+        sampling |= {"clusters": 60 * design.arms, "by_cluster": shared, "cluster_size": "gamma(4)"}
+    if design.category:
+        # Among 30 clusters, most of 24 levels lie in one or two.
+        levels = {"": 8, "rows": 24, "clusters": 3}[design.clusters]
+        covariates["G"] = f"multinomial_logit({', '.join(['0'] * levels)})"
+        index, signal = f"{index} + 0.5*cos(2*G)", f"{signal} + 0.8*cos(2*G)"
+        sampling |= {"by_cluster": [*sampling["by_cluster"], "G"]} if sampling else {}
+    treatment = f"bernoulli(expit({index}))"
+    if design.arms == 3:
+        treatment = f"multinomial_logit(0, 0.5*({index}), {index})"
+    mean = f"{signal} + T*({effect})/{design.arms - 1}"
+    outcome, high = {
+        "continuous": (f"6 + {mean} + uniform(-1.7, 1.7)", "Y > 7.5"),
+        "binary": (f"bernoulli(expit(intercept(0.2) + {mean}))", "Y"),
+        "skewed": (f"exp(0.6*({mean})) * gamma(2, 2)", "Y > 3"),
+    }[design.outcome]
+    if design.weights == "covariates":
+        sampling["chance"] = "0.2 + 0.8*expit(2*X3 + T - 1)"
+    if design.weights == "outcome":
+        sampling["chance"] = f"if({high}, 1, 0.2)"
+    if design.missing:
+        sampling["observed"] = "bernoulli(expit(intercept(0.75) - 0.5*X3 + 0.3*X1 - 0.3*(T > 0)))"
+    parts = {"covariates": covariates, "unobserved": unobserved, "sampling": sampling}
+    return {key: part for key, part in parts.items() if part} | {
+        "equations": {"T": treatment, "Y": outcome}
+    }
+
+
+def estimators(design: Design) -> dict[str, dict[str, Any]]:
+    """Each built-in on all the covariates, and `aipw` as `analyze` quotes it, after selection."""
+    found = {name: {"use": name, "methods": ["none"]} for name in BUILT_IN["estimator"]}
+    del found["unadjusted"]  # it claims nothing under confounding
+    found["aipw after auto"] = {"use": "aipw", "methods": ["auto"], "sets": ["X_Y"]}
+    if design.outcome == "skewed":
+        found["regression"]["family"] = "poisson"
+    asked = {"estimand": design.estimand, "scale": design.scale, "contrast": [design.arms - 1, 0]}
+    return {label: entry | asked for label, entry in found.items()}
+
+
+def accepts(name: str, design: Design) -> bool:
+    record = configure("estimator", name).record
+    features = {"cluster": design.clusters, "weights": design.weights, "missing": design.missing}
+    honoured = all(feature in record.honours for feature, given in features.items() if given)
+    return honoured and gives(record, design.estimand, design.scale)
+
+
+def scenario(design: Design) -> str:
+    """Designs that differ only in the effect that is asked for share their tables."""
+    tables = replace(design, estimand="ate", scale="difference")
+    has = (name for name, part in FEATURES.items() if part.items() <= vars(tables).items())
+    return ", ".join(has) or "plain"
+
+
+def label(name: str, design: Design) -> str:
+    return f"{name} ({design.estimand} {design.scale} {design.arms} {design.outcome})"
+
+
+def study(designs: dict[str, Design], replicates: int) -> dict[str, Any]:
+    entries: dict[str, dict[str, Any]] = {}
+    for design in designs.values():
+        for name, entry in estimators(design).items():
+            if accepts(entry["use"], design):
+                entry = entries.setdefault(label(name, design), entry | {"when": {"tables": []}})
+                entry["when"]["tables"].append(scenario(design))
+    cases = {scenario(design): case(design) for design in designs.values()}
+    return {
+        "title": "Every pair of features",
+        "seed": 2002,
+        "replicates": replicates,
+        "n": 1200,
+        "id": "{tables}",
+        "grid": {"tables": list(cases)},
+        "case": [{"when": {"tables": name}} | keys for name, keys in cases.items()],
+        "methods": ["auto"],
+        "estimators": entries,
+    }
+
+
+def judged(results: Any, designs: dict[str, Design], replicates: int) -> pd.DataFrame:
+    """Each cell's figures, and in `fault` those that are off."""
+    wanted = {
+        (scenario(design), label(name, design)): (pair, name)
+        for pair, design in designs.items()
+        for name, entry in estimators(design).items()
+        if accepts(entry["use"], design)
+    }
+    summary = covsel_dist.summarize(results, "measures").set_index(["scenario", "estimator"])
+    summary = summary.reindex(list(wanted)).reset_index()
+    cells = pd.DataFrame(wanted.values(), columns=["pair", "estimator"])
+    cells["answered"] = summary["replicates"] / replicates
+    cells["bias/sd"] = summary["bias"] / summary["sd"]
+    cells["se/sd"] = summary["model_se"] / summary["sd"]
+    cells["coverage"] = summary["coverage"]
+    low, high = SE_OVER_SD
+    chance = 3 / math.sqrt(replicates)
+    passed = {
+        "failures": cells["answered"] >= 0.99,
+        "bias": cells["bias/sd"].abs() <= MOST_BIAS + chance,
+        "se": cells["se/sd"].between(low * (1 - chance / 2**0.5), high * (1 + chance / 2**0.5)),
+        "coverage": cells["coverage"]
+        >= LEAST_COVERAGE - chance * math.sqrt(LEAST_COVERAGE * (100 - LEAST_COVERAGE)),
+    }
+    faults = [", ".join(name for name, ok in passed.items() if not ok[k]) for k in cells.index]
+    return cells.assign(fault=faults)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("store")
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--pair", action="append", choices=list(pairs()), metavar="'A + B'")
+    parser.add_argument("--workers", type=int)
+    given = parser.parse_args()
+    names = [name for name in given.pair or pairs() if name != MEANINGLESS]
+    designs = {name: pairs()[name] for name in names}
+    results = covsel_dist.run(study(designs, given.replicates), given.store, workers=given.workers)
+    cells = judged(results, designs, given.replicates)
+    figures = cells.groupby("estimator")[["bias/sd", "se/sd", "coverage"]]
+    print(figures.agg(["count", "min", "median", "max"]).round(2).to_string())
+    failed = cells[cells["fault"] != ""]
+    print(f"\n{len(failed)} of {len(cells)} cells fail, in {len(names)} pairs.")
+    if len(failed):
+        print(failed.round(2).to_string(index=False))
+    return int(len(failed) > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
