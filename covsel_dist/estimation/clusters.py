@@ -187,7 +187,7 @@ def _adjusted(pull: Array, x: Array, wx: Array, covariance: Array, cluster: Arra
 
     That covariance is I − X(WX)′ − WXX′ + X·covariance·X′. It differs from I only in the span of
     the cluster's X and WX, so a large cluster needs no large matrix. Where it is singular the root
-    is Moore and Penrose's, as in Pustejovsky and Tipton (2018).
+    is that of the generalised inverse, as in R's estimatr.
     """
     found, order, sizes = pull.copy(), cluster.argsort(kind="stable"), np.bincount(cluster)
     starts, terms = sizes.cumsum() - sizes, x.shape[1]

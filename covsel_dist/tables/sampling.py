@@ -176,7 +176,7 @@ def confounding_clusters(
 ) -> Iterator[str]:
     """A warning if the arms compare otherwise within clusters than between them.
 
-    The test is Mundlak's (1978): the clusters' shares of each arm are added to a linear regression
+    The clusters' shares of each arm are added to a linear regression
     on the arms and the covariates, with a clustered standard error.
     """
     sizes, treated = np.bincount(cluster), arm[:, None] == np.unique(arm)[1:]

@@ -330,3 +330,35 @@ def test_a_method_that_cannot_honour_an_option_says_so():
         built_in("match_ps")(survey(cluster=SCHOOL))
     with pytest.raises(CovselError, match="KNeighborsRegressor, which cannot take survey weights"):
         aipw(survey(weights=WEIGHT), outcome_model=KNeighborsRegressor())
+
+
+def stratified(seed, clustered):
+    """Four strata of fixed sizes, with their own levels and effects. The average effect is 1."""
+    rng = np.random.default_rng(seed)
+    stratum = np.arange(4).repeat([96, 96, 144, 144])
+    cluster, x = np.arange(480) // 12, rng.normal(size=480)
+    t = (rng.random(480) < expit(0.5 * x)) * 1
+    effect = np.array([-1, 0, 2, 3])[stratum] + clustered * rng.normal(0, 0.5, 40)[cluster]
+    y = t * effect + x + stratum + rng.normal(size=480)
+    weights = 120 / np.bincount(stratum)[stratum]
+    return sample_of(
+        [x, stratum],
+        t,
+        np.where(rng.random(480) < expit(x - 2), np.nan, y),
+        ["continuous", "unordered"],
+        strata=stratum,
+        weights=weights,
+        cluster=cluster if clustered else None,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "clustered"),
+    [("bma", False), ("aipw", True), ("regression", True), ("ipw_normalized", False)],
+)
+def test_strata_take_their_own_differences_out_of_the_variance(name, clustered):
+    samples = [stratified(seed, clustered) for seed in range(100)]
+    estimates, errors = np.transpose([(e.estimate, e.se) for e in map(built_in(name), samples)])
+    assert abs(estimates.mean() - 1) < 0.4 * estimates.std()
+    assert errors.mean() / estimates.std() == pytest.approx(1, abs=0.22)  # three Monte Carlo errors
+    assert built_in(name)(replace(samples[0], strata=None)).se > 1.1 * errors[0]
