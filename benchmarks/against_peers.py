@@ -14,8 +14,7 @@ from covsel_dist.estimation.sample import Sample
 from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.inverse_regression import sir
-from covsel_dist.selection.kernel.fit import KernelRegression
-from covsel_dist.selection.kernel.selector import kernel
+from covsel_dist.selection.kernel.selector import KernelRegression, kernel
 from covsel_dist.selection.lasso.selector import lasso
 from covsel_dist.selection.step import Selection, Step
 

@@ -16,10 +16,10 @@ from measuring import Skipped, Table, cpu_seconds, drawn, in_r, report, saved, s
 from threadpoolctl import threadpool_limits
 
 from covsel_dist.estimation.sample import Sample
-from covsel_dist.selection.forest.selector import forest
+from covsel_dist.selection.forest import forest
 from covsel_dist.selection.lasso.double import double_lasso
 from covsel_dist.selection.lasso.outcome_adaptive import oal
-from covsel_dist.selection.mmpc.selector import mmpc
+from covsel_dist.selection.mmpc import mmpc
 from covsel_dist.selection.step import Selection, Step
 
 LEAST_RATIO = 10

@@ -17,9 +17,8 @@ from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.inverse_regression import save, sir
 from covsel_dist.selection.kernel import local_constant
-from covsel_dist.selection.kernel.fit import KernelRegression
 from covsel_dist.selection.kernel.problem import Problem, make_workspace
-from covsel_dist.selection.kernel.selector import kernel
+from covsel_dist.selection.kernel.selector import KernelRegression, kernel
 from covsel_dist.selection.lasso.selector import lasso
 from covsel_dist.selection.step import Selection, Step
 

@@ -16,14 +16,14 @@ Role = Literal["selector", "estimator"]
 BUILT_IN: dict[Role, dict[str, str]] = {
     "selector": {
         "auto": "selection.auto",
-        "wide": "selection.wide",
+        "wide": "selection.auto",
         "kernel": "selection.kernel.selector",
         "sir": "selection.inverse_regression",
         "save": "selection.inverse_regression",
         "aic": "selection.aic",
         "lasso": "selection.lasso.selector",
-        "mmpc": "selection.mmpc.selector",
-        "forest": "selection.forest.selector",
+        "mmpc": "selection.mmpc",
+        "forest": "selection.forest",
         "oal": "selection.lasso.outcome_adaptive",
         "double_lasso": "selection.lasso.double",
         "fixed": "selection.fixed",

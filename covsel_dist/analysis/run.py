@@ -1,5 +1,6 @@
 """The course of one analysis, shared by the Python functions and the commands."""
 
+import sys
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -10,13 +11,13 @@ from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method, check_features, check_kinds
 from covsel_dist._records import FEATURES
 from covsel_dist.analysis import workload
+from covsel_dist.analysis.compiling import first_use
 from covsel_dist.analysis.diagnostics import diagnose, weighting_estimator
 from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts
 from covsel_dist.analysis.findings import Findings, Results, plain
 from covsel_dist.analysis.loss import predictable_loss
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
 from covsel_dist.analysis.progress import Progress
-from covsel_dist.analysis.rehearsal import rehearsed
 from covsel_dist.analysis.selecting import Selecting, Sets
 from covsel_dist.estimation.sample import features_of
 from covsel_dist.numerics.threads import available_cores, use_threads
@@ -34,7 +35,12 @@ def run(
     note: Callable[[str], None] = lambda text: None,
 ) -> Findings:
     """`warn` and `note` hear of each matter as it arises, so that the user can stop early."""
-    with use_threads(plan.threads), rehearsed(plan.methods, plan.threads or available_cores()):
+
+    def say(text: str) -> None:
+        if plan.progress:
+            print(text, file=sys.stderr, flush=True)
+
+    with use_threads(plan.threads), first_use(plan.methods, plan.threads or available_cores(), say):
         table = prepare(data, treatment, outcome, options)
         for text in table.notes:
             note(text)
@@ -114,7 +120,7 @@ def _select(selecting: Selecting, plan: Plan, warn: Callable[[str], None]) -> Se
 def _estimate(
     selecting: Selecting, sets: Sets, estimation: Estimation, adjust_for: str, progress: Progress
 ) -> tuple[Results, list[str]]:
-    # SciPy's root finder takes a while to import, and by now the compiling is under way.
+    # SciPy's root finder takes a while to import, and `select` does not need it.
     from covsel_dist.analysis.confounding import assess
 
     effects = Effects(selecting, selecting.members(sets), estimation, adjust_for)

@@ -50,6 +50,7 @@ def main() -> None:
         "result_commands",
         "table_commands",
         "plasmode_command",
+        "compile_command",
     ):
         import_module(f"{__name__}.{module}")
     sys.stdout, sys.stderr = _prepared(sys.stdout, _Output), _prepared(sys.stderr, _Log)

@@ -11,6 +11,7 @@ from typing import IO
 _LENGTH = struct.Struct("<Q")
 _MARK = struct.Struct("<4qd")
 IDLE = -1
+COMPILING = "covsel-compiling"  # a child's message, and the topic of the Dask event that follows
 
 
 def send(stream: IO[bytes], message: bytes) -> None:

@@ -15,7 +15,7 @@ from importlib import import_module
 from queue import Empty
 from typing import TYPE_CHECKING, Any
 
-from covsel_dist.engine.channel import Marker, listen, send
+from covsel_dist.engine.channel import COMPILING, Marker, listen, send
 from covsel_dist.numerics.processes import die_with_parent
 
 if TYPE_CHECKING:
@@ -48,11 +48,13 @@ def serve(marker_path: str) -> None:
     with suppress(Empty, BrokenPipeError):
         from covsel_dist.design.user_code.randomness import own_globals
         from covsel_dist.design.user_code.setting_up import imports_set_aside
+        from covsel_dist.numerics.jit import import_numba, on_compiling
 
         own_globals()
         import_module("covsel_dist.engine.repeating")  # with all that a replicate needs
-        import_module("covsel_dist.numerics.compiler.pipeline")
-        with imports_set_aside(watch.paused):
+        import_numba()
+        announce = functools.partial(send, replies, COMPILING.encode())
+        with imports_set_aside(watch.paused), on_compiling(announce):
             while request := requests.get(timeout=_IDLE_SECONDS):
                 send(replies, pickle.dumps(_answer(pickle.loads(request), watch)))
     _end()
@@ -151,11 +153,14 @@ class _Watch:
     def __init__(self, marker: Marker) -> None:
         from numba.core import event
 
+        from covsel_dist.numerics.jit import WAITING
+
         self._marker = marker
         self._pauses, self._paused, self._since = 0, 0.0, math.inf
         self.start(math.inf)
         hooks = {"on_start": lambda *_: self._pause(), "on_end": lambda *_: self._resume()}
-        event.register("numba:compiler_lock", type("Clock", (event.Listener,), hooks)())
+        for kind in ("numba:compiler_lock", WAITING):
+            event.register(kind, type("Clock", (event.Listener,), hooks)())
 
     def start(self, planned: float) -> None:
         self._started, self._planned, self._cells = time.monotonic(), planned, 0

@@ -16,7 +16,9 @@ from distributed.versions import VersionMismatchWarning
 
 from covsel_dist._advice import either, option
 from covsel_dist._errors import CovselError
+from covsel_dist.engine.channel import COMPILING
 from covsel_dist.engine.venue import Venue
+from covsel_dist.numerics.jit import announce_compiling
 from covsel_dist.numerics.threads import available_cores
 
 LOOPBACK = "127.0.0.1:0"  # Dask's own default for its web pages is every interface
@@ -127,6 +129,7 @@ def connect(venue: Venue, most_tasks: int, notify: Callable[[str], None]) -> Ite
             # which may be long after the loggers have their voices back.
             loop: Any = client.loop
             loop.asyncio_loop.set_exception_handler(lambda *_: None)
+        client.subscribe_topic(COMPILING, lambda event: announce_compiling())
         yield Workers(client, venue, notify)
 
 

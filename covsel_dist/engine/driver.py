@@ -1,13 +1,14 @@
 """The driver's steps in a run: read the study, check it against the store, and fill the store."""
 
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 from covsel_dist._advice import option
 from covsel_dist._errors import CovselError
-from covsel_dist.analysis.rehearsal import rehearsed
+from covsel_dist._methods import Method
+from covsel_dist.analysis.compiling import first_use
 from covsel_dist.design.study import StudyLike, build_study, check_effects, load_study
 from covsel_dist.engine import integrals
 from covsel_dist.engine.comparison import Comparison, reusable
@@ -43,12 +44,12 @@ class Driver:
         self._limited = bool(given.get("scenarios")), given.get("replicates") is not None
         self.replicates = sum(map(loaded.replicates, loaded.scenarios.values()))
 
-    def rehearsal(self, venue: Venue) -> AbstractContextManager[None]:
+    def _methods(self) -> list[Method]:
         study = self._study
         used = {label for one in study.scenarios.values() for label in study.methods_for(one)}
         selectors = [method.selector for label, method in study.methods.items() if label in used]
         estimators = [given.estimator for given in study.estimators.values()]
-        return rehearsed([*filter(None, selectors), *estimators], venue.local_cores)
+        return [*filter(None, selectors), *estimators]
 
     def fill(
         self, storage: Storage, venue: Venue, stack: ExitStack, retry_failed: bool, progress: bool
@@ -60,6 +61,7 @@ class Driver:
             check_effects(study)
         warnings, isolator = preflight(study)
         display = stack.enter_context(Display(progress))
+        stack.enter_context(first_use(self._methods(), venue.local_cores, display.note))
         writer = stack.enter_context(open_writer(storage, display.warn))
         manifest = writer.stored or Manifest(study.document.seed, part=self._share)
         refuse_other_part(storage, manifest.part, self._share)

@@ -150,7 +150,6 @@ def complete(
         from covsel_dist.engine.driver import Driver
 
         driver = Driver(study, share, **given)
-        stack.enter_context(driver.rehearsal(venue))
         head_start(min(venue.local_cores, driver.replicates))
         driver.fill(storage, venue, stack, retry_failed, progress)
     return storage

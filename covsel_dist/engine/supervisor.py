@@ -22,7 +22,7 @@ from queue import Empty, SimpleQueue
 
 from covsel_dist._errors import CovselError
 from covsel_dist.engine.accidents import with_circumstances
-from covsel_dist.engine.channel import IDLE, Marker, listen, send
+from covsel_dist.engine.channel import COMPILING, IDLE, Marker, listen, send
 from covsel_dist.engine.task import Task
 from covsel_dist.numerics.processes import same_imports
 from covsel_dist.store.block import Block, Cell
@@ -107,6 +107,13 @@ def started_early() -> Iterator[Callable[[int], None]]:
         dismiss()
 
 
+def _report_compiling() -> None:
+    from distributed import get_worker
+
+    with suppress(ValueError):  # not within a Dask worker
+        get_worker().log_event(COMPILING, None)
+
+
 def _surroundings() -> tuple[dict[str, str], int]:
     """The variables that a child is given, and which folder it works in."""
     return os.environ | _ONE_THREAD | _SAME_SET_ORDER | same_imports(), os.stat(os.curdir).st_ino
@@ -158,7 +165,10 @@ class _Child:
         watched, running = None, 0.0  # a cell, and for how long it has been seen to run
         while self.process.poll() is None:
             with suppress(Empty, subprocess.TimeoutExpired):
-                if reply := self._replies.get(timeout=tick):
+                if (reply := self._replies.get(timeout=tick)) == COMPILING.encode():
+                    _report_compiling()
+                    continue
+                if reply:
                     return reply
                 self.process.wait(timeout=1)
             cell, since = self._marker.get()

@@ -15,11 +15,11 @@ from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.sample import Sample, row_weights, scaled_outcome
 from covsel_dist.estimation.unadjusted import unadjusted
-from covsel_dist.numerics.anova.orient import is_binary, oriented
 from covsel_dist.numerics.averaging.factors import Factors
 from covsel_dist.numerics.averaging.posterior import Effort, Posterior, average
 from covsel_dist.numerics.averaging.prior import SIZES
 from covsel_dist.numerics.averaging.response import Link, Response
+from covsel_dist.numerics.canonical import is_binary, oriented
 from covsel_dist.numerics.sampling import kish_scaled
 
 Sweeps = Annotated[int, Ge(10), Le(10_000)]

@@ -22,8 +22,7 @@ from covsel_dist.estimation.sample import (
     scaled_outcome,
 )
 from covsel_dist.estimation.scikit import ScikitModel
-from covsel_dist.numerics.anova.orient import is_binary, oriented
-from covsel_dist.numerics.canonical import Canonical, draw_folds
+from covsel_dist.numerics.canonical import Canonical, draw_folds, is_binary, oriented
 from covsel_dist.numerics.sampling import arms_meet, confined, is_nested
 from covsel_dist.numerics.threads import thread_map
 

@@ -64,7 +64,7 @@ def unit_scales(columns: Array) -> Array:
     return 1 / np.where(spreads > 0, spreads, np.inf)
 
 
-@jit
+@jit(allocates=True)
 def _describe(points: Array) -> Array:
     """The standard deviation and the largest magnitude on each axis; both 0 if it is constant."""
     axes, n = points.shape

@@ -51,7 +51,10 @@ class Sites:
             mix = np.sin(np.arange(1.0, len(points) + 1)) @ points
             order = np.lexsort((mix, points[axis]))
         arms = np.ascontiguousarray(arms, dtype=np.int64)
-        self.of_row, self.arm, self.count, self._points = _merge(points, arms, order)
+        self.of_row, example = np.empty((2, len(arms)), np.int64)
+        example = example[: _number_sites(points, arms, order, self.of_row, example)]
+        self.arm, self._points = arms[example], points.take(example, axis=1)
+        self.count = np.bincount(self.of_row).astype(float)
         # Matching on a score has one axis, and so does not wait for the vectors' code to compile.
         coarse = _coarsen(self._points, caps) if len(points) > 1 else None
         self._sweep = coarse, caps, axis, space.tolerance
@@ -80,11 +83,9 @@ class Sites:
 
 
 @jit
-def _merge(points: Array, arms: Array, order: Array) -> tuple[Array, Array, Array, Array]:
-    axes, n = points.shape
-    of_row, example = np.empty(n, np.int64), np.empty(n, np.int64)
-    site_arm, count = np.empty(n, np.int64), np.zeros(n)
-    top = 0
+def _number_sites(points: Array, arms: Array, order: Array, of_row: Array, example: Array) -> int:
+    """Fill in each row's site and one row of each site, and return the number of sites."""
+    axes, top = len(points), 0
     for arm in arms:
         top = max(top, arm)
     sites = 0
@@ -97,18 +98,13 @@ def _merge(points: Array, arms: Array, order: Array) -> tuple[Array, Array, Arra
             while same and k < axes:
                 same, k = points[k, row] == points[k, last], k + 1
             if not same:
-                example[sites], site_arm[sites] = row, arm
+                example[sites] = row
                 sites += 1
             of_row[row], last = sites - 1, row
-            count[sites - 1] += 1
-    merged = np.empty((axes, sites))
-    for k in range(axes):
-        for site in range(sites):
-            merged[k, site] = points[k, example[site]]
-    return of_row, site_arm[:sites], count[:sites], merged
+    return sites
 
 
-@jit
+@jit(allocates=True)
 def _coarsen(points: Array, caps: Array) -> tuple[Array, Array, Array, float]:
     """Centred points of at most unit size in float32, their caps, their errors, and the scale."""
     axes, sites = points.shape

@@ -12,7 +12,7 @@ from covsel_dist._errors import CovselError, counted
 from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.sample import Sample, arm_of, population, row_weights, scaled_outcome
 from covsel_dist.estimation.span import Span, main_effects
-from covsel_dist.numerics.anova.orient import is_binary
+from covsel_dist.numerics.canonical import is_binary
 from covsel_dist.numerics.glm import FAMILIES, fit_glm
 
 FamilyName = Literal["auto", "gaussian", "binomial", "poisson"]

@@ -1,1 +1,1 @@
-"""What the methods share: compiling, vectors, threads, the logit, canonical order, ANOVA models."""
+"""What the methods share: compiling, threads, the canonical form, and regression models."""

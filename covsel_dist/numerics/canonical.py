@@ -49,7 +49,8 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
     orders = lines[kinds != _UNORDERED].argsort()
     edges = [0, *accumulate([count or 1 for count in levels] + [1] * len(responses))]
     codes, tallies = np.empty(lines.shape, dtype=np.int32), np.zeros((edges[-1], 2))
-    if not _encode(lines, kinds, orders, np.array(edges), codes, tallies):
+    scratch = np.zeros(n), np.zeros((edges[-1], 3))
+    if not _encode(lines, kinds, orders, np.array(edges), codes, tallies, *scratch):
         raise CovselError("The codes of a category with c levels must run from 0 to c − 1.")
     found, keys, tied = tallies.tolist(), [], {}
     for k, name in enumerate(names):
@@ -63,7 +64,9 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
     if tied:
         _settle_ties(codes, columns, tied, list(codes[p:]))
     chosen = np.array([*columns, *range(p, len(listed))])
-    values, rows, ranks = _arrange(lines, kinds, codes, chosen, p, max((n, *levels)))
+    values, ranks = np.empty((n, p)), np.empty((n, len(chosen)), np.int32)
+    rows, starts = np.arange(n), np.empty(max((n, *levels)) + 1, np.intp)
+    _sort_rows(lines, kinds, codes, chosen, values, ranks, rows, np.empty_like(rows), starts)
     recoded = Covariates(
         values,
         tuple([names[k] for k in columns]),
@@ -75,15 +78,22 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
 
 @jit
 def _encode(
-    lines: Array, kinds: Array, orders: Array, edges: Array, codes: Array, tallies: Array
+    lines: Array,
+    kinds: Array,
+    orders: Array,
+    edges: Array,
+    codes: Array,
+    tallies: Array,
+    score: Array,
+    counted: Array,
 ) -> bool:
     """Give each line its codes, and from its edge on, its tallies: an association and a count.
 
     An unordered line has a tally for each level, the commonest first. Any other has one, and
-    `orders` has the order of its values. False if a level is out of range.
+    `orders` has the order of its values. False if a level is out of range. The last two arrays
+    are scratch, and start as zeros.
     """
     n, ranked = lines.shape[1], len(orders)
-    score, counted = np.zeros(n), np.zeros((len(tallies), 3))
     for k in range(len(lines) - 1, -1, -1):  # the last response gives the score
         line, code, low, high = lines[k], codes[k], edges[k], edges[k + 1]
         for i in range(n if kinds[k] < _CONTINUOUS else 0):
@@ -137,21 +147,27 @@ def _rank(line: Array, order: Array, kind: int, code: Array, score: Array, scori
 
 
 @jit
-def _arrange(
-    lines: Array, kinds: Array, codes: Array, chosen: Array, p: int, most: int
-) -> tuple[Array, Array, Array]:
-    """Sort the rows by the codes of the chosen lines, of which the first p are covariates.
+def _sort_rows(
+    lines: Array,
+    kinds: Array,
+    codes: Array,
+    chosen: Array,
+    values: Array,
+    ranks: Array,
+    rows: Array,
+    moved: Array,
+    starts: Array,
+) -> None:
+    """Sort `rows` by the codes of the chosen lines, of which the first are the covariates.
 
-    Returns the table's values, the rows' order with ties left in place, and the chosen codes.
+    Ties stay in place. In that order, fill in the covariates' `values` and the chosen lines'
+    `ranks`. The last two arrays are scratch.
     """
-    n, deciding, untied = lines.shape[1], 0, False
+    (n, p), deciding, untied = values.shape, 0, False
     while deciding < len(chosen) and not untied:
         for i in range(n if kinds[chosen[deciding]] >= _CONTINUOUS else 0):
             untied |= codes[chosen[deciding], i] == n - 1
         deciding += 1
-    rows, moved, starts = np.empty(n, np.intp), np.empty(n, np.intp), np.empty(most + 1, np.intp)
-    for i in range(n):
-        rows[i] = i
     for c in range(deciding - 1, -1, -1):  # a counting sort for each, the last first
         code = codes[chosen[c]]
         top = 0
@@ -166,15 +182,14 @@ def _arrange(
         for i in range(n):
             moved[starts[code[rows[i]]]] = rows[i]
             starts[code[rows[i]]] += 1
-        rows, moved = moved, rows
-    values, ranks = np.empty((n, p)), np.empty((n, len(chosen)), np.int32)
+        for i in range(n):
+            rows[i] = moved[i]
     for c in range(len(chosen)):
         k = chosen[c]
         for i in range(n):
             ranks[i, c] = codes[k, rows[i]]
         for i in range(n if c < p else 0):
             values[i, c] = ranks[i, c] if kinds[k] == _UNORDERED else lines[k, rows[i]]
-    return values, rows, ranks
 
 
 def _settle_ties(
@@ -220,3 +235,40 @@ def draw_folds(strata: Array, folds: int, rng: np.random.Generator) -> Array:
     order = rng.permutation(len(strata))
     order = order[np.argsort(strata[order], kind="stable")]
     return order.argsort() % folds
+
+
+def is_binary(response: Array) -> bool:
+    low, high = response.min(), response.max()
+    return bool(low < high and ((response == low) | (response == high)).all())
+
+
+def oriented(
+    covariates: Covariates, response: Array, treatment: Array | None = None
+) -> tuple[Canonical, Array, Array]:
+    """The canonical table, and in its row order the treatment and the response.
+
+    Treatment levels count from the largest arm, and a two-valued response is 1 for its rarer
+    value. Equal counts are common by design, and are settled by the content of the rows.
+    """
+    codings = [response]
+    if is_binary(response):
+        upper = response == response.max()
+        codings = [c.astype(float) for c in (upper, ~upper) if 2 * c.sum() <= len(c)]
+    forms = []
+    for coded in codings:
+        if treatment is None:
+            forms.append((canonical(covariates, coded), np.zeros(len(coded), np.intp), coded))
+        else:
+            arms = _arm_codes(covariates, coded, treatment)
+            forms.append((canonical(covariates, arms, coded), arms, coded))
+    form, arms, coded = min(forms, key=lambda found: found[0].checksum)
+    return form, arms[form.rows], coded[form.rows]
+
+
+def _arm_codes(covariates: Covariates, response: Array, treatment: Array) -> Array:
+    counts = np.bincount(treatment)
+    content = np.zeros(len(counts), dtype=np.int64)
+    if len(set(counts.tolist())) < len(counts):
+        for level in np.flatnonzero(counts):
+            content[level] = canonical(covariates, treatment == level, response).checksum
+    return np.lexsort((content, -counts)).argsort()[treatment]

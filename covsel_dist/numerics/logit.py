@@ -7,7 +7,8 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
-from covsel_dist.numerics.jit import jit, jit_sums
+from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.vectors import aligned_empty
 
 _MOST_STEPS = 200
 _MOST_COEFFICIENTS = 5000
@@ -53,20 +54,26 @@ def fit_logit(
         raise CovselError(
             f"The logit would have {size:,} coefficients; the limit is {_MOST_COEFFICIENTS:,}."
         )
-    design = _design(np.ascontiguousarray(columns, dtype=float))
+    design = aligned_empty((columns.shape[1] + 1, len(columns)))
+    _fill_design(np.ascontiguousarray(columns, dtype=float), design)
     response = np.array(response, dtype=np.int64)  # a read-only array would be compiled for again
     probabilities, factor = np.empty((levels, len(response))), np.zeros((size, size))
     counts = np.ones(len(response)) if weights is None else np.array(weights, dtype=float)
-    deviance = _newton(design, response, counts, probabilities, factor)
+    scratch = (
+        np.zeros((3, size)),
+        np.zeros(size, bool),
+        aligned_empty((2, (len(response) + 7) // 8 * 8)),
+    )
+    deviance = _newton(design, response, counts, probabilities, factor, scratch)
     if not math.isfinite(deviance):
         raise CovselError("The logit did not converge.")
     return Logit(probabilities, deviance, design, response, counts, factor)
 
 
 @jit
-def _design(columns: Array) -> Array:
+def _fill_design(columns: Array, design: Array) -> None:
+    """An intercept, and the columns centred and scaled to at most 1, as terms by rows."""
     n, p = columns.shape
-    design = np.empty((p + 1, n))
     for i in range(n):
         design[0, i] = 1.0
     for k in range(p):
@@ -79,21 +86,25 @@ def _design(columns: Array) -> Array:
         centre, scale = total / n, 1 / reach if reach > 0 else 0.0
         for i in range(n):
             design[k + 1, i] = (design[k + 1, i] - centre) * scale
-    return design
 
 
 @jit
 def _newton(
-    design: Array, response: Array, counts: Array, probabilities: Array, factor: Array
+    design: Array,
+    response: Array,
+    counts: Array,
+    probabilities: Array,
+    factor: Array,
+    scratch: tuple[Array, Array, Array],
 ) -> float:
     """Fill in the probabilities and the factor. Returns the deviance, or NaN on failure."""
     size = len(factor)
-    coefficients, step, score = np.zeros(size), np.zeros(size), np.zeros(size)
-    left_out = np.zeros(size, np.bool_)
+    by_term, left_out, by_row = scratch
+    coefficients, step, score = by_term[0], by_term[1], by_term[2]
     deviance = _predict(design, response, counts, coefficients, probabilities)
     decrement = np.inf
     for iteration in range(_MOST_STEPS):
-        _derivatives(design, response, counts, probabilities, score, factor)
+        _derivatives(design, response, counts, probabilities, score, factor, by_row)
         # The first weights are equal, so only collinearity can make that matrix singular.
         _cholesky(factor, left_out, _ROUNDING if iteration else _COLLINEAR)
         for j in range(size):
@@ -162,7 +173,7 @@ def _predict(
     return 2 * (total + math.log(product))
 
 
-@jit_sums
+@jit(reorder=True)
 def _dot(left: Array, right: Array) -> float:
     total = 0.0
     for i in range(len(left)):
@@ -178,10 +189,11 @@ def _derivatives(
     probabilities: Array,
     score: Array,
     information: Array,
+    scratch: Array,
 ) -> None:
     """The score, and the lower triangle of the information."""
     terms, n = design.shape
-    weight, weighted = np.empty(n), np.empty(n)
+    weight, weighted = scratch[0, :n], scratch[1, :n]
     for a in range(len(probabilities) - 1):
         first = probabilities[a + 1]
         for i in range(n):
@@ -223,7 +235,7 @@ def _solve(factor: Array, right: Array, answer: Array) -> None:
             answer[k] -= factor[j, k] * answer[j]
 
 
-@jit
+@jit(allocates=True)
 def _influence(
     design: Array, response: Array, probabilities: Array, factor: Array, slopes: Array
 ) -> Array:

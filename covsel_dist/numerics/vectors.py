@@ -2,11 +2,12 @@
 
 Numba's own loop vectoriser cannot keep a sum of unknown length in registers, nor vectorise `exp`.
 These functions say in NumPy what each operation means. In compiled code the instruction of the same
-name in `compiler/instructions.py` takes its place, and vectors can be added, subtracted and
-multiplied.
+name in `instructions.py` takes its place, and vectors can be added, subtracted and multiplied.
 """
 
+import math
 import os
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,29 +17,33 @@ from covsel_dist._covariates import Array
 Vector = Any
 
 
-def _lanes() -> int:
-    """As many floats as fill four registers: enough to hide latency, too few to spill.
-
-    These are the features that Numba compiles for, which need not be the host's.
-    """
-    generic = os.environ.get("NUMBA_CPU_NAME", "").lower() == "generic"
-    chosen = os.environ.get("NUMBA_CPU_FEATURES", "" if generic else None)
-    features = (_host_features() if chosen is None else chosen).split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-
-
-def _host_features() -> str:
+def processor() -> tuple[str, str]:
+    """The name and the features of the processor that Numba compiles for: by default, the host."""
     from llvmlite import binding
 
-    try:
-        return str(binding.get_host_cpu_features().flatten())
-    except RuntimeError:
-        return ""
+    name = os.environ.get("NUMBA_CPU_NAME") or binding.get_host_cpu_name()
+    features = os.environ.get("NUMBA_CPU_FEATURES", "" if name.lower() == "generic" else None)
+    with suppress(RuntimeError):  # LLVM cannot tell on every system
+        features = binding.get_host_cpu_features().flatten() if features is None else features
+    return name, features or ""
+
+
+def _lanes() -> int:
+    """As many floats as fill four registers: enough to hide latency, too few to spill."""
+    features = processor()[1].split(",")
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
 LANES = _lanes()
 QUARTER = LANES // 4  # one register
 HALVING = 2.0**23  # the unit of `half_power`, in which it takes the fewest instructions
+_CACHE_LINE = 64  # bytes
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
+    """As `np.empty`, but starting on a cache line, so that no vector load straddles two."""
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
 
 
 def load(array: Array, offset: Any) -> Vector:

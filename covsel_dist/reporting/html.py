@@ -9,7 +9,7 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from covsel_dist.numerics.forks import in_parallel
+from covsel_dist.numerics.processes import in_parallel
 from covsel_dist.performance.measures import coverage, mse
 from covsel_dist.performance.results import (
     DEFAULTS,

@@ -92,7 +92,7 @@ def save(step: Step, *, alpha: Level = 0.1, floor: Count = 2) -> Selection:
 def _eliminate(
     step: Step, method: str, test: Callable[[_Model], Array], alpha: float, floor: int, degree: int
 ) -> Selection:
-    """`degree` is the power of the number of candidates in the work for each row."""
+    """Backward elimination by a test whose work per row grows as p^`degree`."""
     names = step.covariates.names
     rows = step.response.argsort()
     slicer = _Slicer(step.response[rows], categorical=step.role == "treatment")
@@ -179,12 +179,12 @@ def _check(step: Step, method: str, slicer: _Slicer, floor: int, degree: int) ->
 
 
 def _slice_means(model: _Model) -> Array:
-    """(covariate, slice), each times the root of its slice's share of the rows."""
+    """The covariates' means by slice, each times the root of the slice's share of the rows."""
     return np.add.reduceat(model.x, model.starts, axis=1) / np.sqrt(model.sizes * model.x.shape[1])
 
 
 def _residuals(model: _Model) -> Array:
-    """Of each covariate on the others, with variance 1."""
+    """The standardised residuals of each covariate's regression on the others."""
     return (model.precision / np.sqrt(model.precision.diagonal())[:, None]) @ model.x
 
 

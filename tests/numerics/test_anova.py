@@ -8,11 +8,9 @@ from sklearn.linear_model import LogisticRegression
 from support.questions import random_step
 
 from covsel_dist.numerics.anova.basis import ALONE, CURVE, LEAD, STEPS, expand, unit_scale
-from covsel_dist.numerics.anova.model import cross_products, logit_mode, precisions
-from covsel_dist.numerics.anova.screen import Screen
-from covsel_dist.numerics.anova.search import sample_rows, search
+from covsel_dist.numerics.anova.model import choose, cross_products, logit_mode, precisions
+from covsel_dist.numerics.anova.search import Screen, sample_rows, search
 from covsel_dist.numerics.anova.significance import z_scale
-from covsel_dist.numerics.anova.sweep import choose
 
 
 def log_marginal_likelihood(design, edges, levels, active, y):
@@ -79,7 +77,7 @@ def test_smooth_and_rough_shapes_get_their_own_priors(shape, role):
 
 
 def test_a_screen_that_cannot_see_all_pairs_still_finds_a_strong_product(monkeypatch):
-    monkeypatch.setattr("covsel_dist.numerics.anova.screen._MOST_PAIRS", 2000)
+    monkeypatch.setattr("covsel_dist.numerics.anova.search._MOST_PAIRS", 2000)
     step = random_step(0, kinds=["continuous"] * 40, n=500)
     basis, x = expand(step.covariates), step.covariates.values.T
     screen = Screen(basis, weights_vary=False)

@@ -1,90 +1,162 @@
-"""Compiled code: that it does what Python does, and its cache."""
+"""The cache of compiled code is used, but is never stale, trusted when damaged, or required."""
 
+import importlib
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
+import numba
 import pytest
-
-from covsel_dist.numerics import jit
-
-CALLER = (
-    "from covsel_dist.numerics.jit import jit\nfrom covsel_dist.b import g\n"
-    "@jit\ndef f(): return g()"
-)
-CALLEE = "from covsel_dist.numerics.jit import jit\n@jit\ndef g(): return {}"
-USE = """
-from covsel_dist.a import f
 from numba.core.event import install_recorder
 
-with install_recorder("numba:run_pass") as compiling:
-    print(f(), int(not compiling.buffer))
-"""
+from covsel_dist.numerics import cache, jit
+
+HEAD = "from covsel_dist.numerics.jit import jit\n"
+CALLER = HEAD + "from callee import g\nfrom constant import C\n@jit\ndef f(x): return g(x) + C\n"
+CALLEE = HEAD + "@jit\ndef g(x): return {} * x\n"
 
 
-def test_the_cache_is_used_but_never_stale_cut_off_or_required(tmp_path):
-    package = tmp_path / "covsel_dist"
-    shutil.copytree(Path(jit.__file__).parents[1], package, ignore=lambda *_: ["__pycache__"])
-    for name, source in {"a": CALLER, "b": CALLEE.format(1)}.items():
-        (package / f"{name}.py").write_text(source)
-
-    def value_and_hits(**variables):
-        environment = os.environ | {"NUMBA_CACHE_DIR": ""} | variables
-        return subprocess.check_output(
-            [sys.executable, "-Bc", USE], cwd=tmp_path, env=environment
-        ).split()
-
-    assert value_and_hits() == [b"1", b"0"]
-    assert value_and_hits() == [b"1", b"1"]
-    (package / "b.py").write_text(CALLEE.format(2))
-    assert value_and_hits() == [b"2", b"0"]
-    cached = list(package.rglob("*.nbc"))
-    assert len(cached) == 1
-    for file in cached:
-        file.write_bytes(file.read_bytes()[:100])
-    assert value_and_hits() == [b"2", b"0"]
-    # A file where each folder would go leaves nowhere to write, even for root.
-    shutil.rmtree(package / "__pycache__")
-    (package / "__pycache__").touch()
-    nowhere = str(package / "__pycache__")
-    assert value_and_hits(HOME=nowhere, XDG_CACHE_HOME=nowhere) == [b"2", b"0"]
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Three modules, whose `f(1)` is 12 and whose code is cached beside them."""
+    for name, text in {"caller": CALLER, "callee": CALLEE.format(2), "constant": "C = 10"}.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(jit, "not_stored", [])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    yield tmp_path
+    forget()
 
 
-def indexing(table, flags, i, j):
-    made = np.zeros((2, 3, 5), np.float32)
-    made[-1, i, j] = table[i, j] ** 2
-    made[0, np.uint64(1), -2] = table[-1][j] + int(-2.7) + flags[i]
-    flags[j] = made[1, i, j] > 0
-    return made
+def imported():
+    """`f`, as a new process would find it."""
+    cache.source_digest.cache_clear()
+    importlib.invalidate_caches()
+    forget()
+    return importlib.import_module("caller").f
 
 
-@pytest.mark.parametrize("layout", ["C", "F"])
-def test_indices_squares_and_new_arrays_are_as_in_numpy(layout):
-    compiled = jit.jit(indexing)
-    table = np.asarray(np.arange(15.0).reshape(3, 5) - 7.5, order=layout)
-    for i, j in [(0, 0), (2, 1), (-1, 4), (1, -5), (-3, -1)]:
-        ours, theirs = np.arange(5) % 2 == 1, np.arange(5) % 2 == 1
-        made = compiled(table, ours, i, j)
-        assert made.tolist() == indexing(table, theirs, i, j).tolist()
-        assert ours.tolist() == theirs.tolist()
-        assert made.ctypes.data % 64 == 0
+def forget():
+    for name in ("caller", "callee", "constant"):
+        sys.modules.pop(name, None)
 
 
-def test_calls_are_foreseen_without_compiling_until_the_work_fails_or_runs_long():
-    inner = jit.jit(lambda x: x + 1)
-    first, second = jit.jit(lambda x: inner(x)), jit.jit(lambda x: 1 // x)
+def call(*arguments):
+    """What `f` gives for each argument, and whether any compiling was needed."""
+    function = imported()
+    with install_recorder("numba:compile") as compiling:
+        return *map(function, arguments or [1]), bool(compiling.buffer)
 
-    def failing():
-        second(first(first(-2)))
-        inner(0)
 
-    def endless():
-        while True:
-            first(7)
+def stored(folder, pattern="*.nbc"):
+    return sorted((folder / "__pycache__").glob(pattern))
 
-    assert jit.foresee(failing, 60) == {first: (-2,), second: (0,)}
-    assert jit.foresee(endless, 0.01) == {first: (7,)}
-    assert first._dispatcher is second._dispatcher is None
+
+def test_code_is_compiled_once_for_each_type_and_announced_once(folder):
+    heard = []
+    with jit.on_compiling(lambda: heard.append(1)):
+        assert call(1) == (12, True)
+        assert call(1, 0.5) == (12, 11.0, True)
+        assert call(0.5, 1) == (11.0, 12, False)
+    assert heard == [1]
+
+
+def test_an_edit_of_a_callee_or_a_constant_is_noticed(folder):
+    assert call() == (12, True)
+    (folder / "callee.py").write_text(CALLEE.format(3))
+    assert call() == (13, True)
+    (folder / "constant.py").write_text("C = 20")
+    assert call() == (23, True)
+    assert len(stored(folder)) == 1
+
+
+def test_a_process_from_before_an_upgrade_leaves_no_stale_code(folder):
+    old = imported()
+    (folder / "callee.py").write_text(CALLEE.format(3))
+    assert old(1) == 12
+    assert call() == (13, True)
+
+
+@pytest.mark.parametrize("pattern", ["*.nbc", "*.nbi", "*.sha256"])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b[: len(b) // 3].ljust(len(b) - 9, b"\0") + b[-9:]],
+    ids=["cut off", "zeroed"],
+)
+def test_a_damaged_file_is_replaced(folder, pattern, damage):
+    call()
+    [file] = stored(folder, pattern)
+    file.write_bytes(damage(file.read_bytes()))
+    assert call() == (12, True)
+    assert call() == (12, False)
+
+
+def test_a_damaged_file_that_cannot_be_removed_is_not_used(folder):
+    call()
+    [file] = stored(folder)
+    file.unlink()
+    file.mkdir()
+    assert call() == (12, True)
+    assert jit.not_stored
+
+
+def test_a_full_disk_stops_nothing(folder):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))  # an index fits, but no code
+    try:
+        found = call(1, 0.5)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert found == (12, 11.0, True)
+    assert "too large" in jit.not_stored[0]
+    assert [call(), call()] == [(12, True), (12, False)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is elsewhere")
+def test_no_folder_is_required(folder):
+    for name in ("__pycache__", "home"):  # a file in a folder's place stops even root
+        (folder / name).touch()
+    assert call() == (12, True)
+    assert jit.not_stored == ["no folder for it can be written"]
+
+
+def test_code_in_a_read_only_installation_is_used(folder, monkeypatch):
+    call()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder / "elsewhere"))
+    monkeypatch.setattr(os, "access", lambda path, mode: Path(path).name != "__pycache__")
+    with jit.on_compiling(pytest.fail):
+        assert call() == (12, False)
+
+
+def test_processes_that_start_together_compile_once(folder):
+    code = """
+import sys, caller
+from numba.core.event import install_recorder
+print(flush=True), input()
+with install_recorder("numba:compile") as compiling:
+    print(caller.f(1), int(bool(compiling.buffer)))"""
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": folder, "bufsize": 0}
+    environment = os.environ | {"NUMBA_CACHE_DIR": ""}
+    started = [
+        subprocess.Popen([sys.executable, "-c", code], env=environment, **options) for _ in range(2)
+    ]
+    for process in started:
+        process.stdout.readline()
+    for process in started:
+        process.stdin.write(b"\n")
+    assert sorted(one.communicate()[0].split() for one in started) == [[b"12", b"0"], [b"12", b"1"]]
+    assert call() == (12, False)
+
+
+def test_importing_the_methods_does_not_import_numba():
+    code = """
+import sys
+from covsel_dist._methods import BUILT_IN
+for module in (*BUILT_IN["selector"].values(), *BUILT_IN["estimator"].values()):
+    __import__(f"covsel_dist.{module}")
+sys.exit("numba" in sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -12,8 +12,7 @@ from support.questions import make_step, random_step
 
 from covsel_dist._covariates import standardize
 from covsel_dist._errors import CovselError
-from covsel_dist.selection.aic import aic
-from covsel_dist.selection.likelihood import Logit
+from covsel_dist.selection.aic import LogitSubsets, aic
 from covsel_dist.selection.step import response_columns
 
 
@@ -65,7 +64,7 @@ def test_the_bound_that_spares_refits_is_a_bound(seed, response):
     step = random_step(seed, response, n=60)
     design, owner = step.covariates.main_effects()
     indicators, _ = response_columns(step)
-    model = Logit(standardize(design).T, indicators[len(indicators) > 1 :])
+    model = LogitSubsets(standardize(design).T, indicators[len(indicators) > 1 :])
     full = model.fit(np.arange(len(owner)))
     bounds = model.least_rise(full, np.unique(owner, return_index=True)[1])
     for k, bound in enumerate(bounds):

@@ -13,8 +13,7 @@ from support.questions import make_step, random_step, rewritten
 
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.selection.algorithms import select_sets
-from covsel_dist.selection.auto import auto
-from covsel_dist.selection.wide import wide
+from covsel_dist.selection.auto import auto, wide
 
 both = pytest.mark.parametrize("selector", [auto, wide])
 each_response = pytest.mark.parametrize("response", ["continuous", "binary", "levels"])
@@ -148,7 +147,7 @@ def test_a_response_without_noise(selector, separated):
 
 
 def test_a_table_too_large_to_hold_is_sampled_and_says_so(monkeypatch):
-    monkeypatch.setattr("covsel_dist.selection.elimination._MOST_CELLS", 1)
+    monkeypatch.setattr("covsel_dist.selection.auto._MOST_CELLS", 1)
     step = random_step(8, "binary", n=5000)
     answer = auto(step)
     assert {"A", "C", "E", "G"} <= set(answer.kept) and "2,000 rows" in answer.evidence["route"]

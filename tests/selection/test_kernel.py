@@ -16,8 +16,7 @@ from covsel_dist.numerics import vectors
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import half_power, load, store
 from covsel_dist.selection.kernel import local_constant, local_linear, problem, search
-from covsel_dist.selection.kernel.fit import KernelRegression
-from covsel_dist.selection.kernel.selector import kernel
+from covsel_dist.selection.kernel.selector import KernelRegression, kernel
 
 KINDS = st.sampled_from(
     [MIXED, (2, 2, 3, "ordered"), ("continuous",), (2,) * 9, (40, "continuous")]
@@ -222,8 +221,8 @@ ELSEWHERE = """
 import json, numpy
 from support import questions
 from covsel_dist.numerics import vectors
-from covsel_dist.selection.kernel import fit, local_constant, problem
-layout = fit.KernelRegression(questions.random_step(7, n=150)).problem
+from covsel_dist.selection.kernel import local_constant, problem, selector
+layout = selector.KernelRegression(questions.random_step(7, n=150)).problem
 work, theta, gradient = problem.make_workspace(layout), numpy.full(7, 0.5), numpy.zeros(7)
 loss = local_constant.loss(layout, work, theta, 0)
 local_constant.add_gradient(layout, work, theta, 0, gradient)
@@ -232,13 +231,12 @@ print(json.dumps([vectors.LANES, loss, *gradient]))
 
 
 @pytest.mark.parametrize(("features", "lanes"), [("", 16), ("+avx,+avx2,+fma", 32)])
-def test_narrower_processors_that_share_the_cache(features, lanes):
-    """This process has filled the cache on disk for its own processor."""
-    if lanes > vectors.LANES:
-        pytest.skip("this processor cannot run that code")
+def test_the_pass_with_the_vectors_of_narrower_processors(features, lanes):
+    """As plain Python. `tests/numerics/test_vectors.py` checks the instructions at each width."""
     layout = KernelRegression(random_step(7, n=150)).problem
     loss, gradient = loss_and_gradient(layout, np.full(7, 0.5))
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    environment["NUMBA_DISABLE_JIT"] = "1"
     command = [sys.executable, "-c", ELSEWHERE]
     printed = subprocess.check_output(command, env=environment, cwd=ROOT / "tests")
     assert json.loads(printed) == pytest.approx([lanes, loss, *gradient], rel=1e-5, abs=1e-4)

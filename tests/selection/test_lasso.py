@@ -12,8 +12,7 @@ from support.questions import make_step, random_step, rewritten
 from covsel_dist._covariates import standardize
 from covsel_dist._errors import CovselError
 from covsel_dist.selection.lasso import path
-from covsel_dist.selection.lasso.selector import lasso
-from covsel_dist.selection.lasso.terms import make_terms
+from covsel_dist.selection.lasso.selector import lasso, make_terms
 
 SIMULATED = [table for table in reference.TABLES if "lalonde" not in table]
 

@@ -9,10 +9,10 @@ import pytest
 from support.questions import make_step
 
 from covsel_dist.estimation.sample import Sample
-from covsel_dist.selection.forest.selector import forest
+from covsel_dist.selection.forest import forest
 from covsel_dist.selection.lasso.double import double_lasso
 from covsel_dist.selection.lasso.outcome_adaptive import oal
-from covsel_dist.selection.mmpc.selector import mmpc
+from covsel_dist.selection.mmpc import mmpc
 
 DATA = Path(__file__).parents[1] / "data"
 IN_R = json.loads((DATA / "modern_selectors.json").read_text())

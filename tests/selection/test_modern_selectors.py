@@ -20,12 +20,10 @@ from covsel_dist._methods import configure
 from covsel_dist.estimation.sample import Sample
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.fixed import fixed
-from covsel_dist.selection.forest.selector import forest
-from covsel_dist.selection.forest.trees import _draw, impurity_falls, ranked
+from covsel_dist.selection.forest import _draw, forest, impurity_falls, ranked
 from covsel_dist.selection.lasso.double import double_lasso
 from covsel_dist.selection.lasso.outcome_adaptive import oal
-from covsel_dist.selection.mmpc.g_test import log_p_value
-from covsel_dist.selection.mmpc.selector import mmpc
+from covsel_dist.selection.mmpc import log_p_value, mmpc
 
 by_step = pytest.mark.parametrize("selector", [mmpc, forest])
 of_one_set = pytest.mark.parametrize("selector", [double_lasso, oal])
@@ -199,7 +197,7 @@ def test_an_identifier_is_named_in_the_refusal(selector):
 
 
 def test_too_large_a_forest_is_refused_and_a_smaller_one_is_grown(monkeypatch):
-    monkeypatch.setattr("covsel_dist.selection.forest.selector.MOST_OPERATIONS", 1e6)
+    monkeypatch.setattr("covsel_dist.selection.forest.MOST_OPERATIONS", 1e6)
     x, _, outcome = roles(8)
     with pytest.raises(CovselError, match=r"at most 333 rows; X_0 has 2,000\. Lower .* 'trees'"):
         forest(make_step(x, outcome))
@@ -207,7 +205,7 @@ def test_too_large_a_forest_is_refused_and_a_smaller_one_is_grown(monkeypatch):
 
 
 def test_too_many_tests_are_refused_and_smaller_subsets_are_tried(monkeypatch):
-    monkeypatch.setattr("covsel_dist.selection.mmpc.selector.MOST_OPERATIONS", 4e6)
+    monkeypatch.setattr("covsel_dist.selection.mmpc.MOST_OPERATIONS", 4e6)
     x = np.random.default_rng(9).integers(2, size=(8, 20_000))
     step = make_step(dict(zip("abcdefgh", x, strict=True)), x.sum(axis=0) > 4)
     with pytest.raises(CovselError, match=r"at most 200 tests.*'most_given'"):

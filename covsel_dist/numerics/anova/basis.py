@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from covsel_dist._covariates import Array, Covariates, standardize, varies
-from covsel_dist.numerics.jit import jit_sums
+from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.sampling import Sampling
 
 # What a block of columns stands for.
@@ -137,7 +137,8 @@ def _numeric_blocks(
         lead[j] = normal_scores(values[:, which[j]])
     if leads_only:
         return [(k, LEAD, lead[j, None]) for j, k in enumerate(which)]
-    shapes = _shapes(lead, _KNOTS)
+    shapes = np.empty((len(lead), 2, _KNOTS, len(values)))
+    _fill_shapes(lead, shapes)
     # Principal components put the smoothest shapes first, and drop those that few values lack.
     variance, axes = np.linalg.eigh(shapes @ shapes.swapaxes(2, 3) / len(values))
     total = np.maximum(variance.sum(axis=2), 1e-12)
@@ -155,16 +156,15 @@ def _numeric_blocks(
     return blocks
 
 
-@jit_sums
-def _shapes(lead: Array, count: int) -> Array:
+@jit(reorder=True)
+def _fill_shapes(lead: Array, shapes: Array) -> None:
     """Rounded hinges, less their straight-line part, and ramps, evenly over each lead's range.
 
     With independent coefficients, hinges make the slope a random walk: the prior of a cubic
     smoothing spline, which goes on in a line where the data end. Ramps make the function itself a
     random walk, which stays level there.
     """
-    p, n = lead.shape
-    shapes = np.empty((p, 2, count, n))
+    p, _, count, n = shapes.shape
     for j in range(p):
         x = lead[j]
         low, high = 0.0, 0.0
@@ -184,10 +184,9 @@ def _shapes(lead: Array, count: int) -> Array:
             for i in range(n):
                 hinge[i] -= (hinge_sum + slope * x[i]) / n
                 ramp[i] -= ramp_sum / n
-    return shapes
 
 
-@jit_sums
+@jit(allocates=True, reorder=True)
 def _design(columns: Array, start: Array, size: Array, terms: Array) -> tuple[Array, Array]:
     n = columns.shape[1]
     widths = np.empty((len(terms), 2), dtype=np.intp)

@@ -8,10 +8,17 @@ import numpy as np
 from scipy.special import expit
 
 from covsel_dist._covariates import Array
-from covsel_dist.numerics.anova.basis import ALONE, LEAD, Basis, Term
-from covsel_dist.numerics.anova.model import Model, cross_products, logit_mode, precisions
-from covsel_dist.numerics.anova.screen import Screen
-from covsel_dist.numerics.anova.sweep import LOWEST_LEVEL, choose, sweep_all
+from covsel_dist.numerics.anova.basis import ALONE, CURVE, LEAD, Basis, Term
+from covsel_dist.numerics.anova.model import (
+    LOWEST_LEVEL,
+    Model,
+    choose,
+    cross_products,
+    logit_mode,
+    precisions,
+    sweep_all,
+)
+from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.sampling import Sampling
 
 _ROUNDS = 12
@@ -19,6 +26,10 @@ _SHORTLIST = 10
 _MOST_COLUMNS = 300  # beyond those of the held terms
 # A logit's cap keeps coefficients finite under separation.
 _HIGHEST_LEVEL = {True: 2, False: 12}
+
+_LEADING = {LEAD: 6, CURVE: 3}  # columns of a block that stand for it in products
+_MOST_PAIRS = 4e6
+_MOST_WORK = 2e10  # pairs of columns times rows, in one look
 
 
 def prices(covariates: int) -> tuple[float, float, float]:
@@ -65,7 +76,7 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
         )
 
     # A term's gain is about (χ² − 1 − log χ²)/2, and the screen understates χ².
-    bars = np.array([2 * lead_price + 1, 1.5 * product_price + 1])
+    thresholds = np.array([2 * lead_price + 1, 1.5 * product_price + 1])
     model = refit(basis, response, binary, held, np.full(len(held), max(floor, 0)))
     # From the first model: later terms could soak up the clusters' effects, and hide them.
     correlation = error_correlation(basis.sampling, model, response)
@@ -76,13 +87,13 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
     tried: set[Term] | None = None
     for _ in range(_ROUNDS):
         before, predictor = model.terms, model.predictor
-        target = response if binary else _tamed(response, predictor)
+        target = response if binary else _winsorized(response, predictor)
         # A logit's likelihood is only approximated, so a term could come and go for ever.
         barred = before + [term for term, times in dropped.items() if times > 1]
         most = max(_SHORTLIST, len(before) - len(held))
         new = []
         if model.edges[-1] < room:
-            new = screen.shortlist(*residuals(model, target, predictor), barred, bars, most)
+            new = screen.shortlist(*residuals(model, target, predictor), barred, thresholds, most)
         if not binary and tried is not None and tried.issuperset(new):
             break  # this very model has already turned them down
         model, fitted_to, tried = improved(model, new, target), target, {*before, *new}
@@ -139,7 +150,7 @@ def residuals(model: Model, response: Array, predictor: Array) -> tuple[Array, A
 
 
 def error_correlation(sampling: Sampling | None, model: Model, response: Array) -> float:
-    """Of the errors within a cluster, allowing for what the fit took out of the clusters' means."""
+    """The errors' correlation within clusters, allowing for what the fit took from their means."""
     if sampling is None or sampling.cluster is None:
         return 0.0
     scores, variances = residuals(model, response, model.predictor)
@@ -175,7 +186,7 @@ def sample_rows(response: Array, binary: bool, most: int, rng: np.random.Generat
     return np.sort(order[:most])
 
 
-def _tamed(response: Array, predictor: Array) -> Array:
+def _winsorized(response: Array, predictor: Array) -> Array:
     """The response with any outlying residuals pulled in, so that no term is chosen to fit them.
 
     The terms are fitted to the true response in the end, so means keep their tails.
@@ -187,3 +198,136 @@ def _tamed(response: Array, predictor: Array) -> Array:
         return response
     limit = max(limit, rest.std())
     return predictor + rest.clip(-limit, limit)
+
+
+class Screen:
+    """Ranks terms by the largest squared score statistic among their columns.
+
+    The products of all pairs of columns are scored by two matrix products, without forming them.
+    A block's later columns are handicapped, as more of them have had a chance.
+    """
+
+    def __init__(self, basis: Basis, weights_vary: bool) -> None:
+        self._basis, self._weights_vary = basis, weights_vary
+        self._block = np.arange(len(basis.size)).repeat(basis.size)
+        place = np.arange(len(self._block)) - basis.start[self._block]
+        role = basis.role[self._block]
+        self._handicap = 2 * np.log1p(place) + (role != LEAD)
+        leading = place < (role == LEAD) * _LEADING[LEAD] + (role == CURVE) * _LEADING[CURVE]
+        self._leading = np.flatnonzero(leading)
+        self._factors = basis.columns[leading]
+        self._squares = self._factors * self._factors
+        count, n = self._factors.shape
+        self._parents = max(8, int(min(_MOST_PAIRS, _MOST_WORK / n) / max(count, 1)))
+        self.sees_all_pairs = self._parents >= count
+        self._rough = [*(np.arange(len(basis.role)) + (basis.role == CURVE)).tolist(), ALONE]
+        self._pair_variance: Array | None = None
+
+    def shortlist(
+        self, residuals: Array, weights: Array, present: list[Term], thresholds: Array, most: int
+    ) -> list[Term]:
+        """The best new terms, if over the threshold for a main effect or for a product.
+
+        The residuals have variances equal to `weights`, which are 1 unless they were said to vary.
+        """
+        basis = self._basis
+        residuals, weights = residuals.astype(np.float32), weights.astype(np.float32)
+        parents = slice(None) if self.sees_all_pairs else self._likely_parents(residuals, present)
+        if self._pair_variance is None or self._weights_vary or not self.sees_all_pairs:
+            scaled = self._squares * np.sqrt(weights) if self._weights_vary else self._squares
+            self._pair_variance = scaled[parents] @ scaled.T
+        alone = np.zeros(len(basis.columns))
+        _score_columns(basis.columns, residuals, weights, alone)
+        room = len(alone) + self._pair_variance.size
+        terms, excess = np.empty((room, 2), dtype=np.intp), np.empty(room, dtype=np.float32)
+        count = _list_passing(
+            alone,
+            (self._factors[parents] * residuals) @ self._factors.T,
+            self._pair_variance,
+            self._leading[parents],
+            self._leading,
+            self._block,
+            basis.owner,
+            self._handicap,
+            thresholds,
+            terms,
+            excess,
+        )
+        seen, found = set(present), []
+        for a, b in terms[np.argsort(-excess[:count], kind="stable")].tolist():
+            # Curves are screened in their smooth form. Alone they are tried in both; in a product
+            # only the form that levels off is safe to carry into a corner without data.
+            rough = self._rough[a], self._rough[b]
+            for term in ((a, b), rough) if b == ALONE else (rough,):
+                if term not in seen:
+                    seen.add(term)
+                    found.append(term)
+            if len(found) >= most:
+                break
+        return found
+
+    def _likely_parents(self, residuals: Array, present: list[Term]) -> Array:
+        """Columns of covariates in the model, then those along which the residuals spread out.
+
+        A factor of a product that the model lacks shows as a change in the residuals' variance.
+        """
+        spread = residuals * residuals
+        spread -= spread.mean()
+        promise = np.zeros(len(self._factors))
+        for columns in (self._factors, self._squares):
+            promise += (columns @ spread) ** 2 / (columns.var(axis=1) + 1e-6)
+        owner = self._basis.owner
+        used = owner[[block for term in present for block in term if block != ALONE]]
+        inside = np.isin(owner[self._block[self._leading]], used)
+        return np.lexsort((-promise, ~inside))[: self._parents]
+
+
+@jit(reorder=True)
+def _score_columns(columns: Array, residuals: Array, weights: Array, scores: Array) -> None:
+    """Set the squared score statistic of each column that varies."""
+    total = 0.0
+    for i in range(len(weights)):
+        total += weights[i]
+    for k in range(len(columns)):
+        column, score, first, second = columns[k], 0.0, 0.0, 0.0
+        for i in range(len(weights)):
+            score += column[i] * residuals[i]
+            first += column[i] * weights[i]
+            second += column[i] * column[i] * weights[i]
+        variance = second - first * first / total
+        if variance > 1e-5 * second:
+            scores[k] = score * score / variance
+
+
+@jit(reorder=True)
+def _list_passing(
+    alone: Array,
+    score: Array,
+    variance: Array,
+    left: Array,
+    right: Array,
+    block: Array,
+    owner: Array,
+    handicap: Array,
+    thresholds: Array,
+    terms: Array,
+    excess: Array,
+) -> int:
+    """List the `terms` whose statistics pass their thresholds, with the `excess`; count them."""
+    count = 0
+    for k in range(len(alone)):
+        if alone[k] > thresholds[0] + handicap[k]:
+            terms[count, 0], terms[count, 1] = block[k], ALONE
+            excess[count] = alone[k] - thresholds[0] - handicap[k]
+            count += 1
+    symmetric = len(left) == len(right)
+    for i in range(len(left)):
+        bar, a = thresholds[1] + handicap[left[i]], block[left[i]]
+        for j in range(i if symmetric else len(right)):
+            if score[i, j] ** 2 > bar * variance[i, j] + 1e-12:
+                b = block[right[j]]
+                over = score[i, j] ** 2 / (variance[i, j] + 1e-12) - bar - handicap[right[j]]
+                if over > 0 and owner[a] != owner[b]:
+                    terms[count, 0], terms[count, 1], excess[count] = min(a, b), max(a, b), over
+                    count += 1
+    return count

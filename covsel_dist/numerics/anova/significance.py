@@ -7,10 +7,15 @@ from scipy.special import chdtrc, ndtri
 
 from covsel_dist._covariates import Array
 from covsel_dist.numerics.anova.basis import ALONE, LEAD, Basis
-from covsel_dist.numerics.anova.model import Model, logit_mode, penalised_deviance, precisions
+from covsel_dist.numerics.anova.model import (
+    Model,
+    logit_mode,
+    penalised_deviance,
+    precisions,
+    sweep,
+)
 from covsel_dist.numerics.anova.search import error_correlation, prices, residuals
-from covsel_dist.numerics.anova.sweep import sweep
-from covsel_dist.numerics.jit import jit_sums
+from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.sampling import Sampling
 
 
@@ -81,7 +86,7 @@ class Significance:
         return max(by_weights, 0.25) * sampling.design_effect(moved * spread, self._correlation)
 
     def _z(self, k: int, fall: float) -> float:
-        """From the fall in the penalised deviance or sum of squares that a covariate brings."""
+        """A covariate's z score, from the fall in penalised deviance or sum of squares."""
         if self._binary:
             return z_scale(fall - self._charge[k], self._df[k])
         net = self._dof * fall / self._table[-1, -1] - self._charge[k]
@@ -146,7 +151,7 @@ def z_scale(statistic: float, df: float) -> float:
     return math.sqrt(statistic - df - (df - 1) * math.log(statistic / df))
 
 
-@jit_sums
+@jit(allocates=True, reorder=True)
 def _wald_tests(
     table: Array, precision: Array, owners: Array, price: Array, count: int
 ) -> tuple[Array, Array, Array, Array, float]:

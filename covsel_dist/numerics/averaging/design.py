@@ -37,7 +37,7 @@ class Design:
         self._whole = None if self._blocks[1:] else self._standardised(products)
 
     def take(self, columns: Array) -> Design:
-        """With the columns that are marked, which include the intercepts."""
+        """The design with only the marked columns, which include the intercepts."""
         part, kept = copy.copy(self), columns[self.arms :]
         part.terms, part._centre, part._scale = (
             values[kept] for values in (self.terms, self._centre, self._scale)
@@ -67,7 +67,7 @@ class Design:
         return np.sum([block @ weights[rows] for rows, block in self.blocks(arm)], axis=0)
 
     def cross_products(self, response: Array, weights: Array, arm: Array) -> Array:
-        """Weighted, with the response last."""
+        """The weighted cross-products of the columns, with the response last."""
         width, root = self.arms + len(self.terms), np.sqrt(weights)
         cross, response = np.zeros((width + 1, width + 1)), response * root
         for rows, block in self.blocks(arm):

@@ -8,7 +8,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates
 from covsel_dist.numerics.anova.basis import unit_scale
-from covsel_dist.numerics.jit import jit_sums
+from covsel_dist.numerics.jit import jit
 
 # A factor's shape. Those from TAMED to FALL are of the covariate with any long tail pulled in.
 LINE = 1
@@ -30,7 +30,7 @@ _MIRRORED = {ABOVE: BELOW, BELOW: ABOVE, RISE: FALL, FALL: RISE, IS: IS_NOT, IS_
 
 
 def factor(covariate: int, shape: int, knot: int = 0) -> int:
-    """One number, so that terms can be hashed, sorted and handed to compiled code."""
+    """A factor coded as one number, which can be hashed, sorted and handed to compiled code."""
     return covariate << 12 | shape << 8 | knot
 
 
@@ -87,7 +87,7 @@ class Factors:
                 self._add_numeric(j, ordered, int(distinct))
 
     def with_scores(self, logits: Array) -> Factors:
-        """These, and for each row of logits its line, the probability, and some curves."""
+        """A copy that also has each propensity score's logit, probability, and some curves."""
         more, added = copy.copy(self), range(self.count, self.count + len(logits))
         more._raw = np.vstack([self._raw, unit_scale(np.tanh(logits.T / 2)).T])
         more._tame = np.vstack([self._tame, unit_scale(logits.T).T])
@@ -100,7 +100,9 @@ class Factors:
     def columns(self, products: Array, rows: slice = slice(None)) -> Array:
         """The values of each row of factors multiplied together, as products by rows."""
         raw, tame = (np.ascontiguousarray(x[:, rows]) for x in (self._raw, self._tame))
-        return _columns(raw, tame, self._places, np.ascontiguousarray(products))
+        columns = np.empty((len(products), raw.shape[1]))
+        _fill_columns(raw, tame, self._places, np.ascontiguousarray(products), columns)
+        return columns
 
     def mirrors(self, code: int) -> list[int]:
         """Factors that are 0 elsewhere. Alone they add nothing new, but in a product they do."""
@@ -164,10 +166,9 @@ def _tamed(standard: Array, ordered: Array) -> Array | None:
     return None
 
 
-@jit_sums
-def _columns(raw: Array, tame: Array, places: Array, products: Array) -> Array:
+@jit(reorder=True)
+def _fill_columns(raw: Array, tame: Array, places: Array, products: Array, columns: Array) -> None:
     n = raw.shape[1]
-    columns = np.empty((len(products), n))
     for t in range(len(products)):
         out = columns[t]
         for i in range(n):
@@ -199,4 +200,3 @@ def _columns(raw: Array, tame: Array, places: Array, products: Array) -> Array:
             else:
                 for i in range(n):
                     out[i] *= (x[i] == knot) == (shape == IS)
-    return columns

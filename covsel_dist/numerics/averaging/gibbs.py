@@ -10,12 +10,12 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist.numerics.averaging.prior import Urns
-from covsel_dist.numerics.jit import jit_sums
+from covsel_dist.numerics.jit import jit
 
 OUT = -1  # the size of a term that is not in the model
 
 
-@jit_sums
+@jit(allocates=True, reorder=True)
 def sample_models(
     cross: Array,
     fixed: Array,
@@ -46,13 +46,13 @@ def sample_models(
     for c in range(m + 1):
         last[c], diagonal[c], slot[c] = cross[m, c], cross[c, c], -1
     for j in range(m):
-        if j < first:
-            k = _flip(cross, table, diagonal, members, slot, k, j, fixed[j])
-        elif size[j] != OUT and k < most:
-            k = _flip(cross, table, diagonal, members, slot, k, j, 1 / variances[size[j]])
-            _count(urns, group[j], size[j], 1.0)
-        else:
+        if j >= first and (size[j] == OUT or k >= most):
             size[j] = OUT
+            continue
+        precision = fixed[j] if j < first else 1 / variances[size[j]]
+        k = _flip(cross, table, diagonal, members, slot, k, j, precision)
+        if j >= first:
+            _count(urns, group[j], size[j], 1.0)
     likeness, alike = _likeness(cross, first)
     draws, covariance, inclusion = np.zeros((kept, m)), np.zeros((m, m)), np.zeros(m)
     chances, squares = np.empty(len(variances)), 0.0
@@ -78,10 +78,11 @@ def sample_models(
                     chances[c] = prior * _share(urns, g, c) * np.exp(chances[c] - top)
                     total += chances[c]
                 new = _pick(chances, u * total)
-            if old != OUT and new != old:
-                k = _flip(cross, table, diagonal, members, slot, k, j, 1 / variances[old])
-            if new != OUT and new != old:
-                k = _flip(cross, table, diagonal, members, slot, k, j, 1 / variances[new])
+            if new != old:
+                for state in (old, new):  # out at the old size, and in at the new
+                    if state != OUT:
+                        precision = 1 / variances[state]
+                        k = _flip(cross, table, diagonal, members, slot, k, j, precision)
             size[j] = new
             if new != OUT:
                 _count(urns, g, new, 1.0)
@@ -100,8 +101,8 @@ def sample_models(
             ratio = odds[c] * _odds(urns, group[c]) * _share(urns, group[c], new) / alike[c]
             ratio /= odds[j] * _odds(urns, group[j]) * _share(urns, group[j], new) / alike[j]
             if uniforms[sweep, step, 3] < ratio * np.exp(min(rise, 100.0)):
-                k = _flip(cross, table, diagonal, members, slot, k, j, 1 / v)
-                k = _flip(cross, table, diagonal, members, slot, k, c, 1 / v)
+                for column in (j, c):
+                    k = _flip(cross, table, diagonal, members, slot, k, column, 1 / v)
                 size[j], size[c], j = OUT, new, c
             _count(urns, group[j], new, 1.0)
         if sweep >= burn:
@@ -115,7 +116,7 @@ def sample_models(
     return draws, covariance, inclusion, squares
 
 
-@jit_sums
+@jit(reorder=True)
 def _flip(
     cross: Array,
     table: Array,
@@ -164,14 +165,16 @@ def _flip(
     return k + 1
 
 
-@jit_sums
+@jit(reorder=True)
 def _without(s: float, q: float, rest: float, variance: float) -> tuple[float, float, float]:
-    """From a swept term's entries: its column's square, that column's product with the response,
-    and the response's square, given the other terms alone."""
+    """A term's cross-products given the other terms alone, from its swept entries.
+
+    They are its column's square, its product with the response, and the response's square.
+    """
     return max(-1 / s - 1 / variance, 0.0), -q / s, rest - q * q / s
 
 
-@jit_sums
+@jit(reorder=True)
 def _gain(s: float, q: float, variance: float, rest: float, dof: float) -> float:
     """The log Bayes factor for a term."""
     explained = q * q * variance / (1 + s * variance)
@@ -180,7 +183,7 @@ def _gain(s: float, q: float, variance: float, rest: float, dof: float) -> float
     return (explained - np.log(1 + s * variance)) / 2
 
 
-@jit_sums
+@jit(allocates=True, reorder=True)
 def _likeness(cross: Array, first: int) -> tuple[Array, Array]:
     """The fourth power of the cosine between two terms' columns, and its sum for each term."""
     m = len(cross) - 1
@@ -195,7 +198,7 @@ def _likeness(cross: Array, first: int) -> tuple[Array, Array]:
     return likeness, total
 
 
-@jit_sums
+@jit(reorder=True)
 def _pick(chances: Array, point: float) -> int:
     """Where the running total passes the point, or OUT if it never does."""
     for c in range(len(chances)):
@@ -205,19 +208,19 @@ def _pick(chances: Array, point: float) -> int:
     return OUT
 
 
-@jit_sums
+@jit(reorder=True)
 def _count(urns: Urns, group: int, size: int, change: float) -> None:
     urns.inside[group] += change
     urns.outside[group] -= change * (urns.family[group] > 0)  # a screened group has no end
     urns.sizes[urns.family[group], size] += change
 
 
-@jit_sums
+@jit(reorder=True)
 def _odds(urns: Urns, group: int) -> float:
     return min(urns.inside[group] / max(urns.outside[group] - 1, 0.5), urns.most_odds[group])
 
 
-@jit_sums
+@jit(reorder=True)
 def _share(urns: Urns, group: int, size: int) -> float:
     family, total = urns.family[group], 0.0
     for c in range(urns.sizes.shape[1]):

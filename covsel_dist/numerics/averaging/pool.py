@@ -36,7 +36,7 @@ class Pool:
         self._last: tuple[object, Array, Array] | None = None
 
     def variants(self, leading: list[Term]) -> set[Term]:
-        """What differs from one of these in its arm, in one factor, or by lacking one."""
+        """The terms that differ from a leading one in its arm, in one factor, or by lacking one."""
         found = set()
         for arm, *codes in leading[:60]:
             found |= {(other, *codes) for other in self._owners}
@@ -132,7 +132,7 @@ class Pool:
         return list(dict.fromkeys(parents))
 
     def _lone_parents(self, lines: list[int]) -> list[Term]:
-        """For products whose factors do nothing alone."""
+        """Parents from outside the model, to find products whose factors do nothing alone."""
         parents = [term(SHARED, code) for code in lines[:_MOST_CURVED]]
         parents += [term(arm, code) for arm in self._owners[1:][-1:] for code in lines[:20]]
         return parents + [term(SHARED, *pair) for pair in combinations(lines[:_IN_TRIPLES], 2)]
@@ -140,7 +140,7 @@ class Pool:
     def _with_relatives(
         self, hits: list[tuple[float, Term, int]], known: set[Term], most: int
     ) -> set[Term]:
-        """A likely hit brings the terms that its statistic cannot tell it from."""
+        """The best new terms, and for the likely ones, those that a statistic cannot tell apart."""
         found, relatives = set[Term](), set[Term]()
         for demerit, parent, code in hits:
             if len(found) == most:

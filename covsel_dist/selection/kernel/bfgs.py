@@ -19,6 +19,8 @@ _LONGEST_STEP = 1.0
 
 
 class Starts(NamedTuple):
+    """The state of the optimiser, with one row for each starting point."""
+
     upper: Array  # the lower bounds are 0
     point: Array
     value: Array
@@ -48,6 +50,7 @@ def make_starts(count: int, upper: Array) -> Starts:
 
 @jit
 def _slope(starts: Starts, s: int) -> float:
+    """The objective's derivative along the step from the point to the trial."""
     slope = 0.0
     for k in range(len(starts.upper)):
         slope += starts.gradient[s, k] * (starts.trial[s, k] - starts.point[s, k])
@@ -56,6 +59,7 @@ def _slope(starts: Starts, s: int) -> float:
 
 @jit
 def accepts(starts: Starts, s: int, value: float) -> bool:
+    """Armijo's test of whether the objective has fallen enough at the trial."""
     return value < starts.value[s] + _ARMIJO * _slope(starts, s)
 
 

@@ -1,47 +1,59 @@
 """The leave-one-out error of a local-constant fit, and its gradient. This is the hot loop.
 
-A block of weights has a lane for each cell of its tile, and a row for each of its other cells. Sums
-down the lanes are cheap. A sum along a row is left as QUARTER partial sums until that cell's own
-tile comes up. `tests/support/oracles.py` has the same sums in plain NumPy.
+Cells are taken LANES at a time (a tile) against every cell from the tile's start on, so each pair
+is weighted once and serves both of its cells. Those other cells come LANES at a time too. Such a
+block of float32 weights, and the covariates that it is made from, stay in the core's first cache
+while they are used.
+
+A block has a lane for each cell of its tile, and a row for each of its other cells. Sums down the
+lanes are cheap. A sum along a row is left as QUARTER partial sums until that cell's own tile comes
+up. `tests/support/oracles.py` has the same sums in plain NumPy.
 """
+
+import math
 
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.numerics.jit import jit, jit_inline, jit_sums
+from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import (
+    HALVING,
     LANES,
     QUARTER,
     Vector,
     add_quarters,
     fma,
+    half_power,
     load,
+    magnitude,
+    minimum,
     splat,
     store,
     store_totals,
     total,
 )
-from covsel_dist.selection.kernel import blocks
-from covsel_dist.selection.kernel.one_cell import add_moments, relative_weights
-from covsel_dist.selection.kernel.problem import Problem, Workspace
+from covsel_dist.selection.kernel.problem import Problem, Workspace, add_moments, relative_weights
 
 _ISOLATED = 2.0**-60  # a total weight so small that the floor of the weights would show
 _MOST_CANCELLATION = 2.0**12  # leaves at least half of float32's digits in the gradient
 
+_UNIT = HALVING / math.log(2)  # exp(−t) is half_power(t × this)
+_FLOOR = 90 * HALVING  # no weight is under 2^−90, which keeps float32 clear of slow subnormals
+
 
 @jit
 def loss(problem: Problem, work: Workspace, theta: Array, response: int) -> float:
-    """Σ (u_i − ĝ₋ᵢ)². Leaves in `work` what `add_gradient` needs."""
+    """The sum of squared leave-one-out errors. Leaves in `work` what `add_gradient` needs."""
     u, count, sums, weights = problem.total[response], problem.size, work.sums, work.weights
     of_u, of_count = work.partial[0], work.partial[1]
-    width, axes = len(count), blocks.scale(problem, work, theta)
+    width, axes = len(count), _scale_continuous(problem, work, theta)
     for tile in range(0, width, LANES):
-        blocks.fill_table(problem, work, theta, tile)
+        _fill_table(problem, work, theta, tile)
         numerator = _collect(of_u, tile, weights)
         denominator = _collect(of_count, tile, weights)
         for first in range(tile, width, LANES):
-            at = blocks.place(weights, width, tile, first)
-            blocks.weigh(problem, work, axes, tile, first, at)
+            at = _block_offset(weights, width, tile, first)
+            _block_weights(problem, work, axes, tile, first, at)
             u_tile, count_tile = load(u, tile), load(count, tile)
             cells = range(np.uint64(first), np.uint64(min(first + LANES, problem.cells)))
             if first > tile and problem.cells == problem.rows:
@@ -82,7 +94,7 @@ def _collect(partial: Array, tile: int, scratch: Array) -> Vector:
     return load(scratch, 0)
 
 
-@jit_sums
+@jit(reorder=True)
 def _errors(problem: Problem, work: Workspace, response: int) -> float:
     """Each cell's squared error and its slopes, or 0 for an isolated cell. Returns their sum."""
     u, scatter, sums = problem.total[response], problem.scatter[response], work.sums
@@ -102,7 +114,7 @@ def _errors(problem: Problem, work: Workspace, response: int) -> float:
     return value
 
 
-@jit_sums
+@jit(allocates=True, reorder=True)
 def _isolated_cell(problem: Problem, work: Workspace, theta: Array, u: Array, i: int) -> float:
     """The squared error of a single row far from all others."""
     w = np.empty(problem.cells)
@@ -128,20 +140,20 @@ def add_gradient(
     derivative by their weight, times that weight.
     """
     x, u, moments, tally = problem.x, problem.total[response], work.moments, work.tally
-    width, axes = x.shape[1], 0
+    width, axes = x.shape[1], np.intp(0)
     for k in range(problem.categorical, len(theta)):
         axes += theta[k] > 0
     for tile in range(0, width, LANES):
-        if blocks.place(work.weights, width, tile, width - LANES) == 0:
-            blocks.fill_table(problem, work, theta, tile)
+        if _block_offset(work.weights, width, tile, width - LANES) == 0:
+            _fill_table(problem, work, theta, tile)
         for e in range(0, len(tally), LANES):
             store(tally, e, splat(0.0))
         for k in range(problem.categorical, len(theta)):
             store(moments, k * LANES, splat(0.0))
         for first in range(tile, width, LANES):
-            at = blocks.place(work.weights, width, tile, first)
+            at = _block_offset(work.weights, width, tile, first)
             if at == 0:
-                blocks.weigh(problem, work, axes, tile, first, at)
+                _block_weights(problem, work, axes, tile, first, at)
             if problem.cells < problem.rows:
                 _multiply(problem, work, u, tile, first, at, True, first > tile)
             elif first > tile:
@@ -162,7 +174,7 @@ def add_gradient(
         gradient[k] += work.isolated[k]
 
 
-@jit_inline
+@jit
 def _multiply(
     problem: Problem,
     work: Workspace,
@@ -234,7 +246,7 @@ def _add_continuous(problem: Problem, work: Workspace, theta: Array, tile: int, 
 
 @jit
 def _sum_out_categorical(problem: Problem, work: Workspace, tile: int) -> None:
-    """The table's steps in reverse: each covariate in turn is summed out of its group's tally."""
+    """Each categorical covariate's moment, by summing it out of its group's tally in turn."""
     tally = work.tally
     for k in range(problem.categorical - 1, -1, -1):
         start, stride = problem.start[k] * LANES, problem.stride[k] * LANES
@@ -246,5 +258,77 @@ def _sum_out_categorical(problem: Problem, work: Workspace, tile: int) -> None:
                 of_level = of_level + c
                 if level:
                     store(tally, e, load(tally, e) + c)
-            moment = fma(of_level, blocks.apart(problem.x, problem.reach, k, tile, level), moment)
+            moment = fma(
+                of_level, _level_distances(problem.x, problem.reach, k, tile, level), moment
+            )
         store(work.moments, k * LANES, moment)
+
+
+# The kernel weights, a block at a time.
+
+
+@jit
+def _block_offset(weights: Array, width: int, tile: int, first: int) -> int:
+    """Where a block's weights go. Those past the end of the cache all use the block at 0."""
+    at = tile * width - tile * (tile + LANES) // 2 + (first + LANES) * LANES
+    return at if at < len(weights) else 0
+
+
+@jit
+def _scale_continuous(problem: Problem, work: Workspace, theta: Array) -> int:
+    """Fill `scaled` with the continuous covariates that are not smoothed out, and count them."""
+    width, axes = problem.x.shape[1], 0
+    for k in range(problem.categorical, len(theta)):
+        root = splat(math.sqrt(theta[k] * _UNIT))
+        for tile in range(0, width, LANES):
+            to = tile * work.scaled.shape[1] + axes * LANES
+            store(work.scaled, to, load(problem.x, k * width + tile) * root)
+        axes += theta[k] > 0
+    return axes
+
+
+@jit
+def _fill_table(problem: Problem, work: Workspace, theta: Array, tile: int) -> None:
+    """Tabulate a tile's exponents by joint level, so one look-up serves several categories."""
+    for k in range(problem.categorical):
+        start, stride = problem.start[k] * LANES, problem.stride[k] * LANES
+        sharpness = splat(theta[k] * _UNIT)
+        if stride == LANES:  # a group begins
+            store(work.table, start, splat(0.0))
+        for level in range(problem.levels[k] - 1, -1, -1):
+            distance = _level_distances(problem.x, problem.reach, k, tile, level)
+            for e in range(start, start + stride, LANES):
+                store(work.table, e + level * stride, fma(distance, sharpness, load(work.table, e)))
+
+
+@jit
+def _level_distances(x: Array, reach: Array, k: int, tile: int, level: int) -> Vector:
+    """The distances of a tile's cells from one level of a categorical covariate."""
+    gap = load(x, k * x.shape[1] + tile) - splat(level)
+    return minimum(magnitude(gap), splat(reach[k]))
+
+
+@jit
+def _block_weights(
+    problem: Problem, work: Workspace, axes: int, tile: int, first: int, at: int
+) -> None:
+    """The weights of one block. Two cells at a time, as the inner loops are short."""
+    entry, table, weights = problem.entry, work.table, work.weights
+    of_tile, of_block = work.scaled[tile // LANES], work.scaled[first // LANES]
+    rows = min(LANES, problem.cells - first)
+    for row in range(0, rows, 2):
+        i, j = np.uint64(first + row), np.uint64(first + row + 1)
+        of_i, of_j = load(table, entry[i, 0] * LANES), load(table, entry[j, 0] * LANES)
+        for group in range(1, entry.shape[1]):
+            of_i = of_i + load(table, entry[i, group] * LANES)
+            of_j = of_j + load(table, entry[j, group] * LANES)
+        for k in range(axes):
+            x_tile = load(of_tile, k * LANES)
+            gap = x_tile - splat(of_block[k, row])  # one at a time, or AVX2 runs out of registers
+            of_i = fma(gap, gap, of_i)
+            gap = x_tile - splat(of_block[k, row + 1])
+            of_j = fma(gap, gap, of_j)
+        store(weights, at + row * LANES, half_power(minimum(of_i, splat(_FLOOR))))
+        store(weights, at + (row + 1) * LANES, half_power(minimum(of_j, splat(_FLOOR))))
+    for row in range(rows if first == tile else 0):  # a cell is not its own neighbour
+        weights[np.uint64(at + row * (LANES + 1))] = 0.0

@@ -7,17 +7,16 @@ The fit is linear in the continuous covariates marked in `sloped`, and constant 
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.numerics.jit import jit_sums
-from covsel_dist.selection.kernel.one_cell import add_moments, relative_weights
-from covsel_dist.selection.kernel.problem import Problem
+from covsel_dist.numerics.jit import jit
+from covsel_dist.selection.kernel.problem import Problem, add_moments, relative_weights
 
 # Penalises the slopes just enough to define a fit on fewer neighbours than slopes.
 RIDGE = 1e-8
 
 
-@jit_sums
+@jit(allocates=True, reorder=True)
 def loss(problem: Problem, sloped: Array, theta: Array, response: int, gradient: Array) -> float:
-    """Σ (u_i − ĝ₋ᵢ)². Adds its derivative by θ to `gradient`."""
+    """The sum of squared leave-one-out errors. Adds its derivative by θ to `gradient`."""
     n, q, x = problem.cells, len(sloped) + 1, problem.x
     u = problem.total[response]
     w, c, residual, z = np.empty(n), np.empty(n), np.empty(n), np.ones((q, n))

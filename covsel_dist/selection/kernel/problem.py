@@ -7,20 +7,21 @@ is then the reachable bound θ = 0.
 
 import functools
 import math
-from typing import NamedTuple
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covsel_dist._covariates import Array, Covariates, Kind
 from covsel_dist.numerics.jit import jit
-from covsel_dist.numerics.vectors import LANES, QUARTER
+from covsel_dist.numerics.vectors import LANES, QUARTER, aligned_empty
 
 _JOINT_LEVELS = 16  # of the categorical covariates that share one look-up table
 _CACHED_WEIGHTS = 2**20  # a fixed budget, so memory stays O(n·p); the rest are recomputed
 
 
 class Problem(NamedTuple):
-    """Rows with equal covariates are merged into cells. Cell axes are padded to whole vectors."""
+    """A table for the kernel: equal rows merged into cells, and padded to whole vectors."""
 
     cells: int
     rows: int
@@ -59,14 +60,14 @@ def make_problem(
     covariates: Covariates, responses: Array, merge: bool
 ) -> tuple[Problem, Array, float]:
     """Lay out a canonical table. Also each covariate's unit, and the responses' summed variance."""
-    places, reach = _entries(covariates.levels, covariates.kinds)
+    places, reach = _group_categories(covariates.levels, covariates.kinds)
     ordered = covariates.values.T[len(reach) :].copy()
     ordered.sort()
     return _lay_out(covariates.values, ordered, responses, merge, places, reach)
 
 
 @functools.lru_cache(maxsize=256)
-def _entries(levels: tuple[int, ...], kinds: tuple[Kind, ...]) -> tuple[Array, Array]:
+def _group_categories(levels: tuple[int, ...], kinds: tuple[Kind, ...]) -> tuple[Array, Array]:
     """For each categorical covariate: its group, start, stride and levels; and its reach."""
     counts = [count for count in levels if count]
     group, start, stride, places = 0, 0, 1, np.empty((4, len(counts)), dtype=np.int64)
@@ -79,10 +80,11 @@ def _entries(levels: tuple[int, ...], kinds: tuple[Kind, ...]) -> tuple[Array, A
     return places, np.array(reach, dtype=np.float32)
 
 
-@jit
+@jit(allocates=True)
 def _lay_out(
     values: Array, ordered: Array, responses: Array, merge: bool, places: Array, reach: Array
 ) -> tuple[Problem, Array, float]:
+    """The compiled part of `make_problem`. `ordered` has the continuous covariates, sorted."""
     (n, p), categorical = values.shape, len(reach)
     # Rounding to float32 also removes the last-bit traces of the covariates' units.
     rounded, units = np.empty((p, n), np.float32), np.empty(p)
@@ -94,7 +96,8 @@ def _lay_out(
             rounded[k, i] = (values[i, k] - centre) / unit
         for i in range(1, n):
             differs[i] |= rounded[k, i] != rounded[k, i - 1]
-    edges, cells = np.zeros(n + 1, np.int64), 0
+    edges = np.zeros(n + 1, np.int64)
+    cells: Any = np.intp(0)  # for a plain constant, Numba would compile the callees twice
     for i in range(1, n + 1):
         if i == n or differs[i] or not merge:
             cells += 1
@@ -108,8 +111,8 @@ def _lay_out(
             farthest[k] = max(farthest[k], abs(x[k, i]))
     for i in range(cells):
         size[i] = edges[i + 1] - edges[i]
-    total, scatter, variance = _pooled(responses, edges, cells, width)
-    entry, ends_run = _runs(x, cells, places)
+    total, scatter, variance = _pool_responses(responses, edges, cells, width)
+    entry, ends_run = _table_entries(x, cells, places)
     start, stride, levels = places[1], places[2], places[3]
     problem = Problem(
         cells,
@@ -149,9 +152,11 @@ def _mean_and_variance(values: Array) -> tuple[float, float]:
     return total / n, squares / n
 
 
-@jit
-def _pooled(responses: Array, edges: Array, cells: int, width: int) -> tuple[Array, Array, float]:
-    """`total` and `scatter`, of responses scaled to a mean variance of 1; and their variance."""
+@jit(allocates=True)
+def _pool_responses(
+    responses: Array, edges: Array, cells: int, width: int
+) -> tuple[Array, Array, float]:
+    """Each cell's `total` and `scatter` of the standardised responses, and their variance."""
     count, n = responses.shape
     total, scatter = np.zeros((count, width), np.float32), np.zeros((count, width), np.float32)
     u, means, variance = np.empty(n, np.float32), np.empty(count), 0.0
@@ -171,9 +176,9 @@ def _pooled(responses: Array, edges: Array, cells: int, width: int) -> tuple[Arr
     return total, scatter, variance
 
 
-@jit
-def _runs(x: Array, cells: int, places: Array) -> tuple[Array, Array]:
-    """`entry` and `ends_run`. Without categorical covariates there is one group of one entry."""
+@jit(allocates=True)
+def _table_entries(x: Array, cells: int, places: Array) -> tuple[Array, Array]:
+    """The problem's `entry` and `ends_run`. With no categorical covariate, there is one entry."""
     categorical, width = places.shape[1], x.shape[1]
     entry = np.zeros((width, places[0, -1] + 1 if categorical else 1), np.int64)
     ends_run = np.empty(width, np.bool_)
@@ -188,21 +193,62 @@ def _runs(x: Array, cells: int, places: Array) -> tuple[Array, Array]:
     return entry, ends_run
 
 
-@jit
 def make_workspace(problem: Problem) -> Workspace:
+    """Scratch arrays of the right sizes. They are parts of one, so that all are aligned."""
     (p, width), categorical = problem.x.shape, problem.categorical
     cached = min(width * (width + LANES) // 2, _CACHED_WEIGHTS)
-    entries = problem.start[-1] + problem.stride[-1] * problem.levels[-1] if categorical else 1
-    return Workspace(
-        np.empty(LANES * LANES + cached, np.float32),
-        np.zeros(entries * LANES, np.float32),
-        np.empty(entries * LANES, np.float32),
-        np.empty(p * LANES, np.float32),
-        np.empty((width // LANES, p - categorical, LANES), np.float32),
-        np.zeros((2, width + LANES // 2, QUARTER), np.float32),
-        # The padding has no error and no slope.
-        np.zeros((2, width), np.float32),
-        np.zeros((2, width), np.float32),
-        np.zeros(width, np.float32),
-        np.zeros(p),
-    )
+    entries = int(problem.start[-1] + problem.stride[-1] * problem.levels[-1]) if categorical else 1
+    shapes = [
+        (LANES * LANES + cached,),
+        (entries * LANES,),
+        (entries * LANES,),
+        (p * LANES,),
+        (width // LANES, p - categorical, LANES),
+        (2, width + LANES // 2, QUARTER),
+        (2, width),
+        (2, width),
+        (width,),
+    ]
+    edges = [0, *accumulate(map(math.prod, shapes))]
+    whole = aligned_empty((edges[-1],), np.float32)
+    whole[edges[1] :] = 0  # so the padding has no error and no slope; the weights need no start
+    parts = [whole[a:b].reshape(s) for (a, b), s in zip(pairwise(edges), shapes, strict=True)]
+    return Workspace(*parts, isolated=np.zeros(p))  # type: ignore[misc]
+
+
+# One cell against all others, in float64: for the local-linear fit, and for isolated cells.
+
+
+@jit(reorder=True)
+def relative_weights(problem: Problem, theta: Array, i: int, out: Array) -> None:
+    """The weights of the other cells for cell i, in float64, scaled so that the largest is 1."""
+    cells = problem.cells
+    for j in range(cells):
+        out[j] = 0.0
+    for k in range(len(theta)):
+        x, weight = problem.x[k], theta[k]
+        own, reach = np.float64(x[i]), problem.reach[k] if k < problem.categorical else 0.0
+        for j in range(cells if weight else 0):
+            out[j] += weight * _distance(x[j] - own, reach)
+    out[i] = least = math.inf
+    for j in range(cells):
+        least = min(least, out[j])
+    for j in range(cells):
+        out[j] = math.exp(least - out[j]) if out[j] - least < 40.0 else 0.0
+
+
+@jit(reorder=True)
+def add_moments(problem: Problem, i: int, c: Array, out: Array) -> None:
+    """For each covariate, add Σ_j c_j times the distance between cells i and j."""
+    for k in range(len(out)):
+        x, moment = problem.x[k], 0.0
+        own, reach = np.float64(x[i]), problem.reach[k] if k < problem.categorical else 0.0
+        for j in range(problem.cells):
+            moment += c[j] * _distance(x[j] - own, reach)
+        out[k] += moment
+
+
+@jit
+def _distance(gap: float, reach: float) -> float:
+    """The squared gap on a continuous covariate (reach 0), or else the gap up to the reach."""
+    return gap * gap if reach == 0.0 else abs(gap) if abs(gap) < reach else reach

@@ -85,17 +85,17 @@ def minimise(
     best = run([best / 2, *second])
     sharp, found = np.minimum(np.maximum(best + 1.2, 2.7), upper), np.empty(p + 1)
     for k in range(categorical, p + 1, stride):
-        _survey(problem, spare[0], best, sharp, k, min(k + stride, p + 1), found)
+        _probe_bandwidths(problem, spare[0], best, sharp, k, min(k + stride, p + 1), found)
     if categorical < p:
         # A far smaller bandwidth, for the continuous covariate where that does the least harm.
         k, sharpened = categorical + int(found[categorical:p].argmin()), best.copy()
         sharpened[k] = sharp[k]
         best = run([sharpened])
-    if count := extra_starts + _random_starts(problem, found.item(p)):
+    if count := extra_starts + _count_random_starts(problem, found.item(p)):
         points = rng().random((count, p))
         points[:, :categorical] *= _RANDOM[0]
         points[:, categorical:] = points[:, categorical:] ** 2 * _RANDOM[1]
-        points = _diluted(points, p, categorical)
+        points = _smoothed_starts(points, p, categorical)
         for at in range(0, count, _ROUND):
             best = run(points[at : at + _ROUND], _RANDOM_PATIENCE)
         # Nearly exact matching on the categories that matter is often a minimum of its own.
@@ -113,17 +113,17 @@ def _fixed_points(p: int, categorical: int) -> list[Array]:
     """The upper bounds, the first start, and those of the second round."""
     pairs = np.array([_UPPER, _FIRST, _SHARP, *[_WIGGLY] * (categorical < p)])
     points = pairs.repeat([categorical, p - categorical], axis=1)
-    return [points[0], *_diluted(points[1:], p, categorical)]
+    return [points[0], *_smoothed_starts(points[1:], p, categorical)]
 
 
-def _diluted(z: Array, p: int, categorical: int) -> Array:
-    """With many covariates, starts this sharp in each would leave every row on its own."""
+def _smoothed_starts(z: Array, p: int, categorical: int) -> Array:
+    """The starts, with wider bandwidths if so many covariates would leave every row isolated."""
     load = p - 0.75 * categorical
     return z if load <= _FULL_LOAD else np.log1p(np.expm1(z) * (_FULL_LOAD / load))
 
 
-@jit
-def _survey(
+@jit(allocates=True)
+def _probe_bandwidths(
     problem: Problem, work: Workspace, z: Array, sharp: Array, first: int, stop: int, found: Array
 ) -> None:
     """For a range of k, find the loss at z with its entry k replaced by that of `sharp`.
@@ -148,8 +148,8 @@ def _survey(
         found[p] = squares / whole**2
 
 
-def _random_starts(problem: Problem, concentration: float) -> int:
-    """How many the surface calls for."""
+def _count_random_starts(problem: Problem, concentration: float) -> int:
+    """The number of random starts: more when a few rows carry most of the CV error."""
     p = len(problem.x)
     # The constants come from simulated tables, against a search from 100 more starts.
     wanted = (280 * max(0.0, concentration * max(1, p / 10) ** 0.4 - 0.007)) ** 2
@@ -194,23 +194,25 @@ def _descend(
                 loss += local_constant.loss(problem, work, theta, response)
                 if response < responses - 1 or bfgs.accepts(starts, s, math.log(loss)):
                     local_constant.add_gradient(problem, work, theta, response, gradient)
-            _report(starts, s, loss, theta, gradient)
+            _take_step(starts, s, loss, theta, gradient)
     return True
 
 
 def _descend_linear(
     problem: Problem, sloped: Array, starts: bfgs.Starts, s: int, leader: int, patience: float
 ) -> None:
+    """Continue one start of a local-linear fit to its end."""
     while not _finished(starts, s, leader, patience, problem.categorical):
         theta, gradient = np.expm1(starts.trial[s]), np.zeros(len(starts.upper))
         loss = _TINY
         for response in range(len(problem.total)):
             loss += local_linear.loss(problem, sloped, theta, response, gradient)
-        _report(starts, s, loss, theta, gradient)
+        _take_step(starts, s, loss, theta, gradient)
 
 
 @jit
-def _report(starts: bfgs.Starts, s: int, loss: float, theta: Array, gradient: Array) -> None:
+def _take_step(starts: bfgs.Starts, s: int, loss: float, theta: Array, gradient: Array) -> None:
+    """Hand the loss and its gradient at start s's trial point to the optimiser."""
     starts.passes[s] += 1
     if bfgs.accepts(starts, s, math.log(loss)):
         for k in range(len(theta)):

@@ -98,7 +98,7 @@ def _scores(x: Array, y: Array, penalty: float) -> Array:
 
 
 def _residuals(y: Array, x: Array) -> Array:
-    """Of least squares on centred columns, which may be aliased."""
+    """The residuals of least squares on centred columns, which may be aliased."""
     return y - np.linalg.lstsq(x.T, y.T, rcond=math.sqrt(TOLERANCE))[0].T @ x
 
 

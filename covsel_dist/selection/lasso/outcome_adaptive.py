@@ -66,7 +66,7 @@ def oal(
     scores = np.zeros(len(effects))
     tuning: list[dict[str, Any]] = []
     for arm in design.arms:
-        found, power, imbalances = _tuned(design, arm, effects, convergence, unit)
+        found, power, imbalances = _tune_penalty(design, arm, effects, convergence, unit)
         scores = np.maximum(scores, found)
         tuning.append({"power": power, "imbalances": imbalances})
     tuning.sort(key=lambda found: found["imbalances"])  # so that the arms' codes do not show
@@ -97,7 +97,7 @@ def _outcome_effects(design: MainEffects) -> Array:
     return np.abs(coefficients[len(arms) :]) / max(spread, _LEAST_SPREAD)
 
 
-def _tuned(
+def _tune_penalty(
     design: MainEffects, arm: Array, effects: Array, convergence: float, unit: float
 ) -> tuple[Array, float, list[float]]:
     """The columns' scores at the best λ, its power, and the weighted imbalance at each λ."""

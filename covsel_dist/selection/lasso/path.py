@@ -129,6 +129,7 @@ def _follow(
     held_out: Array,
     predictions: Array,
 ) -> int:
+    """Solve at the penalties from `start` to `stop`, and return the path's length."""
     for at in range(start, stop):
         if at >= 5:
             explained = 1.0 - losses[at - 1] / losses[0]
@@ -150,6 +151,7 @@ def _follow(
 def _add_errors(
     grid: Array, predictions: Array, y: Array, logit: bool, penalties: Array, errors: Array
 ) -> None:
+    """Add the held-out deviance at each penalty, interpolating in a fold's own grid."""
     low = 0
     for k in range(len(penalties)):
         while low < len(grid) - 1 and grid[low] > penalties[k]:

@@ -10,14 +10,13 @@ the fold scales its penalty.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist.numerics.jit import jit, jit_sums
-from covsel_dist.selection.lasso import cholesky
-from covsel_dist.selection.lasso.columns import combine, cross_products, inner_products, padded_rows
+from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.vectors import aligned_empty
 
 MOST_ACTIVE = 2000
 
@@ -30,7 +29,7 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(9, -1, -1))
 
 
 class State(NamedTuple):
-    """One fit. The loss is half the mean deviance of the rows in training."""
+    """The state of one lasso fit. The loss is half the mean deviance of the rows in training."""
 
     logit: bool
     x: Array  # (term, row), and any padding after the rows
@@ -99,7 +98,7 @@ def make_state(x: Array, y: Array, training: Array, logit: bool) -> State:
     )
 
 
-@jit_sums
+@jit(reorder=True)
 def begin(state: State, unpenalised: Array) -> None:
     """Measure the terms, and make the unpenalised ones active."""
     share = state.share
@@ -126,12 +125,12 @@ def begin(state: State, unpenalised: Array) -> None:
         term, size = unpenalised[k], state.size[0]
         if size < len(state.active):
             _cross(state, unpenalised[k : k + 1], size)
-            _enter(state, term, 0.0, _ALIASED, 0, size)
+            _enter(state, term, 0.0, _ALIASED, np.intp(0), size)
         if term > 0:
             state.spread[term] = math.inf  # so that it never enters with a penalty
 
 
-@jit_sums
+@jit(reorder=True)
 def solve(state: State, penalty: float, tolerance: float) -> float:
     """Move from the last solution to the one at this penalty, and return its loss.
 
@@ -162,7 +161,7 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
             continue
 
         shift = state.weighted[0, : len(state.y)]
-        combine(state.x, active, state.size[0], step, shift)
+        _combine(state.x, active, state.size[0], step, shift)
         rise = 0.0
         for a in range(state.size[0]):
             rise += penalty * pull[a] * step[a]
@@ -183,7 +182,7 @@ def solve(state: State, penalty: float, tolerance: float) -> float:
     return state.loss[0]
 
 
-@jit_sums
+@jit(reorder=True)
 def _direction(state: State) -> tuple[float, float, int]:
     """Newton's step: its decrement, how much of it keeps every sign, and the slot that stops it."""
     slope, step, pull, beta = state.by_slot[0], state.by_slot[1], state.pull, state.beta
@@ -191,9 +190,10 @@ def _direction(state: State) -> tuple[float, float, int]:
         size = state.size[0]
         for a in range(size):
             step[a] = slope[a]
-        decrement = cholesky.forward(state.factor, size, step)
-        cholesky.backward(state.factor, size, step)
-        length, blocking = 1.0, -1
+        decrement = _forward_substitute(state.factor, size, step)
+        _back_substitute(state.factor, size, step)
+        length = 1.0
+        blocking: Any = np.intp(-1)  # for a plain constant, Numba would compile `_leave` twice
         for a in range(size):
             if pull[a] * (beta[a] + length * step[a]) < 0.0:
                 length, blocking = -beta[a] / step[a], a
@@ -223,13 +223,13 @@ def _admit(state: State, bound: float, least: float) -> bool:
     return entered > 0
 
 
-@jit_sums
+@jit(reorder=True)
 def _centred_gradient(state: State, term: int) -> float:
-    """That of the centred term, so that the intercept's last error cannot favour a copy."""
+    """A term's gradient once it is centred, so the intercept's error cannot favour a copy."""
     return state.gradient[term] - state.mean[term] * state.gradient[0]
 
 
-@jit_sums
+@jit(reorder=True)
 def screen(state: State, bound: float) -> int:
     """List the intercept and the inactive terms that may exceed the bound, with their gradients.
 
@@ -257,11 +257,11 @@ def screen(state: State, bound: float) -> int:
 @jit
 def _refresh(state: State, terms: Array) -> None:
     """Bring these terms' gradients up to date."""
-    count = 0
+    count = np.intp(0)
     for term in terms:
         state.stale[count] = term
         count += not state.fresh[term]
-    inner_products(state.x, state.stale, count, state.residual, state.products)
+    _inner_products(state.x, state.stale, count, state.residual, state.products)
     for k in range(count):
         state.gradient[state.stale[k]], state.fresh[state.stale[k]] = state.products[k], True
 
@@ -279,8 +279,9 @@ def _enter(state: State, term: int, pull: float, least: float, place: int, known
 
 @jit
 def _leave(state: State, slot: int) -> None:
+    """Make the term in this slot inactive."""
     size, slope = state.size[0], state.by_slot[0]
-    cholesky.remove(state.factor, size, slot, state.by_slot[2], state.by_slot[3])
+    _remove_from_factor(state.factor, size, slot, state.by_slot[2], state.by_slot[3])
     state.size[0], state.member[state.active[slot]] = size - 1, False
     for a in range(slot, size - 1):
         state.active[a], state.pull[a] = state.active[a + 1], state.pull[a + 1]
@@ -299,12 +300,12 @@ def _cross(state: State, terms: Array, known: int) -> None:
         for i in range(n):
             out[i] = state.weights[i] * column[i]
         if len(terms) == 1:
-            inner_products(x, state.active, known, out[:n], crossed[place])
+            _inner_products(x, state.active, known, out[:n], crossed[place])
     if len(terms) > 1:
-        cross_products(x, state.active, known, weighted, crossed)
+        _cross_products(x, state.active, known, weighted, crossed)
 
 
-@jit_sums
+@jit(reorder=True)
 def _factor_row(state: State, slot: int, place: int, known: int) -> float:
     """Fill in this slot's row of the factor. Returns the share of its term left unexplained.
 
@@ -313,15 +314,16 @@ def _factor_row(state: State, slot: int, place: int, known: int) -> float:
     row, weighted = state.factor[slot * (slot + 1) // 2 :], state.weighted[place, : len(state.y)]
     for a in range(known):
         row[a] = state.crossed[place, a]
-    inner_products(state.x, state.active[known:], slot + 1 - known, weighted, row[known:])
+    _inner_products(state.x, state.active[known:], slot + 1 - known, weighted, row[known:])
     whole = row[slot]
-    left = max(whole - cholesky.forward(state.factor, slot, row), 0.0)
+    left = max(whole - _forward_substitute(state.factor, slot, row), 0.0)
     row[slot] = 1.0 / math.sqrt(left + _DAMPING * whole)
     return left / whole
 
 
-@jit_sums
+@jit(reorder=True)
 def _reweigh(state: State) -> None:
+    """Set the rows' weights for Newton's method at `eta`."""
     eta, share, weights = state.eta, state.share, state.weights
     for i in range(len(eta)):
         odds = _exp_minus(abs(eta[i]))
@@ -330,6 +332,7 @@ def _reweigh(state: State) -> None:
 
 @jit
 def _refactor(state: State) -> None:
+    """Make the Cholesky factor anew, with the weights at `eta`."""
     _reweigh(state)
     for known in range(0, state.size[0], 4):
         stop = min(known + 4, state.size[0])
@@ -338,7 +341,7 @@ def _refactor(state: State) -> None:
             _factor_row(state, slot, slot - known, known)
 
 
-@jit_sums
+@jit(reorder=True)
 def _evaluate(state: State) -> None:
     """Set the loss and the residuals at `eta`."""
     for term in range(len(state.fresh)):
@@ -367,7 +370,7 @@ def _evaluate(state: State) -> None:
     state.loss[0] = loss
 
 
-@jit_sums
+@jit(reorder=True)
 def _exp_minus(a: float) -> float:
     """e^−a for a ≥ 0, to 1e-13 and no less than e^−36, in a form that the compiler vectorises."""
     t = (a if a < 36.0 else 36.0) / -256
@@ -377,3 +380,111 @@ def _exp_minus(a: float) -> float:
     for _ in range(8):
         value *= value
     return value
+
+
+# A Cholesky factor that gains and loses variables. Row i is stored from position i(i + 1)/2. The
+# diagonal is kept as its reciprocals, or each step of a solution would wait for a division.
+
+
+@jit(reorder=True)
+def _forward_substitute(factor: Array, size: int, vector: Array) -> float:
+    """Replace the vector by L⁻¹ times it, and return its squared length then."""
+    length = 0.0
+    for i in range(size):
+        row = factor[i * (i + 1) // 2 :]
+        value = vector[i]
+        for j in range(i):
+            value -= row[j] * vector[j]
+        vector[i] = value * row[i]
+        length += vector[i] * vector[i]
+    return length
+
+
+@jit(reorder=True)
+def _back_substitute(factor: Array, size: int, vector: Array) -> None:
+    """Replace the vector by L⁻ᵀ times it."""
+    for i in range(size - 1, -1, -1):
+        row = factor[i * (i + 1) // 2 :]
+        value = vector[i] = vector[i] * row[i]
+        for j in range(i):
+            vector[j] -= row[j] * value
+
+
+@jit(reorder=True)
+def _remove_from_factor(factor: Array, size: int, gone: int, cosines: Array, sines: Array) -> None:
+    """Take one variable out. Givens rotations make the rows after it triangular again."""
+    for i in range(gone + 1, size):
+        old, new = factor[i * (i + 1) // 2 :], factor[i * (i - 1) // 2 :]
+        for j in range(gone):
+            new[j] = old[j]
+        carried = old[gone]
+        for j in range(gone, i - 1):
+            new[j] = cosines[j] * carried + sines[j] * old[j + 1]
+            carried = cosines[j] * old[j + 1] - sines[j] * carried
+        diagonal = 1.0 / old[i]
+        new[i - 1] = inverse = 1.0 / math.sqrt(carried * carried + diagonal * diagonal)
+        cosines[i - 1], sines[i - 1] = carried * inverse, diagonal * inverse
+
+
+# Products with some terms of a (term, row) matrix. One sweep over the rows serves several.
+
+
+def padded_rows(count: int, n: int) -> Array:
+    """Zeros, in lines of at least n that each start on a cache line. They are read far faster."""
+    rows = aligned_empty((count, (n + 7) // 8 * 8))
+    rows.fill(0)
+    return rows
+
+
+@jit
+def _inner_products(x: Array, terms: Array, count: int, vector: Array, out: Array) -> None:
+    """The inner product of a vector with each of the first `count` listed terms."""
+    for a in range(0, count, 4):
+        b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
+        out[a], out[b], out[c], out[d] = _four_products(
+            x, terms[a], terms[b], terms[c], terms[d], vector
+        )
+
+
+@jit(reorder=True)
+def _four_products(
+    x: Array, a: int, b: int, c: int, d: int, vector: Array
+) -> tuple[float, float, float, float]:
+    first = second = third = fourth = 0.0
+    for i in range(len(vector)):
+        first += x[a, i] * vector[i]
+        second += x[b, i] * vector[i]
+        third += x[c, i] * vector[i]
+        fourth += x[d, i] * vector[i]
+    return first, second, third, fourth
+
+
+@jit(reorder=True)
+def _cross_products(x: Array, terms: Array, count: int, four: Array, out: Array) -> None:
+    """As `_inner_products`, for four vectors. Each sweep over them serves two terms."""
+    for k in range(0, count, 2):
+        m = min(k + 1, count - 1)
+        p, q = terms[k], terms[m]
+        ap = bp = cp = dp = aq = bq = cq = dq = 0.0
+        for i in range(min(four.shape[1], x.shape[1])):
+            a, b, c, d, u, v = four[0, i], four[1, i], four[2, i], four[3, i], x[p, i], x[q, i]
+            ap, bp, cp, dp = ap + a * u, bp + b * u, cp + c * u, dp + d * u
+            aq, bq, cq, dq = aq + a * v, bq + b * v, cq + c * v, dq + d * v
+        out[0, k], out[1, k], out[2, k], out[3, k] = ap, bp, cp, dp
+        out[0, m], out[1, m], out[2, m], out[3, m] = aq, bq, cq, dq
+
+
+@jit(reorder=True)
+def _combine(x: Array, terms: Array, count: int, coefficients: Array, out: Array) -> None:
+    """The sum of the first `count` listed terms, each times its coefficient."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    for a in range(0, count - 3, 4):
+        p, q, r, s = terms[a], terms[a + 1], terms[a + 2], terms[a + 3]
+        u, v, w, z = coefficients[a], coefficients[a + 1], coefficients[a + 2], coefficients[a + 3]
+        for i in range(len(out)):
+            out[i] += u * x[p, i] + v * x[q, i] + w * x[r, i] + z * x[s, i]
+    for a in range(count - count % 4, count):
+        p, u = terms[a], coefficients[a]
+        for i in range(len(out)):
+            out[i] += u * x[p, i]

@@ -10,9 +10,9 @@ from covsel_dist._covariates import Array, Covariates, standardize, varies
 from covsel_dist._errors import CovselError, counted
 from covsel_dist._records import Evidence, Figure, Settings
 from covsel_dist.estimation.sample import Sample
-from covsel_dist.numerics.anova.orient import oriented
+from covsel_dist.numerics.canonical import oriented
 from covsel_dist.selection.lasso import solver
-from covsel_dist.selection.lasso.terms import MOST_VALUES
+from covsel_dist.selection.lasso.selector import MOST_VALUES
 from covsel_dist.selection.step import Selection
 
 _BAND = 1.25  # a score within this factor of 1 is near the threshold
@@ -94,7 +94,9 @@ def scaled(setting: str) -> Callable[[Settings, Sequence[Evidence]], dict[str, d
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class LassoFit:
+    """The lasso's coefficients at given penalties, and its linear predictor."""
+
     coefficients: Array
     predictor: Array
 
@@ -113,7 +115,7 @@ class Fit:
         return np.where(self.coefficients != 0, np.maximum(scores, 1 + 1e-9), np.minimum(scores, 1))
 
 
-def weighted_lasso(x: Array, y: Array, penalties: Array, logit: bool) -> Fit:
+def weighted_lasso(x: Array, y: Array, penalties: Array, logit: bool) -> LassoFit:
     """Minimise half the mean deviance plus the sum of each |coefficient| times its penalty.
 
     Neither the columns of `x` (column, row) nor `y` may have a variance over 1. There is an
@@ -130,4 +132,4 @@ def weighted_lasso(x: Array, y: Array, penalties: Array, logit: bool) -> Fit:
     solver.solve(state, 1.0, _TOLERANCE)
     coefficients, size = np.zeros(len(x)), state.size[0]
     coefficients[possible[state.active[1:size] - 1]] = state.beta[1:size]
-    return Fit(coefficients, state.eta)
+    return LassoFit(coefficients, state.eta)

@@ -1,1 +1,0 @@
-"""The random-forest selector and its compiled trees."""

@@ -1,1 +1,0 @@
-"""The max-min parents and children selector, and its tests of independence."""
