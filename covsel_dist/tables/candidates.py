@@ -11,25 +11,31 @@ from covsel_dist._advice import option
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, listing
 from covsel_dist.numerics.sampling import arms_meet
-from covsel_dist.tables import (
-    clusters,
-    identifiers,
-    kinds,
-    left_out,
-    level_order,
-    missing_codes,
-    redundancy,
-    spellings,
-    times,
-)
+from covsel_dist.tables import clusters, left_out, missing_codes
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.column_choices import CLUSTER, resolve
 from covsel_dist.tables.column_reader import ColumnReader
-from covsel_dist.tables.columns import Column
-from covsel_dist.tables.kinds import Covariate
+from covsel_dist.tables.columns import (
+    Column,
+    distinct_cells,
+    levels_as_written,
+    look_like_codes,
+    stated_order,
+)
+from covsel_dist.tables.covariates import (
+    MOST_LEVELS,
+    MOST_LEVELS_UNASKED,
+    Covariate,
+    as_covariate,
+    default_kind,
+    dummy_sets,
+    find_copies,
+)
+from covsel_dist.tables.left_out import REPLICATE, replicate_weights
+from covsel_dist.tables.names import is_identifier, is_person, is_unnamed
 from covsel_dist.tables.options import TableOptions, spelt
+from covsel_dist.tables.quantities import days_of_yyyymmdd
 from covsel_dist.tables.raw import RawColumn, RawTable
-from covsel_dist.tables.replicate_weights import REPLICATE, replicate_weights
+from covsel_dist.tables.roles import CLUSTER, resolve
 
 
 class Candidates:
@@ -60,6 +66,7 @@ class Candidates:
         return tuple(dict.fromkeys([*self.raw.notes, *self._notes]))
 
     def read(self, name: str) -> Column:
+        """The column of this name, interpreted. Its notes and warnings join the table's."""
         first, *others = (self._reader.read(raw) for raw in self._by_name[name])
         self._read[name] = first
         self.warnings += filter(None, (raw.warning for raw in self._by_name[name]))
@@ -76,10 +83,10 @@ class Candidates:
         return first
 
     def peek(self, name: str) -> Column:
-        """A column that need not be used, so that nothing is noted of how it was read."""
+        """Read a column that may not be used, without noting how it was read."""
         return self._read.get(name) or self._quiet_reader.read(self._by_name[name][0])
 
-    def every(self, rows: Array, wanted: Callable[[int], bool]) -> Iterator[Column]:
+    def other_columns(self, rows: Array, wanted: Callable[[int], bool]) -> Iterator[Column]:
         """These rows of any column but the roles, whether it is used or not.
 
         A column that has not been read is read only if its number of distinct cells, in a few
@@ -87,19 +94,19 @@ class Candidates:
         """
         ignored = {*self.choices.roles, self.choices.weights, self.choices.frequency}
         for name, (raw, *_) in self._by_name.items():
-            if name in ignored or identifiers.is_unnamed(name):
+            if name in ignored or is_unnamed(name):
                 continue
             some = raw.cells.iloc[:: 1 + len(rows) // 400]
-            if name in self._read or wanted(len(spellings.distinct_cells(some)[1])):
+            if name in self._read or wanted(len(distinct_cells(some)[1])):
                 yield self.peek(name).take(rows)
 
     def role(self, name: str, as_levels: bool) -> Column:
-        """The treatment or the outcome."""
+        """Read the treatment or the outcome, with its labelled codes taken as missing."""
         column, raw = self.read(name), self._by_name[name][0]
         if column.fault or (raw.lost and not column.filled):
             raise CovselError(column.fault or raw.warning)
-        if as_levels and len(column.distinct) <= kinds.MOST_LEVELS:
-            column = replace(spellings.as_written(raw, column, False, self._notes), spellings={})
+        if as_levels and len(column.distinct) <= MOST_LEVELS:
+            column = replace(levels_as_written(raw, column, False, self._notes), spellings={})
         return self._without_codes(column)
 
     def usable(
@@ -109,14 +116,16 @@ class Candidates:
         insisted: Collection[str] = (),
         even_constant: Collection[str] = (),
     ) -> list[Column]:
-        """Columns are judged before incomplete rows go, so that one left out costs no rows.
+        """The candidate columns that can be covariates. The others get a reason in `left_out`.
+
+        They are judged before incomplete rows go, so that one left out costs no rows.
 
         `arm` has the treatment of these rows. No guess leaves out a column that is `insisted` on.
         """
         columns = []
         for name in self.choices.candidates:
             asked = name in self.choices.insisted or name in insisted
-            if identifiers.is_unnamed(name) and not asked:
+            if is_unnamed(name) and not asked:
                 for k, raw in enumerate(self._by_name[name], start=1):
                     label = name or ("(no name)" if k == 1 else f"(no name {k})")
                     self.left_out[label] = (
@@ -141,7 +150,7 @@ class Candidates:
             elif column.fault:
                 raise CovselError(column.fault)
             elif column.doubt and name not in self.choices.kinds:
-                few = len(column.distinct) <= kinds.MOST_LEVELS_UNASKED
+                few = len(column.distinct) <= MOST_LEVELS_UNASKED
                 levels = f" If its values are levels, give {option('unordered', name)}." * few
                 raise CovselError(
                     f"{column.doubt}{levels} To leave it out, give {option('exclude', name)}."
@@ -151,6 +160,7 @@ class Candidates:
         return columns
 
     def without_replicate_weights(self, columns: list[Column], rows: Array) -> list[Column]:
+        """The columns but for a survey's replicate weights, of which it warns."""
         given = self._read[self.choices.weights] if self.choices.weights else None
         weights = given.values[rows] if given and not given.fault else None
         names, full = replicate_weights([column.take(rows) for column in columns], weights)
@@ -194,14 +204,14 @@ class Candidates:
     def covariates(self, whole: Column, rows: Array) -> list[Covariate]:
         """The column as a covariate and, if values were filled in, the indicator of those."""
         column, name = whole.take(rows), whole.name
-        kind = self.choices.kinds.get(name) or kinds.default_kind(column)
+        kind = self.choices.kinds.get(name) or default_kind(column)
         suspects = list(missing_codes.suspect_codes(column))
         self.warnings += suspects
         if name not in self.choices.kinds and column.form == "number" and not column.labelled:
             self._note_kind(column, kind)
             self._notes += left_out.doubts(column) if not suspects else ()
-        order = level_order.stated_order(whole, self.choices.orders.get(name, ()))
-        covariate = kinds.as_covariate(column, kind, order)
+        order = stated_order(whole, self.choices.orders.get(name, ()))
+        covariate = as_covariate(column, kind, order)
         gaps = np.isnan(covariate.values)
         if not gaps.any():
             return [covariate]
@@ -216,9 +226,9 @@ class Candidates:
         ]
 
     def merged(self, covariates: list[Covariate]) -> list[Covariate]:
-        """Without copies, and with a category for each full set of dummies."""
+        """The covariates without copies, and with a category for each full set of dummies."""
         covariates = self._without_copies(covariates)
-        for category, dummies in redundancy.dummy_sets(covariates):
+        for category, dummies in dummy_sets(covariates):
             for name in dummies:
                 self.left_out[name] = f"a dummy of {shown(category.name)}"
                 self.stands_for[name] = category.name
@@ -238,25 +248,25 @@ class Candidates:
         self.warnings += left_out.remedies(self.left_out, self._unused)
 
     def _as_meant(self, column: Column, rows: Array) -> Column:
-        """How numbers are read depends on whether they serve as levels or as a measurement."""
+        """A column of numbers as levels or as a measurement, whichever it is to serve as."""
         if column.form != "number":
             return column
         raw, stated = self._by_name[column.name][0], self.choices.kinds.get(column.name)
         seen = column.take(rows)
-        kind, count = stated or kinds.default_kind(seen), len(seen.distinct)
+        kind, count = stated or default_kind(seen), len(seen.distinct)
         if kind != "unordered":
             column = self._without_codes(column, drop=kind == "continuous" or not column.labelled)
         if kind != "continuous":
-            return spellings.as_written(raw, column, bool(stated), self._notes)
+            return levels_as_written(raw, column, bool(stated), self._notes)
         if stated:
-            days = times.unpacked(column.values) if count > 10 else None
+            days = days_of_yyyymmdd(column.values) if count > 10 else None
             return column if days is None else replace(column, values=days)
-        if identifiers.is_identifier(column.name) and count and seen.distinct[-1] >= 2**53:
-            return spellings.as_written(raw, column, False, [])
-        if count <= min(kinds.MOST_LEVELS_UNASKED, seen.filled / 4):
+        if is_identifier(column.name) and count and seen.distinct[-1] >= 2**53:
+            return levels_as_written(raw, column, False, [])
+        if count <= min(MOST_LEVELS_UNASKED, seen.filled / 4):
             notes: list[str] = []
-            written = spellings.as_written(raw, column, False, notes)
-            if raw.typed and spellings.look_like_codes(written):
+            written = levels_as_written(raw, column, False, notes)
+            if raw.typed and look_like_codes(written):
                 self._notes += notes or [
                     f"{shown(column.name)} is text such as 01, taken as codes."
                 ]
@@ -282,7 +292,7 @@ class Candidates:
             return "constant" if complete else None if self.fill else "one value or missing"
         if insisted:
             return None
-        person = identifiers.is_person(seen.name, len(seen.distinct))
+        person = is_person(seen.name, len(seen.distinct))
         if arm is not None and not person and clusters.were_assigned(seen, arm):
             return clusters.ASSIGNED
         why = left_out.reason(seen)
@@ -304,7 +314,7 @@ class Candidates:
             )
 
     def _without_copies(self, covariates: list[Covariate]) -> list[Covariate]:
-        found = redundancy.copies(covariates, self.choices.insisted)
+        found = find_copies(covariates, self.choices.insisted)
         self.stands_for |= found
         self.left_out |= {name: f"a copy of {shown(kept)}" for name, kept in found.items()}
         return [c for c in covariates if c.name not in found]
@@ -314,5 +324,5 @@ def _compares_within(cluster: Column, arm: Array | None) -> bool:
     """Whether a cluster can be adjusted for, as any category with so many levels would be."""
     if arm is None or cluster.form == "date" or cluster.filled < len(arm):
         return False
-    few = len(cluster.distinct) <= min(kinds.MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
+    few = len(cluster.distinct) <= min(MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
     return few and arms_meet(cluster.values, arm)

@@ -43,7 +43,7 @@ _DATE = re.compile(
 
 
 def tidy(text: str) -> str:
-    """Without invisible characters or stray spaces, and with accents in one form."""
+    """The text without invisible characters or stray spaces, and with accents in one form."""
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
@@ -54,10 +54,12 @@ def key(text: str) -> str:
 
 
 def is_missing(text: str) -> bool:
+    """Whether the text is a usual mark of a missing value, such as NA or #N/A."""
     return _MISSING.fullmatch(text.casefold()) is not None
 
 
 def is_unknown(text: str) -> bool:
+    """Whether the text says "unknown", "refused" or the like."""
     return _UNKNOWN.fullmatch(key(text)) is not None
 
 
@@ -100,6 +102,7 @@ def shown(text: object) -> str:
 
 
 def number_text(value: float) -> str:
+    """A number as a person would write it, without a needless point or exponent."""
     return f"{value:.0f}" if 1e15 <= abs(value) <= 2**53 else f"{value + 0.0:.15g}"
 
 

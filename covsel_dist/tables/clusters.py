@@ -10,10 +10,10 @@ import pandas as pd
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, Covariates, standardize
 from covsel_dist.numerics.sampling import is_nested
-from covsel_dist.tables import identifiers, level_order, spellings
 from covsel_dist.tables.cells import is_missing, is_number, shown
-from covsel_dist.tables.columns import Column
-from covsel_dist.tables.kinds import MOST_LEVELS_UNASKED, Covariate, as_matrix
+from covsel_dist.tables.columns import Column, distinct_cells, evident_order
+from covsel_dist.tables.covariates import MOST_LEVELS_UNASKED, Covariate, as_matrix
+from covsel_dist.tables.names import is_group, is_identifier, is_person
 from covsel_dist.tables.raw import RawColumn
 
 ASSIGNED = "the groups that were treated as a whole"
@@ -39,7 +39,7 @@ class _Groups:
 
 def were_assigned(column: Column, arm: Array) -> bool:
     """Whether a column names schools or the like, each of which had one treatment."""
-    if not (column.whole or column.form == "text") or not identifiers.is_group(column.name):
+    if not (column.whole or column.form == "text") or not is_group(column.name):
         return False
     return _decide_treatment(_groups(column.name, pd.Series(column.values)), arm)
 
@@ -59,7 +59,7 @@ def if_assigned_by(covariate: Covariate, arm: Array) -> str:
 
 
 def without_advice(message: str) -> str:
-    """For a command that has no option for clusters."""
+    """The message without its advice to name a cluster, for a command that cannot."""
     return re.sub(r" (To allow for them, give|If it names groups that were) .*", "", message)
 
 
@@ -74,7 +74,9 @@ def dependent_rows(
     read: Callable[[str], Column],
     copies_expected: bool = False,
 ) -> list[str]:
-    """Every column counts, since leaving one out does not make the rows independent.
+    """Warnings of groups of rows that are not independent, found by names or by the data.
+
+    Every column counts, since leaving one out does not make the rows independent.
 
     Groups that lie within the `cluster` are allowed for already. `read` gives a column's values.
     """
@@ -90,7 +92,7 @@ def dependent_rows(
     deciding = [groups for groups in found if _decide_treatment(groups, arm)]
     people = [groups for groups in found if _is_identifier(groups, groups in deciding)]
     # Of nested groups the largest were assigned.
-    named = [g for g in deciding if identifiers.is_group(g.name) or g in people]
+    named = [g for g in deciding if is_group(g.name) or g in people]
     assigned = min(named, key=lambda groups: groups.values, default=None)
     warnings = [_assignment(assigned, fit)] if assigned and assigned not in people else []
     for groups in people:
@@ -179,7 +181,7 @@ def _defines_treatment(column: Column, groups: _Groups, fit: _Regression) -> boo
     """
     values = column.values
     if column.form == "text" and not column.ordered:
-        if not (order := level_order.evident_order(column)) or all(
+        if not (order := evident_order(column)) or all(
             re.fullmatch(r"\D+\d+", label) for label in column.labels.values()
         ):
             return False
@@ -198,7 +200,10 @@ def _is_cut(values: Array, arm: Array) -> bool:
 
 
 def _correlated(found: Sequence[_Groups], adjusted: set[str], fit: _Regression) -> list[str]:
-    """Groups with both treatments matter if they are not adjusted for, or barely can be."""
+    """A warning of groups whose rows are alike, though they hold both treatments.
+
+    Groups with both treatments matter if they are not adjusted for, or barely can be.
+    """
     found = [g for g in found if g.name not in adjusted or _share_between(g, fit.arm) >= 0.7]
     # With few or unequal groups, the clustered standard error is often large by chance.
     found = [groups for groups in found if fit.share_between(groups) > 0]
@@ -255,7 +260,7 @@ def _width(inflation: float, groups: _Groups) -> str:
 
 
 def _groups(name: str, cells: "pd.Series[float]") -> _Groups:
-    codes, found = spellings.distinct_cells(cells)
+    codes, found = distinct_cells(cells)
     words = (k for k, cell in enumerate(found) if isinstance(cell, str) and not cell[-1:].isdigit())
     codes = np.where(np.isin(codes, [k for k in words if is_missing(found[k].strip())]), -1, codes)
     present = codes >= 0
@@ -265,7 +270,10 @@ def _groups(name: str, cells: "pd.Series[float]") -> _Groups:
 
 
 def _might_decide(column: RawColumn, used: Array, arm: Array) -> bool:
-    """A quick look at so many rows that, even if groups are pairs, dozens of them meet there."""
+    """Whether a column may decide the treatment, by a quick look at a sample of rows.
+
+    The sample is so large that, even if groups are pairs, dozens of them meet there.
+    """
     count = min(len(used), int(15 * np.sqrt(len(used))))
     some = np.random.default_rng(0).choice(len(used), count, replace=False)
     groups = _groups("", column.cells.iloc[used[some]])
@@ -273,15 +281,15 @@ def _might_decide(column: RawColumn, used: Array, arm: Array) -> bool:
 
 
 def _may_name_groups(name: str, left_out: Mapping[str, str]) -> bool:
-    by_name = identifiers.is_group(name) or identifiers.is_person(name, 11)
+    by_name = is_group(name) or is_person(name, 11)
     return by_name or left_out.get(name, "").endswith("too many levels")
 
 
 def _is_identifier(groups: _Groups, deciding: bool) -> bool:
-    if identifiers.is_person(groups.name, groups.values):
+    if is_person(groups.name, groups.values):
         return True
     sparse = groups.values > min(MOST_LEVELS_UNASKED, max(10, groups.filled / 4))
-    return sparse and not deciding and identifiers.is_identifier(groups.name)
+    return sparse and not deciding and is_identifier(groups.name)
 
 
 def _decide_treatment(groups: _Groups, arm: Array) -> bool:
@@ -294,9 +302,9 @@ def _decide_treatment(groups: _Groups, arm: Array) -> bool:
     arms = np.zeros(len(sizes), np.intp)
     arms[groups.codes] = arm
     # A dose has one value among the controls.
-    if np.bincount(
-        arms[: groups.values], minlength=arm.max() + 1
-    ).min() < 2 and not identifiers.is_group(groups.name):
+    if np.bincount(arms[: groups.values], minlength=arm.max() + 1).min() < 2 and not is_group(
+        groups.name
+    ):
         return False
     shares = np.bincount(arm)[np.unique(arm)] / len(arm)
     return bool(np.logaddexp.reduce(sizes[:, None] * np.log(shares), axis=1).sum() < -12)

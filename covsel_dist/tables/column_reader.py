@@ -15,11 +15,28 @@ import pandas as pd
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array
 from covsel_dist._errors import counted, listing
-from covsel_dist.tables import cells, level_order, names, numbers, spellings, times
+from covsel_dist.tables import cells, names
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.columns import Column
+from covsel_dist.tables.columns import (
+    Column,
+    distinct_cells,
+    evident_order,
+    group_spellings,
+    spelling_key,
+)
 from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.options import TableOptions, several
+from covsel_dist.tables.quantities import (
+    TIME_TYPES,
+    NumberReader,
+    are_shares,
+    days_since_1970,
+    holds_date,
+    is_ratio,
+    parse_numbers,
+    read_durations,
+    without_rounding_error,
+)
 from covsel_dist.tables.raw import RawColumn, RawTable
 
 _LARGEST = 1e100  # squares and their sums must stay finite
@@ -33,7 +50,7 @@ class ColumnReader:
     def __init__(self, table: RawTable, options: TableOptions) -> None:
         self.notes: list[str] = []
         self._table = table
-        self._numbers = numbers.NumberReader(table, options.get("decimal"), self.notes)
+        self._numbers = NumberReader(table, options.get("decimal"), self.notes)
         self._na = self._by_column(options.get("na"), "na")
         self._not_na = self._by_column(options.get("not_na"), "not_na")
 
@@ -50,9 +67,9 @@ class ColumnReader:
         if (values := self._plain_numbers(raw.name, series)) is not None:
             column = self._numeric(raw, values)
         else:
-            column = self._interpret(raw, *spellings.distinct_cells(series), declared=False)
+            column = self._interpret(raw, *distinct_cells(series), declared=False)
         if raw.scale == "ordinal" and column.form == "text" and not raw.labels:
-            order = level_order.evident_order(column)
+            order = evident_order(column)
             return replace(column, ordered=bool(order), order=tuple(order))
         return replace(column, ordered=raw.scale == "ordinal", categorical=raw.scale == "nominal")
 
@@ -98,19 +115,22 @@ class ColumnReader:
         return values
 
     def _interpret(self, raw: RawColumn, codes: Array, found: list[Any], declared: bool) -> Column:
-        """`found` has the distinct cells, and `codes` says which of them each row holds."""
+        """A column as numbers, dates or levels, from its distinct cells.
+
+        `found` has the distinct cells, and `codes` says which of them each row holds.
+        """
         distinct = [_plain(cell) for cell in found]
         counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
         absent = self._missing(raw, distinct, declared)
         present = [k for k in range(len(distinct)) if k not in absent and counts[k]]
         settled = declared and len(present) <= _MOST_DECLARED
         values = np.full(len(distinct) + 1, np.nan)  # the last is for code −1
-        if timed := times.durations(raw.name, [distinct[k] for k in present]):
+        if timed := read_durations(raw.name, [distinct[k] for k in present]):
             for k, cell in zip(present, timed[0], strict=True):
                 distinct[k] = cell
             self._note_unit(raw.name, timed[1])
         if not settled and _are_dates(distinct, counts, present):
-            values[present] = times.days([distinct[k] for k in present])
+            values[present] = days_since_1970([distinct[k] for k in present])
             return Column(raw.name, "date", values[codes])
         texts = [k for k in present if not isinstance(distinct[k], float)]
         numeric = [k for k in present if isinstance(distinct[k], float)]
@@ -137,7 +157,7 @@ class ColumnReader:
         stray = odd and (measured or share < 0.02) and not (settled and not numeric)
         doubt = self._doubt(raw.name, distinct, codes, odd) if stray else None
         written = {k: _spelling(distinct[k]) for k in present}
-        levels = spellings.levels(raw, written, counts, declared, self.notes)
+        levels = group_spellings(raw, written, counts, declared, self.notes)
         values[:] = np.nan
         for code, members in enumerate(levels.values()):
             values[members] = code
@@ -154,9 +174,12 @@ class ColumnReader:
         )
 
     def _drop_named(self, name: str, values: Array, distinct: list[Any]) -> None:
-        """999 is also 999.0. But the code 1.1 is not the code 1.10, if the column has both."""
+        """Make missing the numbers that the user named as such.
+
+        999 is also 999.0. But the code 1.1 is not the code 1.10, if the column has both.
+        """
         texts = sorted(self._named(name))
-        for text, value in zip(texts, numbers.parse(texts, "."), strict=True):
+        for text, value in zip(texts, parse_numbers(texts, "."), strict=True):
             if value == np.round(value) or text not in distinct:
                 values[np.isclose(values, value, rtol=5e-15 * (abs(value) > 2**53), atol=0)] = (
                     np.nan
@@ -165,14 +188,14 @@ class ColumnReader:
     def _to_one_scale(self, name: str, values: Array, percents: list[int]) -> None:
         bare = np.delete(values, percents)
         signed = values[percents]
-        if numbers.are_shares(bare[np.isfinite(bare)], signed[np.isfinite(signed)]):
+        if are_shares(bare[np.isfinite(bare)], signed[np.isfinite(signed)]):
             values[percents] = [cells.hundredth(value) for value in signed]
             self.notes.append(
                 f"{shown(name)} has shares beside percentages, so 12% counts as 0.12."
             )
 
     def _numeric(self, raw: RawColumn, values: Array) -> Column:
-        values = numbers.without_rounding_error(values)
+        values = without_rounding_error(values)
         codes = (cells.number(code, ".") if isinstance(code, str) else code for code in raw.labels)
         pairs = zip(codes, map(cells.tidy, raw.labels.values()), strict=True)
         labels = {float(code): label for code, label in pairs if isinstance(code, Real)}
@@ -214,9 +237,7 @@ class ColumnReader:
         }
         if named:
             written = list(map(_spelling, distinct))
-            fold = spellings.folding(
-                [t for k, t in enumerate(written) if k not in absent], declared
-            )
+            fold = spelling_key([t for k, t in enumerate(written) if k not in absent], declared)
             wanted = set(map(fold, named))
             for k, text in enumerate(written):
                 if wanted & {fold(text), fold(raw.labels.get(text, text))}:
@@ -247,7 +268,7 @@ class ColumnReader:
 
 
 def _plain(cell: Any) -> Any:
-    """A float, a tidy string, a date or a time."""
+    """A cell as a float, a tidy string, a date or a time."""
     if isinstance(cell, str):
         return cells.tidy(cell)
     if isinstance(cell, float | int | Real | Decimal | np.bool_):
@@ -258,7 +279,7 @@ def _plain(cell: Any) -> Any:
         return cells.tidy(decode_cell(cell))
     if isinstance(cell, pd.Period):
         return cell.start_time
-    return cell if isinstance(cell, times.TYPES) else cells.tidy(str(cell))
+    return cell if isinstance(cell, TIME_TYPES) else cells.tidy(str(cell))
 
 
 def _spelling(cell: Any) -> str:
@@ -270,9 +291,9 @@ def _is_initials(cell: Any) -> bool:
 
 
 def _are_dates(distinct: list[Any], counts: Array, present: list[int]) -> bool:
-    dates = [k for k in present if times.is_date(distinct[k])]
+    dates = [k for k in present if holds_date(distinct[k])]
     if counts[dates].sum() <= 0.8 * counts[present].sum():
         return False
     # The titre 1:80 shows that 1:20 and 1:40 are no times of day.
     others = (distinct[k] for k in present if isinstance(distinct[k], str))
-    return not (len(present) <= _MOST_DECLARED and any(map(times.is_ratio, others)))
+    return not (len(present) <= _MOST_DECLARED and any(map(is_ratio, others)))

@@ -16,17 +16,26 @@ import pandas as pd
 
 from covsel_dist._errors import CovselError, suggest
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.delimited import read_delimited
-from covsel_dist.tables.formats import arrow, containers, packages, r, workbooks
-from covsel_dist.tables.formats.frames import from_frame
-from covsel_dist.tables.formats.source import Source, choose, score_names
-from covsel_dist.tables.raw import RawTable, Request
+from covsel_dist.tables.formats import arrow, packages, r, workbooks
+from covsel_dist.tables.formats.source import (
+    Source,
+    check_bytes,
+    choose,
+    copy_to_scratch,
+    decompressed,
+    score_names,
+    untarred,
+    unzipped,
+    visible_files,
+)
+from covsel_dist.tables.formats.text import read_delimited
+from covsel_dist.tables.raw import RawTable, Request, from_frame
 
 Reader = Callable[[Source, Request], RawTable]
 
 _DEEPEST = 5  # layers of compression and archives
 _MOST_TRIED = 20  # files of an archive in which the table is looked for
-_UNREAD = {
+_UNSUPPORTED = {
     rb"%PDF-": "a PDF document",
     rb"SQLite format 3": "an SQLite database",
     rb"\x89HDF": "an HDF5 file",
@@ -44,6 +53,7 @@ _DOCUMENTS = re.compile(
 
 
 def read_table(data: Any, request: Request) -> RawTable:
+    """The raw table in a file, a folder of Parquet files, a data frame or a dict of columns."""
     try:
         b"    ".decode(encoding := request.options.get("encoding", "utf-8"), "replace")
     except LookupError:
@@ -69,12 +79,12 @@ def _read_path(path: Path, request: Request) -> RawTable:
         source = Source(path.name or str(path), path, path, Path(scratch))
         try:
             if str(path) == "-":
-                source = containers.spooled(sys.stdin.buffer, replace(source, name="The input"))
+                source = copy_to_scratch(sys.stdin.buffer, replace(source, name="The input"))
             elif path.is_dir():
                 return _read_folder(source, request)
             elif not path.is_file():  # a pipe, which can be read only once
                 with path.open("rb") as stream:
-                    source = containers.spooled(stream, source)
+                    source = copy_to_scratch(stream, source)
             return _read_file(source, request, 0)
         except FileNotFoundError:
             near = [other.name for other in path.parent.glob(f"*{path.suffix}")]
@@ -89,8 +99,8 @@ def _read_file(source: Source, request: Request, depth: int) -> RawTable:
     if depth > _DEEPEST:
         raise CovselError(f"{source.name} is packed more than {_DEEPEST} times over.")
     head = source.head()
-    with _as(source, "a compressed file"):
-        inner = containers.decompressed(source)
+    with _reading_as(source, "a compressed file"):
+        inner = decompressed(source)
     if inner:
         return _read_file(inner, request, depth + 1)
     readers: list[tuple[bytes, str, Reader]] = [
@@ -108,12 +118,12 @@ def _read_file(source: Source, request: Request, depth: int) -> RawTable:
     ]
     for mark, kind, reader in readers:
         if re.match(mark, head, re.DOTALL):
-            with _as(source, kind):
+            with _reading_as(source, kind):
                 return reader(source, request)
-    for mark, kind in _UNREAD.items():
+    for mark, kind in _UNSUPPORTED.items():
         if re.match(mark, head):
-            raise _unread(source, kind)
-    containers.check_bytes(source.path.stat().st_size, source.name)
+            raise _unsupported(source, kind)
+    check_bytes(source.path.stat().st_size, source.name)
     return read_delimited(source.path.read_bytes(), source.name, request)
 
 
@@ -121,14 +131,14 @@ def _read_folder(source: Source, request: Request) -> RawTable:
     parts = arrow.parts_of(source)
     if not parts:
         raise CovselError(f"Cannot read {source.path}: it is a folder, and not of Parquet files.")
-    with _as(source, "a folder of Parquet files"):
+    with _reading_as(source, "a folder of Parquet files"):
         return arrow.read_parts(source, parts)
 
 
 def _read_zip(source: Source, request: Request, depth: int) -> RawTable:
     with zipfile.ZipFile(source.path) as archive:
         names = set(archive.namelist())
-        containers.check_bytes(sum(part.file_size for part in archive.infolist()), source.name)
+        check_bytes(sum(part.file_size for part in archive.infolist()), source.name)
         kind = archive.read("mimetype") if "mimetype" in names else b""
         workbook = archive.read("xl/workbook.xml") if "xl/workbook.xml" in names else b""
     if b"opendocument.spreadsheet" in kind or "xl/workbook.bin" in names:
@@ -136,21 +146,21 @@ def _read_zip(source: Source, request: Request, depth: int) -> RawTable:
     if b"purl.oclc.org/ooxml" in workbook:  # Strict Open XML, which openpyxl does not know
         return workbooks.read_by_calamine(source, request)
     if kind or "word/document.xml" in names or "Index/Document.iwa" in names:
-        raise _unread(source, "a document of an office program")
+        raise _unsupported(source, "a document of an office program")
     if "[Content_Types].xml" in names:
         return workbooks.read_xlsx(source, request)
-    return _read_archive(replace(source, path=containers.unzipped(source)), request, depth)
+    return _read_archive(replace(source, path=unzipped(source)), request, depth)
 
 
 def _read_tar(source: Source, request: Request, depth: int) -> RawTable:
-    return _read_archive(replace(source, path=containers.untarred(source)), request, depth)
+    return _read_archive(replace(source, path=untarred(source)), request, depth)
 
 
 def _read_archive(source: Source, request: Request, depth: int) -> RawTable:
     """The one table among the files that were unpacked into `source.path`."""
     files = {
         path.relative_to(source.path).as_posix(): replace(source, path=path, origin=path)
-        for path in containers.visible_files(source.path)
+        for path in visible_files(source.path)
         if not _DOCUMENTS.fullmatch(path.name)
     }
     if not files:
@@ -183,8 +193,8 @@ def _read_archive(source: Source, request: Request, depth: int) -> RawTable:
 
 
 @contextmanager
-def _as(source: Source, kind: str) -> Iterator[None]:
-    """Each library has its own errors for a damaged or locked file, and Rust's is no Exception."""
+def _reading_as(source: Source, kind: str) -> Iterator[None]:
+    """Turn a library's failure into a plain error. Rust's panics are no `Exception`."""
     try:
         yield
     except (CovselError, KeyboardInterrupt, SystemExit, MemoryError):
@@ -196,7 +206,7 @@ def _as(source: Source, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _unread(source: Source, kind: str) -> CovselError:
+def _unsupported(source: Source, kind: str) -> CovselError:
     return CovselError(
         f"{source.name} is {kind}, which cannot be read. Save the table as CSV, or as a file of "
         "Excel, Parquet, R, Stata, SPSS or SAS."

@@ -26,7 +26,7 @@ _NOT_ASKED = re.compile(
 def labelled_codes(
     column: Column, spared: Collection[str], drop: bool = True
 ) -> tuple[Column, list[str]]:
-    """Without the labelled values that lie apart from the rest, and the warnings that name them.
+    """The column without labelled values that lie apart from the rest, and the warnings.
 
     A label by itself makes no code: the ends of a scale have them, and so has "90 or older". Values
     that may be either are kept, with a warning.
@@ -70,7 +70,7 @@ def labelled_codes(
 
 
 def suspect_codes(column: Column) -> Iterator[str]:
-    """Values without labels, such as 999, that stand far from all the rest."""
+    """Warnings of values without labels, such as 999, that stand far from all the rest."""
     if column.form != "number" or column.labelled:
         return
     values, name = column.distinct, shown(column.name)
@@ -108,7 +108,7 @@ def _suspects(values: Array) -> list[float]:
 
 
 def _labels_apart(column: Column) -> tuple[list[float], list[float]]:
-    """For a column with unlabelled values too: the sure codes, and the doubtful."""
+    """The sure codes and the doubtful, in a column that has unlabelled values too."""
     has_label = np.isin(column.distinct, list(column.labels))
     marked, rest = column.distinct[has_label].tolist(), column.distinct[~has_label]
     codes = [value for value in marked if _says_missing(column.labels[value])]
@@ -145,7 +145,10 @@ def _labels_apart(column: Column) -> tuple[list[float], list[float]]:
 
 
 def _categories_apart(column: Column) -> tuple[list[float], list[float]]:
-    """Where all have labels, a gap is only a hint: the doses 0, 10 and 99 have one too."""
+    """The sure codes and the doubtful, in a column whose values all have labels.
+
+    Where all have labels, a gap is only a hint: the doses 0, 10 and 99 have one too.
+    """
     values = column.distinct.tolist()
     codes = [value for value in values if _says_missing(column.labels.get(value, ""))]
     low = [v for v in values if v < 0 and -values[0] != values[-1]]

@@ -1,4 +1,4 @@
-"""Find the columns that a user names, whatever the letter case and spacing."""
+"""The names of columns: finding those that a user types, and what a name says of its column."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -11,12 +11,12 @@ from covsel_dist.tables.options import spelt
 
 
 def loose(name: str) -> str:
-    """R and Stata turn the spaces of a name into points and underscores."""
+    """A name with spaces, points and underscores made alike, since R and Stata swap them."""
     return re.sub(r"[\s._]+", "_", key(name))
 
 
 def words(name: str) -> str:
-    """PatientID and patient_id are both "patient id"."""
+    """A name as lower-case words: PatientID and patient_id are both "patient id"."""
     return " ".join(re.findall(r"[^\W_]+", key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
 
 
@@ -30,6 +30,7 @@ def matches(word: str, names: Iterable[str]) -> list[str]:
 
 
 def find(word: Any, names: Sequence[str], keyword: str) -> str:
+    """The one column that a user means by this word, given for the option `keyword`."""
     found = matches(str(word), names)
     if not found:
         raise CovselError(
@@ -66,3 +67,70 @@ def find_all(
                     raise CovselError(f"{spelt(keyword)}: no column matches {shown(part)}.")
                 found += fitting
     return list(dict.fromkeys(found))
+
+
+_PEOPLE = (
+    "pat|patient|subj|subject|usubj|person|pers|individual|indiv|respondent|resp|participant|child"
+    "|student|pupil|user|customer|client|member|employee|worker|woman|mother|mom|animal|mouse|rat"
+)
+_HOMES = "hh|household|family|fam|couple|pair|twin|litter"
+_GROUPS = (
+    f"{_HOMES}|school|sch|class|classroom|teacher|clinic|hospital|hosp|site|centre|center|ward"
+    "|practice|facility|provider|doctor|physician|surgeon|therapist|village|community|cluster|clust"
+    "|psu|neighbou?rhood|town|city|municipality|county|district|province|region|state|country|firm"
+    "|company|plant|store|branch|team|farm|herd|cage|group"
+)
+_NUMBER = "id|no|nr|num|number"
+_MEASURES = r"score|scale|level|dose|count|total|age|years?|days?|duration|rate|share|pct"
+
+_IDENTIFIER = re.compile(
+    rf"(^|.* )(id|uid|uuid|identifier)( (?!(.* )?({_MEASURES})$).*|\d*)|id(code|num|no|nr|pers)"
+    rf"|(pat|patient|subj|subject|usubj|person|case|record|study|hh|p|s|row|obs|respondent"
+    rf"|participant) ?({_NUMBER})|({_PEOPLE}|{_GROUPS})id"
+    r"|seqn|l[oö]p ?nr|pnr|mrn|ssn|pidp|zip( ?code)?|post(al)? ?code"
+)
+_PERSON = re.compile(
+    rf"id( ?(code|{_NUMBER}))?|uu?id|identifier|({_PEOPLE}|case) ?id|id ?({_PEOPLE})"
+    rf"|(pat|patient|subj|subject|person|respondent|participant) ?({_NUMBER}|code)"
+    r"|seqn|l[oö]p ?nr|pnr|mrn|ssn|pidp"
+)
+# With few values, each of these could be something else: pid is often a party identification.
+_PERSON_IF_MANY = re.compile(
+    rf"patient|subject|subj|participant|person|respondent|individual|[ps] ?id|nr|({_HOMES}) ?id"
+)
+_GROUP = re.compile(rf"(id )?({_GROUPS})( ?({_NUMBER}|code|name))?")
+_COUNTER = re.compile(
+    r"index|row|rownames|obs|patient|subject|participant|person|record|case|number"
+    r"|(.* )?(no|nr|code|key)|(.* )?(chart|serial|record|case|account|phone|file|form|order"
+    rf"|registration|security|insurance|nhs|sample|reference|questionnaire"
+    rf"|{_PEOPLE}|{_GROUPS}) number"
+)
+
+
+def is_unnamed(name: str) -> bool:
+    """Whether a name is empty, or one that pandas or readr made up for an empty one."""
+    return re.fullmatch(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+", name) is not None
+
+
+def is_identifier(name: str) -> bool:
+    """Whether the name is that of an identifier, such as id, seqn or zip code."""
+    return _IDENTIFIER.fullmatch(words(name)) is not None
+
+
+def is_person(name: str, values: int) -> bool:
+    """Whether a column with so many values says who the row is about, or whose household."""
+    name = words(name)
+    return (
+        bool(_PERSON.fullmatch(name) or (values > 10 and _PERSON_IF_MANY.fullmatch(name)))
+        and values > 2
+    )
+
+
+def is_group(name: str) -> bool:
+    """Whether it names groups such as schools, and not an age group or a tumour's site."""
+    return is_identifier(name) or _GROUP.fullmatch(words(name)) is not None
+
+
+def is_counter(name: str) -> bool:
+    """Whether it identifies the rows, if no value repeats."""
+    return _COUNTER.fullmatch(words(name)) is not None

@@ -10,6 +10,8 @@ Names = str | Iterable[str]
 
 
 class TableOptions(TypedDict, total=False):
+    """The keywords that say how to read a table."""
+
     covariates: Names
     exclude: Names
     force: Names
@@ -63,7 +65,7 @@ def checked(options: Mapping[str, Any]) -> TableOptions:
 
 
 def refuse_sampling(options: Mapping[str, Any]) -> None:
-    """For a study, whose rows are drawn independently and with equal chances."""
+    """Refuse the options of a survey in a study, whose rows are drawn independently."""
     for key in sorted(
         options.keys() & {"cluster", "strata", "weights", "frequency", "missing_outcome"}
     ):

@@ -9,8 +9,8 @@ import numpy as np
 from covsel_dist._covariates import Array, Covariates, varies
 from covsel_dist._errors import CovselError
 from covsel_dist.tables.candidates import Candidates
+from covsel_dist.tables.covariates import Covariate, as_matrix
 from covsel_dist.tables.files import read_table
-from covsel_dist.tables.kinds import Covariate, as_matrix
 from covsel_dist.tables.options import checked, refuse_sampling
 from covsel_dist.tables.raw import Request
 

@@ -9,20 +9,31 @@ import numpy as np
 
 from covsel_dist._advice import option
 from covsel_dist._covariates import Array, varies
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist._errors import CovselError, counted
 from covsel_dist.numerics.sampling import arms_meet, is_nested
-from covsel_dist.tables import checks, clusters, leaks, left_out, redundancy, sampling
+from covsel_dist.tables import clusters, left_out, sampling
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.censoring import censored_outcome
 from covsel_dist.tables.columns import Column
+from covsel_dist.tables.covariates import (
+    Covariate,
+    as_matrix,
+    interaction,
+    partition,
+    same_but_for_units,
+)
 from covsel_dist.tables.files import read_table
-from covsel_dist.tables.interactions import interaction
-from covsel_dist.tables.kinds import Covariate, as_matrix
+from covsel_dist.tables.misleading import (
+    censored_outcome,
+    missing_by_outcome,
+    outcome_leaks,
+    refuse_separation,
+    thin_levels,
+)
 from covsel_dist.tables.missing_codes import suspect_codes
 from covsel_dist.tables.options import TableOptions, checked, several, spelt
 from covsel_dist.tables.raw import RawTable, Request
-from covsel_dist.tables.roles import Outcome, read_outcome, read_treatment
+from covsel_dist.tables.roles import read_outcome, read_treatment
 from covsel_dist.tables.table import Table
 
 FEWEST_IN_ARM = 5
@@ -30,15 +41,16 @@ _FEWEST_LOST = 5
 
 
 def prepare(data: Any, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Table:
+    """Read a path or a data frame into the arrays of an analysis, with notes and warnings."""
     given = checked(options)
     raw = read_table(data, Request([str(treatment), str(outcome)], given))
     if "frequency" in given:
         raw, given = _uncollapsed(raw, (treatment, outcome), given)
-    table = _prepared(raw, (treatment, outcome), given)
+    table = _build_table(raw, (treatment, outcome), given)
     if table.missing.get(table.outcome_name, 0) < _FEWEST_LOST:
         return table
     try:
-        whole = _prepared(raw, (treatment, outcome), given | {"missing_outcome": "weight"})
+        whole = _build_table(raw, (treatment, outcome), given | {"missing_outcome": "weight"})
     except CovselError:  # for a cell in a row that is not used
         return table
     return replace(table, with_lost_rows=whole) if np.isnan(whole.outcome).any() else table
@@ -47,7 +59,10 @@ def prepare(data: Any, treatment: Any, outcome: Any, options: Mapping[str, Any])
 def _uncollapsed(
     raw: RawTable, roles: tuple[Any, Any], given: TableOptions
 ) -> tuple[RawTable, TableOptions]:
-    """Columns that only number the rows are excluded first: repeated, they would look like data."""
+    """The table with each row repeated by its count, and the options for reading that.
+
+    Columns that only number the rows are excluded first: repeated, they would look like data.
+    """
     found = Candidates(raw, given, roles)
     assert found.choices.frequency
     labels = [
@@ -62,7 +77,8 @@ def _uncollapsed(
     return replace(whole, notes=[*whole.notes, *notes]), given | {"exclude": excluded}
 
 
-def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Table:
+def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Table:
+    """The table with these columns as the treatment and the outcome."""
     found = Candidates(raw, given, roles)
     treatment_name, outcome_name = found.choices.roles
     assigned = found.role(treatment_name, as_levels=True)
@@ -84,7 +100,7 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         gaps[outcome_name] = np.isnan(result.values)
     columns, rows, missing = _complete_rows(found, wanted, gaps, arms.arm)
     arm, y = arms.arm[rows].astype(np.intp), result.values[rows]
-    by_outcome = _missing_by_outcome(found, columns, wanted, arms.arm, result)
+    by_outcome = missing_by_outcome(found, columns, wanted, arms.arm, result)
     dropped = found.dropped(missing, len(arm), int(wanted.sum()), advise=not by_outcome)
     found.warnings += by_outcome
     dropped, seen = " ".join([dropped, *by_outcome]).strip(), ~np.isnan(y)
@@ -109,10 +125,10 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
         )
 
     covariates = [c for column in columns for c in found.covariates(column, rows)]
-    found.left_out |= _restatements(covariates, arm, y, cluster)
+    found.left_out |= _uninformative(covariates, arm, y, cluster)
     covariates = found.merged([c for c in covariates if c.name not in found.left_out])
     for covariate in covariates:
-        checks.refuse_separation(covariate, arm, arms.levels)
+        refuse_separation(covariate, arm, arms.levels)
     observed = covariates if seen.all() else [replace(c, values=c.values[seen]) for c in covariates]
     # The copies of a collapsed table's row are people of their own.
     ignored = {*found.choices.roles, *found.choices.strata, weights_name, frequency_name}
@@ -134,12 +150,12 @@ def _prepared(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Tab
             cluster_name, cluster[seen], as_matrix(observed), arm[seen], y[seen]
         )
     for covariate in covariates:
-        found.warnings += checks.thin_levels(covariate, arm, len(arms.levels), found.fill)
+        found.warnings += thin_levels(covariate, arm, len(arms.levels), found.fill)
     known = rows & ~np.isnan(result.values)
     found.warnings += censored_outcome(
-        measured.take(known), partial(found.every, known), {c.name for c in covariates}
+        measured.take(known), partial(found.other_columns, known), {c.name for c in covariates}
     )
-    found.warnings += leaks.outcome_leaks(observed, y[seen])
+    found.warnings += outcome_leaks(observed, y[seen])
     covariates, forced = _with_interactions(found, covariates)
     found.conclude(covariates)
     return Table(
@@ -189,40 +205,6 @@ def _complete_rows(
     return columns, wanted & ~np.any(list(gaps.values()), axis=0), missing
 
 
-def _missing_by_outcome(
-    found: Candidates, columns: list[Column], wanted: Array, arm: Array, outcome: Outcome
-) -> list[str]:
-    """A warning, if the outcome decides which rows are dropped, or which values are filled in."""
-    rows = wanted & ~np.isnan(outcome.values)
-    y, treatment = outcome.values[rows], found.choices.roles[0]
-    for column in found.missing_in_most():
-        if leaks.gap_tells_outcome(np.isnan(column.values[rows]), y):
-            found.left_out[column.name] = left_out.BY_OUTCOME
-    gaps = {column.name: np.isnan(column.values[rows]) for column in columns}
-    gaps = {n: gap for n, gap in (gaps | {treatment: np.isnan(arm[rows])}).items() if gap.any()}
-    if not gaps:
-        return []
-    sizes = leaks.missing_by_outcome(gaps, [c.take(rows) for c in columns], arm[rows], y)
-    # Filling in drops no row, so it does harm only where the gap says much of the outcome.
-    names = [n for n, size in sizes.items() if size >= 0.3 or n == treatment or not found.fill]
-    # Columns that are missing together can hide each other in the regression.
-    names += [n for n, gap in gaps.items() if n not in names and leaks.gap_tells_outcome(gap, y)]
-    if not names:
-        return []
-    text = leaks.outcome_where_missing(names[0], gaps[names[0]], y, outcome.event)
-    text += f" The same goes for {listing(map(shown, names[1:]), 5)}." * (len(names) > 1)
-    if found.fill and treatment not in names:
-        text += " Filling it in lets the outcome into the covariates, which can hide the effect."
-    else:
-        text += " Dropping rows by their outcome biases the effect."
-    if covariates := [name for name in names if name != treatment]:
-        text += (
-            f" If it was measured after treatment, give {option('exclude', covariates[:6])}. If "
-            "before, compare the results with and without it."
-        )
-    return [text]
-
-
 def _check_arms(name: str, arm: Array, levels: list[str], dropped: str) -> None:
     for level, size in zip(levels, np.bincount(arm, minlength=len(levels)), strict=True):
         if size < FEWEST_IN_ARM:
@@ -234,24 +216,24 @@ def _check_arms(name: str, arm: Array, levels: list[str], dropped: str) -> None:
             )
 
 
-def _restatements(
+def _uninformative(
     covariates: list[Covariate], arm: Array, outcome: Array, cluster: Array | None
 ) -> dict[str, str]:
     """The covariates that say nothing, or just what the treatment or the outcome says."""
     seen = ~np.isnan(outcome)
-    by_outcome, found = redundancy.partition(outcome[seen]), {}
-    others = {redundancy.partition(seen): "a mark of the missing outcomes"}
+    by_outcome, found = partition(outcome[seen]), {}
+    others = {partition(seen): "a mark of the missing outcomes"}
     if cluster is not None and is_nested(cluster, arm):
-        others[redundancy.partition(cluster)] = "a copy of the cluster"
-    others[redundancy.partition(arm)] = "a copy of the treatment"
+        others[partition(cluster)] = "a copy of the cluster"
+    others[partition(arm)] = "a copy of the treatment"
     for c in covariates:
-        groups = redundancy.partition(c.values)
+        groups = partition(c.values)
         if not varies(c.values):
             found[c.name] = "constant"
         elif groups in others and (c.levels or len(np.unique(c.values)) <= arm.max() + 1):
             found[c.name] = others[groups]
-        elif by_outcome == (groups if seen.all() else redundancy.partition(c.values[seen])) and (
-            c.levels or redundancy.same_but_for_units(c.values[seen], outcome[seen])
+        elif by_outcome == (groups if seen.all() else partition(c.values[seen])) and (
+            c.levels or same_but_for_units(c.values[seen], outcome[seen])
         ):
             found[c.name] = "a copy of the outcome"
     return found

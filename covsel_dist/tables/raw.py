@@ -1,13 +1,15 @@
-"""A table as a reader found it, before any cell is interpreted."""
+"""A table as a reader found it in a file or a data frame, before any cell is interpreted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
+from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.options import TableOptions
 
 MOST_ROWS = 1_000_000
@@ -41,6 +43,8 @@ class RawColumn:
 
 @dataclass(frozen=True, eq=False)
 class RawTable:
+    """The columns as they were found, and where in the source each row lies."""
+
     source: str
     columns: list[RawColumn]
     row_numbers: Array  # as the user would count them
@@ -54,6 +58,7 @@ class RawTable:
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
+    """Refuse a table that is past the limit of rows, columns or cells."""
     for count, most, what in (
         (rows, MOST_ROWS, "rows"),
         (columns, MOST_COLUMNS, "columns"),
@@ -64,3 +69,48 @@ def check_size(source: str, rows: int, columns: int) -> None:
                 f"{source} has more than {most:,} {what}, which is the limit. "
                 "Save the columns that you need, or a random sample of the rows."
             )
+
+
+def from_frame(frame: pd.DataFrame, source: str, notes: Sequence[str] = ()) -> RawTable:
+    """A data frame as a raw table. Its index may hold data too."""
+    check_size(source, *frame.shape)
+    columns = [RawColumn(_name(name), frame.iloc[:, k]) for k, name in enumerate(frame.columns)]
+    columns = [*_index_columns(frame.index, columns), *columns]
+    return from_columns(columns, len(frame), source, notes)
+
+
+def from_columns(
+    columns: list[RawColumn],
+    rows: int,
+    source: str,
+    notes: Sequence[str] = (),
+    warnings: Sequence[str] = (),
+) -> RawTable:
+    check_size(source, rows, len(columns))
+    return RawTable(source, columns, np.arange(1, rows + 1), notes=notes, warnings=warnings)
+
+
+def unreadable(name: str, rows: int, why: str) -> RawColumn:
+    """A column that costs only itself, and says so if it is looked at."""
+    return RawColumn(
+        name,
+        pd.Series(np.full(rows, np.nan)),
+        warning=f"{shown(name)} cannot be read: it holds {why}.",
+        lost=why,
+    )
+
+
+def _index_columns(index: pd.Index, columns: list[RawColumn]) -> Iterator[RawColumn]:
+    """Each level of the index, unless it only counts the rows or repeats a column."""
+    for k, label in enumerate(index.names):
+        name, cells = "" if label is None else _name(label), pd.Series(index.get_level_values(k))
+        if label is None and index.nlevels == 1 and cells.dtype.kind in "iu":
+            continue
+        namesakes = [c.cells.reset_index(drop=True) for c in columns if name and c.name == name]
+        if not any(cells.astype(object).equals(other.astype(object)) for other in namesakes):
+            yield RawColumn(f"{name} (index)" if namesakes else name, cells)
+
+
+def _name(name: Any) -> str:
+    parts = name if isinstance(name, tuple) else (name,)
+    return tidy(" ".join(map(str, parts)))

@@ -12,9 +12,8 @@ from covsel_dist._advice import option
 from covsel_dist._covariates import Array, Covariates, standardize
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.numerics.sampling import is_nested
-from covsel_dist.tables import spellings
 from covsel_dist.tables.cells import is_number, number_text, shown, tidy
-from covsel_dist.tables.columns import Column
+from covsel_dist.tables.columns import Column, distinct_cells, levels_as_written
 from covsel_dist.tables.names import words
 from covsel_dist.tables.options import spelt
 from covsel_dist.tables.raw import MOST_CELLS, MOST_ROWS, RawColumn, RawTable
@@ -65,7 +64,7 @@ def weights_like_counts(
     rows = len(weights.values)
     pattern, chance, cells = np.zeros(rows, np.int64), 1.0, 1.0
     for column in others:
-        codes = spellings.distinct_cells(column.cells)[0] + 1
+        codes = distinct_cells(column.cells)[0] + 1
         # A row's number, or its share of the total, would tell it from any other.
         if column.name in roles or codes.max() <= rows / 2:
             pattern = pd.factorize(pattern * (rows + 1) + codes)[0]
@@ -222,7 +221,7 @@ def _codes(table: RawTable, columns: Sequence[Column], role: str, rows: Array) -
         gaps = np.isnan(column.values)
         _refuse(table, f"the {role} {shown(column.name)} is missing", gaps & rows)
         raw = next(raw for raw in table.columns if raw.name == column.name)
-        values = spellings.as_written(raw, column, False, []).values
+        values = levels_as_written(raw, column, False, []).values
         if np.isinf(values).any():  # dates that can be told apart, though not read
             values = raw.cells.astype(str).to_numpy()
         known, own = ~gaps & (codes >= 0), pd.factorize(values, sort=True)[0]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas  # noqa: F401 (before the instrumenting, which would slow it)
 
 with atheris.instrument_imports(include=["covsel_dist"]):
-    from covsel_dist.tables import cells, numbers, times
+    from covsel_dist.tables import cells, quantities
     from covsel_dist.tables.raw import RawTable
 
 # Most bytes stand for a piece of a number, since coverage cannot guide through a regex.
@@ -27,7 +27,7 @@ def parse(data: bytes) -> None:
     spelt = "".join(PIECES[byte % len(PIECES)] for byte in data)
     for text in spelt, data.decode(errors="replace"):
         texts = [cells.tidy(part) for part in text.split(";")]
-        reader = numbers.NumberReader(RawTable("", [], np.arange(0)), None, [])
+        reader = quantities.NumberReader(RawTable("", [], np.arange(0)), None, [])
         values, fault = reader.read("x", texts)
         quick = reader.read_plain(texts)
         assert quick is None or (not fault and np.array_equal(quick, values))
@@ -35,8 +35,8 @@ def parse(data: bytes) -> None:
             if re.fullmatch(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?", part, re.ASCII):
                 assert cells.number(part, ".") == cells.number(part.replace(".", ","), ",")
                 assert cells.number(part, ".") == float(part)
-        times.durations("x", texts)
-        times.days(texts)
+        quantities.read_durations("x", texts)
+        quantities.days_since_1970(texts)
 
 
 if __name__ == "__main__":

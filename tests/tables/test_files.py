@@ -12,7 +12,7 @@ from support.cohort import assert_reads_as, cohort, read
 from covsel_dist._errors import CovselError
 from covsel_dist.tables import raw
 from covsel_dist.tables.encoding import decode
-from covsel_dist.tables.formats import containers
+from covsel_dist.tables.formats import source
 
 FRAME = cohort()
 CSV = FRAME.to_csv(index=False, lineterminator="\n")
@@ -195,7 +195,7 @@ def test_limits(tmp_path, monkeypatch):
         read(pd.DataFrame(np.zeros((1, raw.MOST_COLUMNS + 1))))
     with pytest.raises(CovselError, match="more than 1,000,000 rows"):
         read(saved(tmp_path, "treated,score\n" + "1,2\n" * 2_100_000))
-    monkeypatch.setattr(containers, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(source, "MOST_BYTES", 10**6)
     with pytest.raises(CovselError, match="more than 1 MB"):
         read(saved(tmp_path, gzip.compress(CSV.encode() * 1000)))
 

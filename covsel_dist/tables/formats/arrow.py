@@ -13,10 +13,8 @@ import pandas as pd
 
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.tables.cells import shown, tidy
-from covsel_dist.tables.formats.containers import visible_files
-from covsel_dist.tables.formats.frames import from_frame
-from covsel_dist.tables.formats.source import Source
-from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size
+from covsel_dist.tables.formats.source import Source, visible_files
+from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size, from_frame
 
 PARQUET = rb"PAR1\x15"
 _STREAM = rb"\xff\xff\xff\xff..\0\0"

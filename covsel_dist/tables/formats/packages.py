@@ -14,10 +14,29 @@ from covsel_dist._advice import option
 from covsel_dist._covariates import Array
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.encoding import decode_cell
-from covsel_dist.tables.formats import containers, declared, time_formats
-from covsel_dist.tables.formats.frames import from_columns, unreadable
-from covsel_dist.tables.formats.source import Source, choose, score_names
-from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size
+from covsel_dist.tables.formats import declared
+from covsel_dist.tables.formats.declared import (
+    Reading,
+    format_name,
+    sas_times,
+    spss_times,
+    stata_times,
+)
+from covsel_dist.tables.formats.source import (
+    Source,
+    choose,
+    decompressed,
+    save_to_scratch,
+    score_names,
+)
+from covsel_dist.tables.raw import (
+    RawColumn,
+    RawTable,
+    Request,
+    check_size,
+    from_columns,
+    unreadable,
+)
 
 STATA = rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01"
 SPSS = rb"\$FL[23]"
@@ -29,20 +48,20 @@ _BYTES = "ISO-8859-1"  # one character for each byte, so that any file can be re
 _MOST_NOMINAL = 30
 
 Decoder = Callable[[str], str]
-Times = Callable[[str, Array], time_formats.Reading]
+Times = Callable[[str, Array], Reading]
 
 
 def read_stata(source: Source, request: Request) -> RawTable:
-    return _read(source, request, "read_dta", time_formats.stata)
+    return _read(source, request, "read_dta", stata_times)
 
 
 def read_spss(source: Source, request: Request) -> RawTable:
-    return _read(source, request, "read_sav", time_formats.spss, user_missing=True)
+    return _read(source, request, "read_sav", spss_times, user_missing=True)
 
 
 def read_spss_portable(source: Source, request: Request) -> RawTable:
     # The format has a table of characters of its own.
-    return _read(source, replace(request, options={}), "read_por", time_formats.spss)
+    return _read(source, replace(request, options={}), "read_por", spss_times)
 
 
 def read_sas(source: Source, request: Request) -> RawTable:
@@ -53,27 +72,30 @@ def read_sas(source: Source, request: Request) -> RawTable:
         try:
             (_, meta), text = _decoded(read, source, request, [])
             for name, found in meta.value_labels.items():
-                labels[time_formats.bare_name(name)] = _labels(found, text)
+                labels[format_name(name)] = _labels(found, text)
         except library.ReadstatError as error:
             problems = [f"The value labels in {catalog.name} cannot be read ({error})."]
-    table = _read(source, request, "read_sas7bdat", time_formats.sas, labels)
+    table = _read(source, request, "read_sas7bdat", sas_times, labels)
     return replace(table, warnings=problems)
 
 
 def _catalog_beside(source: Source) -> Source | None:
-    """SAS keeps value labels in a file of their own."""
+    """The catalog in which SAS keeps a file's value labels, if one lies beside it."""
     name = source.origin.name.lower()
     beside = sorted(source.origin.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]*"))
     for stem in name.partition(".sas7bdat")[0], source.origin.stem.lower(), "formats":
         for path in beside:
             if path.name.lower().partition(".sas7bcat")[0] == stem and path.is_file():
                 catalog = replace(source, name=path.name, path=path)
-                return containers.decompressed(catalog) or catalog
+                return decompressed(catalog) or catalog
     return None
 
 
 def read_sas_transport(source: Source, request: Request) -> RawTable:
-    """A file may hold several data sets, which pyreadstat would read as the rows of one."""
+    """The chosen data set of a SAS transport file.
+
+    A file may hold several data sets, which pyreadstat would read as the rows of one.
+    """
     content = source.path.read_bytes()
     found = re.finditer(rb"HEADER RECORD\*{7}MEMB", content)
     starts = [match.start() for match in found if match.start() % 80 == 0]
@@ -84,8 +106,8 @@ def read_sas_transport(source: Source, request: Request) -> RawTable:
         members[name] = content[: starts[0]] + content[start:end]
 
     def read(name: str | None) -> RawTable:
-        member = containers.stored(members[name], source) if name else source
-        return _read(member, request, "read_xport", time_formats.sas)
+        member = save_to_scratch(members[name], source) if name else source
+        return _read(member, request, "read_xport", sas_times)
 
     if not members:
         return read(None)
@@ -132,17 +154,19 @@ def _read(
     def column(name: str) -> RawColumn:
         if name not in frame:
             return unreadable(tidy(text(name)), len(frame), "text in an unknown encoding")
-        labels = (catalog or {}).get(time_formats.bare_name(meta.variable_to_label.get(name, "")))
+        labels = (catalog or {}).get(format_name(meta.variable_to_label.get(name, "")))
         labels = labels or _labels(meta.variable_value_labels.get(name, {}), text)
         missing = [(ends["lo"], ends["hi"]) for ends in meta.missing_ranges.get(name, ())]
         ordinal: Literal["ordinal"] | None = "ordinal" if measures[name] == "ordinal" else None
         if meta.readstat_variable_types[name] == "string":
             spelt = {cell: text(cell) for cell in frame[name].dropna().unique()}
             missing = [(text(low), text(high)) for low, high in missing]
-            return declared.strings(text(name), frame[name].map(spelt), labels, missing, ordinal)
+            return declared.string_column(
+                text(name), frame[name].map(spelt), labels, missing, ordinal
+            )
         read_time = partial(times, meta.original_variable_types[name] or "")
         values = frame[name].to_numpy(float)
-        found = declared.numbers(text(name), values, labels, missing, read_time, ordinal)
+        found = declared.number_column(text(name), values, labels, missing, read_time, ordinal)
         nominal = considered and measures[name] == "nominal" and _could_be_codes(found.cells)
         return replace(found, scale="nominal") if nominal else found
 

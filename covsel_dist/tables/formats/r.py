@@ -16,10 +16,10 @@ from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.encoding import decode_cell
-from covsel_dist.tables.formats import declared, time_formats
-from covsel_dist.tables.formats.frames import from_columns, unreadable
+from covsel_dist.tables.formats import declared
+from covsel_dist.tables.formats.declared import month_starts, stata_times
 from covsel_dist.tables.formats.source import Source, choose, score_names
-from covsel_dist.tables.raw import RawColumn, RawTable, Request
+from covsel_dist.tables.raw import RawColumn, RawTable, Request, from_columns, unreadable
 
 MARK = rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n"
 
@@ -28,6 +28,7 @@ _LATIN_1, _UTF_8, _ASCII = 1 << 2, 1 << 3, 1 << 6  # the flags of a string
 
 
 def read_r(source: Source, request: Request) -> RawTable:
+    """The chosen data frame of an .rds or .RData file."""
     top = _Object(_parse(source), request.options.get("encoding"))
     frames = dict(_frames(top, ""))
     if not frames:
@@ -46,7 +47,7 @@ def read_r(source: Source, request: Request) -> RawTable:
     rows = abs(int(row_names[1])) if compact else len(row_names)
     columns = list(_columns("", frame, rows))
     if row_names.dtype == object and not all(str(label).isdecimal() for label in row_names):
-        columns.insert(0, declared.strings("", row_names, {}))
+        columns.insert(0, declared.string_column("", row_names, {}))
     notes = [f"Read the data frame {shown(name)}."] if len(frames) > 1 else []
     return from_columns(columns, rows, source.name, notes)
 
@@ -129,13 +130,16 @@ def _frames(found: _Object, name: str, depth: int = 0) -> Iterator[tuple[str, _O
 
 
 def _columns(name: str, found: _Object, rows: int) -> Iterator[RawColumn]:
-    """A column of a data frame may itself be a data frame, or a matrix as `scale` makes."""
+    """The plain columns that an element of a data frame holds.
+
+    A column of a data frame may itself be a data frame, or a matrix as `scale` makes.
+    """
     if "data.frame" in found.classes:
         for key, part in found.items():
             yield from _columns(f"{name}.{key}" if name else key, part, rows)
     elif "POSIXlt" in found.classes:
         at = {key: item.values() for key, item in found.items() if item.type in _VECTORS}
-        days = time_formats.month_starts(12 * (at["year"] - 70) + at["mon"]) + at["mday"] - 1
+        days = month_starts(12 * (at["year"] - 70) + at["mon"]) + at["mday"] - 1
         days = days + (3600 * at["hour"] + 60 * at["min"] + at["sec"]) / 86_400
         yield RawColumn(tidy(name), pd.Series(days), dates=True)
     elif found.type not in _VECTORS or len(values := found.values()) % max(rows, 1):
@@ -166,7 +170,7 @@ def _column(name: str, found: _Object, values: Array) -> RawColumn:
         return plain(pd.Series(values if "Date" in classes else values / 86_400), dates=True)
     if classes & {"yearmon", "yearqtr"}:
         months = np.round(12 * (values - 1970))
-        return plain(pd.Series(time_formats.month_starts(months)), dates=True)
+        return plain(pd.Series(month_starts(months)), dates=True)
     if "difftime" in classes:
         unit = "".join(found.attribute("units")).replace("secs", "seconds")
         return plain(pd.Series(values), note=f"{shown(name)} is a time, and was read in {unit}.")
@@ -176,7 +180,7 @@ def _column(name: str, found: _Object, values: Array) -> RawColumn:
 
 
 def _labelled(name: str, found: _Object, values: Array) -> RawColumn:
-    """With the attributes that haven and foreign keep from Stata, SPSS and SAS."""
+    """A column with the labels that haven and foreign keep from Stata, SPSS and SAS."""
     labels = {}
     for key in "value.labels", "labels":
         if codes := found.attribute(key):
@@ -184,9 +188,9 @@ def _labelled(name: str, found: _Object, values: Array) -> RawColumn:
             labels = {code: label for code, label in pairs if not pd.isna(code)}
     missing = [(code, code) for code in found.attribute("na_values") if not pd.isna(code)]
     if values.dtype == object:
-        return declared.strings(name, values, labels, missing)
+        return declared.string_column(name, values, labels, missing)
     if ends := found.attribute("na_range"):
         missing.append((ends[0], ends[-1]))
     # haven converts days and moments, but leaves Stata's weeks, months and quarters as numbers.
     form = "".join(found.attribute("format.stata"))
-    return declared.numbers(name, values, labels, missing, partial(time_formats.stata, form))
+    return declared.number_column(name, values, labels, missing, partial(stata_times, form))

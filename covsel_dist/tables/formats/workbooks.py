@@ -16,9 +16,10 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from covsel_dist._errors import CovselError, counted
-from covsel_dist.tables import cells, grid
+from covsel_dist.tables import cells
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.formats.source import Source, choose
+from covsel_dist.tables.formats.text import HEADER_ROWS, header_row, table_from_rows
 from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size
 
 _RECALCULATE = "Open the workbook in a spreadsheet program, and save it again."
@@ -39,6 +40,7 @@ class _Sheet:
 
 
 def read_xlsx(source: Source, request: Request) -> RawTable:
+    """The chosen sheet of an .xlsx file, with its percentages, durations and merged cells."""
     openpyxl = source.library("openpyxl")
 
     def value(cell: Any) -> Any:
@@ -97,6 +99,7 @@ def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
 
 
 def read_xls(source: Source, request: Request) -> RawTable:
+    """The chosen sheet of a workbook of Excel 97 to 2003."""
     xlrd, content = source.library("xlrd"), source.path.read_bytes()
     if "EncryptedPackage".encode("utf-16-le") in content:  # an .xlsx file, locked in such a box
         raise CovselError(f"{source.name} is protected by a password. Save a copy without one.")
@@ -178,7 +181,7 @@ def _unsaved_formulas(xml: str, stale: bool) -> set[str]:
 
 def _from_sheets(sheets: dict[str, _Sheet], source: str, request: Request) -> RawTable:
     def score(name: str) -> tuple[int, int]:
-        return grid.header_row(list(islice(sheets[name].rows(), grid.HEAD)), request.wanted)[1]
+        return header_row(list(islice(sheets[name].rows(), HEADER_ROWS)), request.wanted)[1]
 
     name = choose(list(sheets), "sheet", source, request, score)
     rows: dict[int, list[Any]] = {}
@@ -186,19 +189,17 @@ def _from_sheets(sheets: dict[str, _Sheet], source: str, request: Request) -> Ra
         # Formatting can stretch a sheet over a million empty rows.
         if any(cell != "" for cell in row):
             rows[at] = row
-            check_size(source, len(rows) - grid.HEAD, 1)
+            check_size(source, len(rows) - HEADER_ROWS, 1)
     if rows:
-        header = list(rows)[
-            grid.header_row(list(islice(rows.values(), grid.HEAD)), request.wanted)[0]
-        ]
+        header = list(rows)[header_row(list(islice(rows.values(), HEADER_ROWS)), request.wanted)[0]]
         _fill_merged(rows, (span for span in sheets[name].merged() if span[0] > header))
     notes = [f"Read the sheet {shown(name)}."] if len(sheets) > 1 else []
-    table = grid.to_table(list(rows.values()), [at + 1 for at in rows], source, request, notes)
+    table = table_from_rows(list(rows.values()), [at + 1 for at in rows], source, request, notes)
     return replace(table, columns=[_with_formats(column) for column in table.columns])
 
 
 def _fill_merged(rows: dict[int, list[Any]], spans: Iterable[tuple[int, int, int]]) -> None:
-    """A cell that is merged down over several rows holds for each of them."""
+    """Copy a cell that is merged down over several rows into each of them."""
     end = max(rows)
     for first, last, column in spans:
         if column < len(top := rows.get(first, [])):

@@ -10,7 +10,7 @@ import pytest
 from support.cohort import assert_reads_as, cohort, read
 
 from covsel_dist._errors import CovselError
-from covsel_dist.tables.formats import containers
+from covsel_dist.tables.formats import source
 
 FRAME = cohort()
 CSV = FRAME.to_csv(index=False).encode()
@@ -53,7 +53,7 @@ def test_archives_that_are_refused(tmp_path, monkeypatch):
         content = gzip.compress(content)
     with pytest.raises(CovselError, match="packed more than 5 times"):
         read(zipped(tmp_path, {"a": content}))
-    monkeypatch.setattr(containers, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(source, "MOST_BYTES", 10**6)
     with pytest.raises(CovselError, match="more than 1 MB"):
         read(zipped(tmp_path, {"a.csv": CSV * 1000}))
 

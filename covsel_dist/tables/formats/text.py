@@ -1,20 +1,29 @@
-"""Find the table in the rows of a text file or a sheet, among titles, units, totals and notes."""
+"""Tables laid out as rows of cells: CSV and its relatives, and the sheets of workbooks.
 
+The table has to be found among titles, units, totals and notes.
+"""
+
+import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from covsel_dist._advice import option
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.tables import cells
+from covsel_dist.tables.encoding import decode, detect
 from covsel_dist.tables.names import loose
-from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size
+from covsel_dist.tables.options import spelt
+from covsel_dist.tables.raw import MOST_ROWS, RawColumn, RawTable, Request, check_size
 
 Row = Sequence[Any]  # an empty cell is ""
-HEAD = 100  # the header is looked for in this many rows
+HEADER_ROWS = 100  # the header is looked for in this many rows
 
 _TOTAL = re.compile(
     r"((grand|sub) ?)?(totals?|totalt|totale|sum|summa|summe|gesamt|mean|average|median|sd|count):?"
@@ -26,7 +35,7 @@ def header_row(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[i
     """The likeliest header, and how good it is: the wanted names it holds, then its width."""
     names = {loose(name) for name in wanted}
     best, at = (0, 0), 0
-    for i, row in enumerate(rows[:HEAD]):
+    for i, row in enumerate(rows[:HEADER_ROWS]):
         if best[0] == len(names) and len(row) <= 1.5 * best[1]:
             continue
         words = [loose(cell) for cell in row if isinstance(cell, str) and cell.strip()]
@@ -37,7 +46,7 @@ def header_row(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, tuple[i
     return at, best
 
 
-def to_table(
+def table_from_rows(
     rows: Sequence[Row],
     numbers: Sequence[int],
     source: str,
@@ -45,7 +54,10 @@ def to_table(
     notes: Sequence[str] = (),
     separator: str | None = None,
 ) -> RawTable:
-    """`numbers` says where each row is in the file."""
+    """The table among these rows of cells, with a note of each row that was skipped.
+
+    `numbers` says where each row is in the file.
+    """
     word, notes, warnings = "line" if separator else "row", list(notes), []
     if not any(map(_filled, rows)):
         raise CovselError(f"{source} is empty.")
@@ -113,7 +125,7 @@ def _is_comment(row: Row, width: int) -> bool:
 
 
 def _has_row_names(rows: Sequence[Row], body: list[int]) -> bool:
-    """R's write.table gives row names no place in the header."""
+    """Whether the rows begin with names, to which R's write.table gives no header."""
     distinct = len({rows[i][0] for i in body}) == len(body)
     return distinct and any(_filled(rows[i][-1:]) for i in body)
 
@@ -159,3 +171,113 @@ def _subheaders(rows: Sequence[Row], body: list[int]) -> list[int]:
             break
         found.append(i)
     return found
+
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+_SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def read_delimited(data: bytes, source: str, request: Request) -> RawTable:
+    """The table in a text file, whose encoding and separator are detected unless given."""
+    options = request.options
+    encoding = options.get("encoding") or detect(data)
+    other = f"name its encoding, as in {option('encoding', 'cp1251')}."
+    try:
+        text = decode(data, source, encoding)
+    except CovselError as error:
+        raise CovselError(f"{error} Save it as UTF-8 text, or {other}") from None
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "")
+    if text.count("\n") > 2 * MOST_ROWS:  # refuse before the slow part
+        check_size(source, len(re.findall(r"[^\n]\n", text)), 1)
+    separator = _stated_separator(options.get("separator"))
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):  # a hint for Excel
+        separator, text = separator or declared[1], text[declared.end() :]
+    separator = separator or _detect_separator(text, source, request.wanted)
+    rows, lines = [], []
+    for line, row in _records(text, separator, source):
+        rows.append(row)
+        lines.append(line)
+        if len(rows) % 4096 == 1:
+            check_size(source, len(rows) - HEADER_ROWS, len(row))
+    notes = []
+    name = re.sub("^UTF-?8.*", "UTF-8", str(encoding).upper().replace("WINDOWS", "Windows"))
+    if (name, separator) != ("UTF-8", ","):
+        between = _SEPARATORS.get(separator, repr(separator))
+        notes.append(f"Read as {name} text, with {between} between the fields.")
+    if not (name.startswith("UTF") or "encoding" in options or text.isascii()):
+        notes.append(f"If letters look wrong, {other}")
+    return table_from_rows(rows, lines, source, request, notes, separator)
+
+
+def _stated_separator(separator: str | None) -> str | None:
+    if separator is None:
+        return None
+    separator = _SEPARATOR_WORDS.get(separator.lower(), separator)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise CovselError(
+            f"{spelt('separator')} must be one character, 'tab' or 'space', not {separator!r}."
+        )
+    return separator
+
+
+def _detect_separator(text: str, source: str, wanted: Sequence[str]) -> str:
+    """The separator under which some early line is the best header."""
+    scores = {}
+    for separator in _SEPARATORS:
+        try:
+            records = islice(_records(text[: 1 << 22], separator, source), HEADER_ROWS)
+            rows = [row for _, row in records]
+        except CovselError:  # if it is the right one, the full reading says what is wrong
+            rows = [line.replace('"', "").split(separator) for line in text[: 1 << 16].split("\n")]
+        at, (named, width) = header_row(rows, wanted)
+        # A title may name the treatment and the outcome, but the data do not line up under it.
+        below = [len(row) for row in rows[at + 1 :] if row]
+        aligned = 2 * sum(0 <= size - len(rows[at]) <= 1 for size in below) >= len(below)
+        scores[separator] = width > 1 and aligned, named, width > 1 and separator != " ", width
+    return max(scores, key=scores.__getitem__)
+
+
+def _records(text: str, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record, with the line on which it starts."""
+    lines = io.StringIO(text).readlines()
+    if separator == " ":
+        lines = [line.strip() + "\n" for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            last = reader.line_num
+            if last > line and _swallowed_rows(row, lines[line - 1 : last], separator):
+                raise csv.Error
+            yield line, row
+            line = last + 1
+    except csv.Error:
+        raise CovselError(
+            f'{source}, line {line}: a double quote (") opens a value and is not closed, '
+            "or the value is too long."
+        ) from None
+
+
+def _swallowed_rows(row: list[str], lines: list[str], separator: str) -> bool:
+    """Whether a record runs over these lines because a stray quote joined several rows."""
+    least = max(len(row) - 1, 2)
+    if not any(
+        "\n" in value and value.count(separator) >= least * value.rstrip("\n").count("\n") > 0
+        for value in row
+    ):
+        return False
+    # Prose has commas too, but it is quoted properly, and its lines are not laid out like rows.
+    try:
+        next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return sum(_is_like(row, line.replace('"', "").split(separator)) for line in lines) > 1
+
+
+def _is_like(row: list[str], fields: list[str]) -> bool:
+    """Whether the fields have numbers, or gaps, in most places where the row has numbers."""
+    numeric = [k for k, value in enumerate(row) if cells.is_number(value.strip())]
+    if not numeric:
+        return len(fields) == len(row)
+    found = [fields[k].strip() for k in numeric if k < len(fields)]
+    return 2 * sum(cells.is_number(text) or cells.is_missing(text) for text in found) > len(numeric)
