@@ -4,7 +4,6 @@ import ast
 import re
 import shlex
 import tomllib
-from importlib import import_module
 from pathlib import Path
 from textwrap import dedent
 
@@ -98,8 +97,6 @@ def test_examples_parse_and_their_flags_exist(page):
         tomllib.loads(block)
     for block in blocks(page, "python"):
         ast.parse(block)
-    for file in (ROOT / "covsel_dist" / "cli").glob("*_command*.py"):
-        import_module(f"covsel_dist.cli.{file.stem}")
     known = get_command(app).commands
     for name, *words in commands(page):
         flags = {flag for p in known[name].params for flag in (*p.opts, *p.secondary_opts)}

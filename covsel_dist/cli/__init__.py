@@ -5,7 +5,6 @@ import io
 import os
 import signal
 import sys
-from importlib import import_module
 from typing import Any, TextIO
 
 import typer
@@ -13,6 +12,7 @@ import typer
 from covsel_dist._advice import on_command_line
 from covsel_dist._errors import CovselError
 from covsel_dist._version import __version__
+from covsel_dist.cli import result_commands, study_commands, table_commands
 
 # Queues announce the end of a job's time with the last three: LSF with SIGUSR2, for one.
 _REQUESTS_TO_STOP = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")
@@ -23,6 +23,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for _module in (study_commands, result_commands, table_commands):
+    app.add_typer(_module.commands)
 
 
 def _show_version(wanted: bool) -> None:
@@ -44,15 +46,6 @@ def main() -> None:
     # Imports and compiling make millions of objects, and looking through them for garbage at
     # Python's usual pace takes a fifth of a short command's time.
     gc.set_threshold(100_000, 20, 10)
-    for module in (
-        "study_commands",
-        "merge_command",
-        "result_commands",
-        "table_commands",
-        "plasmode_command",
-        "compile_command",
-    ):
-        import_module(f"{__name__}.{module}")
     sys.stdout, sys.stderr = _prepared(sys.stdout, _Output), _prepared(sys.stderr, _Log)
     for name in _REQUESTS_TO_STOP:
         number = getattr(signal, name, None)

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from covsel_dist._errors import CovselError, listing
-from covsel_dist.cli import app
 
 if TYPE_CHECKING:
     import xarray as xr
+
+commands = typer.Typer()
 
 Store = Annotated[str, typer.Argument(metavar="STORE", help="The folder of results.")]
 Format = Annotated[
@@ -54,7 +55,7 @@ def _warn(text: str) -> None:
     print(f"Warning: {printable(text)}", file=sys.stderr)
 
 
-@app.command()
+@commands.command()
 def summary(
     store: Store,
     table: Annotated[
@@ -99,7 +100,7 @@ def summary(
     print(summary_text(dataset, tables, format, baseline, measures or None, options, _warn), end="")
 
 
-@app.command()
+@commands.command()
 def report(
     store: Store,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.html", help="The page.")],
@@ -133,7 +134,7 @@ def report(
     print(f"Wrote {output}.", file=sys.stderr)
 
 
-@app.command()
+@commands.command()
 def plot(
     store: Store,
     output: Annotated[
@@ -184,7 +185,7 @@ def plot(
     print(f"Wrote {output}.", file=sys.stderr)
 
 
-@app.command()
+@commands.command()
 def describe(
     store: Store,
     format: Annotated[
@@ -205,7 +206,7 @@ def describe(
     print(ademp.describe(dataset, format=format, level=level, log=log, common=common), end="")
 
 
-@app.command()
+@commands.command()
 def compare(
     store: Store,
     misses: Annotated[
@@ -223,7 +224,7 @@ def compare(
     print(comparison_text(_open(store, scenario, method, sets, estimator), format, misses), end="")
 
 
-@app.command()
+@commands.command()
 def export(
     store: Store,
     output: Annotated[

@@ -1,14 +1,17 @@
-"""The commands that write, check, run and inspect a study."""
+"""The commands that write, check, run, merge and inspect a study, and prepare a machine for it."""
 
+import os
+import re
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from covsel_dist._errors import CovselError
-from covsel_dist.cli import app
-from covsel_dist.cli.hash_seed import restart_for_own_functions
+from covsel_dist._errors import CovselError, counted
+
+commands = typer.Typer()
 
 Study = Annotated[
     str,
@@ -29,7 +32,11 @@ Cluster = Annotated[
 ]
 
 
-@app.command()
+_REFERENCE = re.compile(rb"\w:[^\W\d]\w*\\?[\"']")  # as in "mine.py:draw"
+_MOST_BYTES = 2_000_000
+
+
+@commands.command()
 def new(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Where to write it.")] = Path(
         "study.toml"
@@ -52,7 +59,7 @@ def new(
     print(f"Wrote {file}. Edit it, then use 'covsel check' and 'covsel run'.", file=sys.stderr)
 
 
-@app.command()
+@commands.command()
 def check(
     study: Study,
     replicates: Replicates = None,
@@ -61,7 +68,7 @@ def check(
     cluster: Cluster = None,
 ) -> None:
     """Check a study, and show its true effects, target sets, overlap and cost."""
-    restart_for_own_functions(study)
+    _restart_for_own_functions(study)
     from covsel_dist.cli.study_text import check_text
     from covsel_dist.engine.check import check
 
@@ -74,7 +81,7 @@ def check(
     print(check_text(table) + script, end="")
 
 
-@app.command()
+@commands.command()
 def run(
     study: Study,
     store: Annotated[
@@ -111,16 +118,14 @@ def run(
     ] = False,
     redo: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="LABEL", help="Discard this method's, estimator's or scenario's results."
-        ),
+        typer.Option(metavar="LABEL", help="Compute this method, estimator or scenario again."),
     ] = None,
     quiet: Annotated[
         bool, typer.Option("--quiet", help="Print no progress and no summary.")
     ] = False,
 ) -> None:
     """Run a study, or whatever its store still lacks, and print the summary."""
-    restart_for_own_functions(study)
+    _restart_for_own_functions(study)
     try:
         from covsel_dist.engine.run import complete
         from covsel_dist.engine.venue import Venue, queue_from
@@ -152,7 +157,7 @@ def run(
         print(summary_text(narrow(open_stored(storage), scenario=scenario)), end="")
 
 
-@app.command()
+@commands.command()
 def status(store: Store) -> None:
     """Show how far a store has come, and what failed or warned. It works during a run."""
     from covsel_dist.cli.study_text import status_text
@@ -161,7 +166,7 @@ def status(store: Store) -> None:
     print(status_text(*survey(store)), end="")
 
 
-@app.command()
+@commands.command()
 def replay(
     store: Store,
     scenario: Annotated[str, typer.Option(metavar="ID", help="The scenario's id.")],
@@ -177,7 +182,7 @@ def replay(
     ] = None,
 ) -> None:
     """Compute one replicate again in this process, and compare it with the store."""
-    restart_for_own_functions(study or Path(store, "zarr.json"))
+    _restart_for_own_functions(study or Path(store, "zarr.json"))
     import faulthandler
     import traceback
 
@@ -195,3 +200,66 @@ def replay(
     print(replay_text(result), end="")
     if result.errors or result.disagreements:
         raise typer.Exit(1)
+
+
+@commands.command()
+def merge(
+    stores: Annotated[
+        list[str],
+        typer.Argument(metavar="STORE...", help="The stores to join. They are only read."),
+    ],
+    store: Annotated[str, typer.Option(metavar="OUT", help="Where the result goes.")],
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print no progress.")] = False,
+) -> None:
+    """Join stores of one study: its parts, further replicates, or further methods."""
+    from covsel_dist.engine.merge import merge_stores
+
+    try:
+        merge_stores(stores, store, progress=not quiet)
+    except KeyboardInterrupt:
+        print("Stopped. The same command carries on.", file=sys.stderr)
+        raise
+
+
+@commands.command("compile")
+def compile_methods(
+    methods: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[METHOD]...", help="Selectors or estimators. By default, all."),
+    ] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print no progress.")] = False,
+) -> None:
+    """Compile the built-in methods for this processor, as for a cluster or an image."""
+    from covsel_dist.analysis.compiling import NAMES, compile_method
+    from covsel_dist.numerics.jit import not_stored
+
+    names = methods or NAMES
+    for k, name in enumerate(names, 1):
+        if not quiet and name in NAMES:
+            print(f"Compiling {name} ({k} of {len(names)})", file=sys.stderr, flush=True)
+        compile_method(name)
+        if not_stored:
+            raise CovselError(
+                f"The compiled code cannot be stored: {not_stored[0]}. Set NUMBA_CACHE_DIR to a "
+                "folder that can be written and has room."
+            )
+    print(f"{counted(len(names), 'method')} compiled for this processor.")
+
+
+def _restart_for_own_functions(study: str | Path) -> None:
+    """Start this command again with the workers' order, if the file names a user's function.
+
+    Python orders a set of texts differently in each process, unless it is started otherwise. So
+    `NAMES = list({"a", "b"})` in the user's file would look like an edit every time.
+    """
+    program = Path(sys.argv[0])
+    is_ours = program.name == "covsel" or program.match("covsel_dist/__main__.py")
+    if os.environ.get("PYTHONHASHSEED") == "0" or os.name != "posix" or not is_ours:
+        return
+    with suppress(OSError, ValueError):
+        if os.path.isfile(study):
+            with open(study, "rb") as file:
+                named = _REFERENCE.search(file.read(_MOST_BYTES))
+            if named:
+                arguments = [sys.executable, *sys.orig_argv[1:]]
+                os.execve(sys.executable, arguments, os.environ | {"PYTHONHASHSEED": "0"})

@@ -1,15 +1,15 @@
-"""`covsel select` and `covsel analyze`: the commands for a user's own table."""
+"""The commands for a user's own table: select, analyze and plasmode."""
 
 import inspect
+import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Option, Typer
 
 from covsel_dist._errors import CovselError
-from covsel_dist.cli import app
 from covsel_dist.cli.table_options import (
     Data,
     Outcome,
@@ -23,6 +23,9 @@ from covsel_dist.cli.table_options import (
 
 if TYPE_CHECKING:
     from covsel_dist.analysis.plan import Estimation
+
+
+commands = Typer()
 
 
 def _run(
@@ -112,7 +115,7 @@ def _command(function: Callable[..., None]) -> Callable[..., None]:
     )
     at = [parameter.name for parameter in shared].index("as_json")
     parameters = shared[:at] + own + shared[at:]
-    return app.command()(with_table_options(with_signature(function, parameters)))
+    return commands.command()(with_table_options(with_signature(function, parameters)))
 
 
 @_command
@@ -199,3 +202,44 @@ def _check_output(option: str, output: Path, data: Path) -> None:
         raise CovselError(f"{option} {output} is {'a folder' if target.is_dir() else 'the data'}.")
     if not target.parent.is_dir():
         raise CovselError(f"{option}: there is no folder {target.parent}.")
+
+
+@commands.command()
+@with_table_options
+def plasmode(
+    *,
+    data: Data,
+    treatment: Treatment,
+    outcome: Outcome,
+    effect: Annotated[
+        list[float] | None,
+        flag("--effect", "NUMBER", "The true effect, or one for each arm. By default, as fitted."),
+    ] = None,
+    scale: Annotated[
+        str, flag("--scale", "NAME", "For a binary outcome: difference, ratio or odds_ratio.")
+    ] = "difference",
+    output: Annotated[str, flag("--output", "FILE", "The study file to write.")] = "plasmode.toml",
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace it if it exists.")] = False,
+    n: Annotated[int | None, flag("--n", "ROWS", "Of each table; by default, as in yours.")] = None,
+    replicates: Annotated[int, flag("--replicates", "N", "Of the study.")] = 200,
+    seed: Annotated[int, flag("--seed", "N", "Of the study.")] = 1,
+    options: dict[str, Any],
+) -> None:
+    """Write a study that asks which method works on data like yours.
+
+    It keeps your table's covariates, fits models of the treatment and the outcome, and sets the
+    effect to a known value.
+    """
+    from covsel_dist.analysis.plasmode.api import PlasmodeSettings, write_plasmode
+
+    def warn(text: str) -> None:
+        print(f"Warning: {text}", file=sys.stderr)
+
+    def note(text: str) -> None:
+        print(f"Note: {text}", file=sys.stderr)
+
+    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite)
+    study = write_plasmode(data, treatment, outcome, options, settings, warn, note)
+    print(
+        f"Wrote {study}. Read it, then use: covsel run {shlex.quote(str(study))}", file=sys.stderr
+    )

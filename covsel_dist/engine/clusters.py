@@ -113,6 +113,8 @@ def connect(venue: Venue, most_tasks: int, notify: Callable[[str], None]) -> Ite
             if venue.queue:
                 target = stack.enter_context(venue.queue.launch(LOOPBACK, notify))
             elif venue.scheduler is None:
+                # Workers in this process fall silent only while all of it is suspended.
+                stack.enter_context(dask.config.set({"distributed.scheduler.worker-ttl": None}))
                 target = stack.enter_context(
                     _local(min(venue.workers or available_cores(), most_tasks))
                 )
@@ -136,7 +138,9 @@ def connect(venue: Venue, most_tasks: int, notify: Callable[[str], None]) -> Ite
 def _local(workers: int) -> LocalCluster:
     # These workers only hand batches to their child processes, so threads are enough. They talk
     # to the scheduler in memory, where no other user of the machine can reach them.
-    inproc.global_manager._ip = "127.0.0.1"  # only a label, for which Dask would look up a route
+    # The address is only a label, but Dask would look it up by opening a socket towards a public
+    # host, and warns if there is no network. It has no public way to set it.
+    inproc.global_manager._ip = "127.0.0.1"
     try:
         return LocalCluster(
             n_workers=workers,

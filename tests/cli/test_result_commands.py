@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 from covsel_dist._advice import on_command_line
 from covsel_dist._errors import CovselError
-from covsel_dist.cli import app, result_commands  # noqa: F401  (it adds the commands)
+from covsel_dist.cli import app
 from covsel_dist.engine.run import run
 from covsel_dist.reporting.paper import published
 from covsel_dist.reporting.summary import summarize
