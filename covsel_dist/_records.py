@@ -20,7 +20,10 @@ FEATURES = {
     "weights": "survey weights",
     "missing": "missing outcomes",
     "strata": "strata",
+    "missing_covariates": "missing covariates",
+    "continuous_treatment": "a continuous treatment",
 }
+SAMPLING_FEATURES = ("cluster", "weights", "missing", "strata")
 
 IMPLIED_WEIGHTS = "the implied weights (each outcome's pull on the estimate, given the model)"
 

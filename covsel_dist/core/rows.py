@@ -1,7 +1,7 @@
 """The rows of a table: its columns as arrays, by role."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,8 +16,9 @@ class Rows:
     Attributes
     ----------
     covariates : Covariates
-    treatment : int array
-        The level of each row, from 0.
+        A value is NaN where it is missing, if the study hides any.
+    treatment : int or float array
+        The level of each row, from 0, or as a float its dose of a continuous treatment.
     outcome : float array
         It is NaN where it is missing, if such rows are kept; `observed` then marks the others.
     weights : float array or None
@@ -30,6 +31,8 @@ class Rows:
     stratum_size : int array or None
         For each row, how many units were drawn from its stratum, those that have no row here
         included. Without it, the units that are here are counted.
+    columns : dict of float arrays
+        Further columns by name, which are no candidates for adjustment.
     """
 
     covariates: Covariates
@@ -39,6 +42,7 @@ class Rows:
     cluster: Array | None = None
     strata: Array | None = None
     stratum_size: Array | None = None
+    columns: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def observed(self) -> Array | None:
@@ -51,11 +55,12 @@ class Rows:
     ) -> dict[str, Any]:
         """Copies of the columns, as keywords for any kind of rows; of these rows and covariates."""
         found = {role: take_rows(getattr(self, role), rows) for role in _ARRAYS}
-        return found | {"covariates": self.covariates.take(names, rows)}
+        columns = {name: take_rows(values, rows) for name, values in self.columns.items()}
+        return found | {"covariates": self.covariates.take(names, rows), "columns": columns}
 
     def take(self, rows: Array) -> Self:
         """A copy with these rows only."""
         return replace(self, **self.by_role(rows))
 
 
-_ARRAYS = tuple(field.name for field in fields(Rows) if field.name != "covariates")
+_ARRAYS = tuple(x.name for x in fields(Rows) if x.name not in ("covariates", "columns"))

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,7 @@ class Scenario:
     target_sets: TargetSets
     declared: Mapping[Comparison, Entry]  # effects of level 1 against 0
     _computed: Computed = field(repr=False)
+    doses: tuple[float, ...] = ()  # of a continuous treatment, that the study's targets ask for
 
     @property
     def n(self) -> int:
@@ -89,7 +90,8 @@ class Scenario:
 
     def draw(self, seed: int, replicate: int) -> Data:
         rng = np.random.Generator(np.random.PCG64(self.stream(seed, replicate, "data")[0]))
-        return self.source.draw(self.n, rng, replicate)
+        data = self.source.draw(self.n, rng, replicate)
+        return replace(data, doses=self.doses) if self.doses else data
 
     def true_effect(
         self, estimand: str, contrast: Contrast = (1, 0), scale: str = DEFAULT_SCALE

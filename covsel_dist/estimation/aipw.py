@@ -7,7 +7,7 @@ from annotated_types import Ge
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
-from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist._records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip, Folds, PositiveCount
 from covsel_dist.estimation.crossfit import CrossFit, described
 from covsel_dist.estimation.influence import ArmMeans
@@ -62,7 +62,7 @@ def aipw_weights(
         "Econometrics Journal 21, C1–C68.",
     ),
     models=described,
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
     weights_title="the inverse probability weights (if cross-fitted, from the first split)",
     weights=lambda sample, settings: aipw_weights(sample, **settings),
     # In a small table the answer moves with the folds, and more splits cost little.

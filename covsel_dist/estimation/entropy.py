@@ -6,7 +6,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, standardize
 from covsel_dist._errors import CovselError, listing
-from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist._records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS, OF_ROWS
 from covsel_dist.estimation.influence import ArmMeans
@@ -25,7 +25,7 @@ _BALANCED = 1e-10  # in standard deviations
         "25–46.",
     ),
     estimands=OF_ROWS,
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
 )
 def entropy(sample: Sample, *, moments: Literal[1, 2] = 1) -> ArmMeans:
     """Weigh each arm by the most even weights that balance it exactly (Hainmueller, 2012).

@@ -1,6 +1,6 @@
 """Outcome regression, also known as g-computation or standardisation."""
 
-from covsel_dist._records import FEATURES, IMPLIED_WEIGHTS, EstimatorRecord
+from covsel_dist._records import IMPLIED_WEIGHTS, SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.influence import ArmMeans
@@ -13,7 +13,7 @@ from covsel_dist.estimation.trimming import on_trimmed
 @EstimatorRecord(
     title="outcome regression (g-computation)",
     models=lambda _: "The outcome model had main effects.",
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
     weights_title=IMPLIED_WEIGHTS,
 )
 def regression(

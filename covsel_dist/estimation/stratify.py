@@ -7,7 +7,7 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from covsel_dist._covariates import Array
-from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist._records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip
 from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS, OF_ROWS
@@ -24,7 +24,7 @@ Strata = Annotated[int, Ge(2), Le(1000)]
     sources=(SOURCE,),
     models=lambda _: MODEL,
     estimands=OF_ROWS,
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
 )
 def stratify(sample: Sample, *, strata: Strata = 5, trim: Clip = 0.0) -> list[ArmMeans]:
     """Average each arm's means within quantiles of the score (Rosenbaum and Rubin, 1984).

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from covsel_dist._covariates import Array
-from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist._records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip, Folds
 from covsel_dist.estimation.crossfit import CrossFit, described
 from covsel_dist.estimation.influence import ArmMeans
@@ -31,7 +31,7 @@ _MARGIN = 0.0005  # predictions are kept this far inside 0 and 1, so that they h
         "Journal of Biostatistics 2(1).",
     ),
     models=described,
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
     weights_title="the inverse probability weights",
 )
 def tmle(

@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 
-from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist._records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.sample import Sample, arm_of, row_weights
 
 
-@EstimatorRecord(title="the unadjusted comparison", honours=FEATURES)
+@EstimatorRecord(
+    title="the unadjusted comparison", honours=(*SAMPLING_FEATURES, "missing_covariates")
+)
 def unadjusted(sample: Sample) -> ArmMeans:
     """The two arms' own means, with Welch's variance s₁²/n₁ + s₀²/n₀. It ignores the set.
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from covsel_dist._covariates import Array
-from covsel_dist._records import FEATURES, EstimatorRecord
+from covsel_dist._records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist._settings import Clip
 from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.estimands import ESTIMANDS, Contrast, Estimand
@@ -21,7 +21,7 @@ _RECORD = EstimatorRecord(
     title="inverse probability weighting",
     sources=(SOURCE,),
     models=lambda _: MODEL,
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
 )
 
 

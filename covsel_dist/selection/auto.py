@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from covsel_dist._covariates import Array, Covariates
-from covsel_dist._records import FEATURES, Evidence, Figure, SelectorRecord, Settings
+from covsel_dist._records import SAMPLING_FEATURES, Evidence, Figure, SelectorRecord, Settings
 from covsel_dist._settings import Positive
 from covsel_dist.numerics.anova.basis import Basis, expand, heavy_tailed, normal_scores, unit_scale
 from covsel_dist.numerics.anova.model import Model
@@ -46,7 +46,7 @@ def _thresholds(settings: Settings, steps: Sequence[Evidence]) -> dict[str, dict
 
 BY_SCORES = SelectorRecord(
     title="backward elimination from a model of linear terms, splines and two-way products",
-    honours=FEATURES,
+    honours=SAMPLING_FEATURES,
     statistic="score, on the scale of a z statistic; kept at the threshold or above",
     figures=_figures,
     thresholds=_thresholds,

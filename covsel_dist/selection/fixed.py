@@ -1,13 +1,16 @@
 """A set that is named in advance, as a yardstick or to study one set's effect on an estimator."""
 
 from covsel_dist._errors import CovselError, suggest
-from covsel_dist._records import SelectorRecord
+from covsel_dist._records import FEATURES, SelectorRecord
 from covsel_dist.estimation.sample import Sample
 from covsel_dist.selection.step import Selection
 
 
 @SelectorRecord(
-    title="a list that we gave", one_set=True, seconds=lambda rows, covariates, settings: 0.0
+    title="a list that we gave",
+    one_set=True,
+    honours=FEATURES,
+    seconds=lambda rows, covariates, settings: 0.0,
 )
 def fixed(sample: Sample, *, covariates: list[str] | tuple[str, ...] | str) -> Selection:
     """Keep the named covariates, whatever the data say.

@@ -169,7 +169,9 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         outcome=y,
         outcome_name=outcome_name,
         event=result.event,
-        columns=tuple(dict.fromkeys(name for c in covariates for name in c.columns or [c.name])),
+        file_columns=tuple(
+            dict.fromkeys(name for c in covariates for name in c.columns or [c.name])
+        ),
         rows=np.flatnonzero(rows),
         rows_read=len(rows),
         rows_in_other_arms=int((~compared).sum()),

@@ -19,7 +19,7 @@ class Table(Rows):
     arms: tuple[str, ...]  # the control first
     outcome_name: str
     event: str | None  # the level of a binary outcome that counts as 1
-    columns: tuple[str, ...]  # those of the file that the covariates were made from
+    file_columns: tuple[str, ...]  # those that the covariates were made from
     rows: Array  # the positions, from 0, of the rows that are used
     rows_read: int
     rows_in_other_arms: int

@@ -56,7 +56,7 @@ def _from_users_file(
     path: Path, table: Table, options: Mapping[str, Any], study: Path
 ) -> StudyPopulation | None:
     """The user's file as the population, or None if it would give other covariates or rows."""
-    keys: dict[str, Any] = {"covariates": list(table.columns)}
+    keys: dict[str, Any] = {"covariates": list(table.file_columns)}
     for key, value in options.items():
         if key in _LISTS_BY_COLUMN and isinstance(value, Mapping):
             keys[key] = {str(name): list(map(str, several(items))) for name, items in value.items()}

@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from covsel_dist.design.equations.scope import Scope
 from covsel_dist.design.locations import Entry, LocatedError
 from covsel_dist.design.sources.pitfalls import pitfalls_in_table
 from covsel_dist.design.sources.sampling import SamplingDesign
-from covsel_dist.design.sources.source import Context, Data, Overlap, Source
+from covsel_dist.design.sources.source import Context, Data, Overlap, Source, population_rows
 from covsel_dist.design.truth.effects import (
     STREAMS,
     Comparison,
@@ -31,6 +32,9 @@ from covsel_dist.design.truth.effects import (
 from covsel_dist.design.truth.graph import CausalGraph
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.numerics.threads import thread_map
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_TRIAL_ROWS, _OVERLAP_ROWS = 50_000, 10_000
 
@@ -106,7 +110,24 @@ class Equations(Source):
         treatment = values["T"].astype(np.int64)
         potential = np.array([values[name] for name in self.model.outcomes])
         covariates = Covariates(table, self.names, self.kinds, self.levels)
-        return Data(covariates, treatment, potential[treatment, np.arange(n)], potential)
+        hidden = (x for x in self.model.kinds if x != "T" and x not in self.names)
+        unobserved = {name: values[name] for name in hidden}
+        outcome = potential[treatment, np.arange(n)]
+        return Data(covariates, treatment, outcome, potential, unobserved=unobserved)
+
+    def population(
+        self,
+        n: int,
+        rng: np.random.Generator,
+        parameters: Mapping[str, float] | None = None,
+        doses: Sequence[float] = (),
+    ) -> "pd.DataFrame":
+        model = self.model
+        size = population_rows(len(model.noises) + len(model.kinds))
+        values = model.sampler(model.equations, rng, size, list(map(Name, model.columns)))()
+        people = model.population_size
+        rows = np.repeat(np.arange(people), len(values["T"]) // people) if people else None
+        return self._table(values, rows).complete(doses)
 
     def true_effect(self, n: int, comparison: Comparison) -> Effect:
         model = self.model

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, Kind, take_rows
+from covsel_dist._covariates import Array, Covariates, Kind
+from covsel_dist.core.rows import Rows
+from covsel_dist.design.truth.effects import UnknownEffectError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,29 +26,94 @@ if TYPE_CHECKING:
 
 POOR_CHANCE = 0.05
 TASK_BYTES = 8_000_000  # of data, sent to a worker with one task
+POPULATION_ROWS, _POPULATION_VALUES = 2**16, 2**24
+
+
+def dose_column(dose: float) -> str:
+    """The name, in the complete table, of the outcome under a dose.
+
+    >>> dose_column(2), dose_column(0.25)
+    ('Y(2)', 'Y(0.25)')
+    """
+    return f"Y({dose + 0.0:.12g})"
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class Data(Rows):
+    """One replicate's table: the rows as methods see them, and what only the study knows.
+
+    Attributes
+    ----------
+    potential : levels by rows; the outcome under each treatment
+    scores : levels by rows; the chance of each treatment
+    means : levels by rows; the mean outcome given the covariates, if it came with the table
+    unobserved : the variables that no method sees
+    parameters : this replicate's draws of [parameters]
+    outcome_at : for a continuous treatment, gives each row's outcome under a dose
+    doses : those that the study's targets ask for
+    full : the same rows with no value hidden, if any is hidden here
+    test : further rows, which no method is fitted to
+    """
+
     covariates: Covariates
     treatment: Array
     outcome: Array
-    potential: Array | None = None  # (level, row): the outcome under each treatment
-    scores: Array | None = None  # (level, row): the chance of each treatment
-    cluster: Array | None = None
-    weights: Array | None = None
+    potential: Array | None = None
+    scores: Array | None = None
+    means: Array | None = None
+    unobserved: Mapping[str, Array] = field(default_factory=dict)
+    parameters: dict[str, float] = field(default_factory=dict)
+    outcome_at: Callable[[float], Array] | None = None
+    doses: tuple[float, ...] = ()
+    full: Data | None = None
+    test: Data | None = None
 
-    def sampled(self, cluster: Array | None, weights: Array | None, observed: Array | None) -> Data:
-        """With these clusters and survey weights, and NaN for each outcome that is not observed."""
+    def take(self, rows: Array) -> Data:
+        by_level = {name: getattr(self, name) for name in ("potential", "scores", "means")}
         return replace(
             self,
-            outcome=self.outcome if observed is None else np.where(observed, self.outcome, np.nan),
+            **self.by_role(rows),
+            **{name: x[:, rows] for name, x in by_level.items() if x is not None},
+            unobserved={name: values[rows] for name, values in self.unobserved.items()},
+            outcome_at=self.outcome_at and partial(_in_rows, self.outcome_at, rows),
+            full=self.full and self.full.take(rows),
+        )
+
+    def sampled(
+        self,
+        cluster: Array | None = None,
+        weights: Array | None = None,
+        observed: Array | None = None,
+        missing: Mapping[str, Array] | None = None,
+    ) -> Data:
+        """With these clusters and survey weights, and NaN for each value that is not seen.
+
+        `observed` marks the outcomes that are seen, and `missing` a covariate's that are not.
+        """
+        full = replace(
+            self,
             cluster=None if cluster is None else np.unique(cluster, return_inverse=True)[1],
             weights=None if weights is None else weights / weights.mean(),
         )
+        if observed is None and not missing:
+            return full
+        covariates = self.covariates.take() if missing else self.covariates
+        for name, hidden in (missing or {}).items():
+            covariates.values[hidden, covariates.names.index(name)] = np.nan
+        outcome = self.outcome if observed is None else np.where(observed, self.outcome, np.nan)
+        return replace(full, covariates=covariates, outcome=outcome, full=full)
+
+    def complete_cases(self, features: Collection[str]) -> Array | None:
+        """The rows that are left to an analyst who overlooks these features; None for all."""
+        if "missing" not in features and "missing_covariates" not in features:
+            return None
+        lacking = np.isnan(self.outcome) & ("missing" in features)
+        if "missing_covariates" in features:
+            lacking |= np.isnan(self.covariates.values).any(axis=1)
+        return np.flatnonzero(~lacking)
 
     def ignoring(self, features: Collection[str]) -> Data:
-        """As seen by an analyst who overlooks these. Rows without an outcome are then dropped."""
+        """As seen by an analyst who overlooks these features, and so drops incomplete rows."""
         if not features:
             return self
         data = replace(
@@ -53,23 +121,51 @@ class Data:
             cluster=None if "cluster" in features else self.cluster,
             weights=None if "weights" in features else self.weights,
         )
-        if "missing" not in features:
+        if (rows := self.complete_cases(features)) is None:
             return data
-        rows = np.flatnonzero(~np.isnan(self.outcome))
-        complete = Data(self.covariates.take(rows=rows), self.treatment[rows], self.outcome[rows])
-        return complete.sampled(take_rows(data.cluster, rows), take_rows(data.weights, rows), None)
+        data = data.take(rows)
+        return data.sampled(data.cluster, data.weights)
 
     def to_frame(self) -> pd.DataFrame:
-        covariates = self.covariates
-        coded = [n for n, c in zip(covariates.names, covariates.levels, strict=True) if c]
-        frame = covariates.to_frame().astype(dict.fromkeys(coded, int))
-        frame = frame.assign(T=self.treatment, Y=self.outcome)
+        """The table as methods see it."""
+        return self._frame({**self.columns, "T": self.treatment, "Y": self.outcome})
+
+    def complete(self, doses: Sequence[float] | None = None) -> pd.DataFrame:
+        """The table with nothing hidden, and the outcome under each treatment or dose."""
+        data = self.full or self
+        others = {**data.unobserved, **data.columns, **self.parameters}
+        others |= {"T": data.treatment, "Y": data.outcome}
+        if data.potential is not None:
+            others |= {f"Y{level}": values for level, values in enumerate(data.potential)}
+        if data.outcome_at is not None:
+            wanted = self.doses if doses is None else doses
+            others |= {dose_column(dose): data.outcome_at(dose) for dose in wanted}
+        return data._frame(others)
+
+    def _frame(self, others: Mapping[str, Any]) -> pd.DataFrame:
+        import pandas as pd
+
+        covariates, columns = self.covariates, {}
+        for name, levels, values in zip(
+            covariates.names, covariates.levels, covariates.values.T, strict=True
+        ):
+            columns[name] = values.astype(int) if levels and not np.isnan(values).any() else values
+        columns |= others
         for name, values in (("cluster", self.cluster), ("weight", self.weights)):
-            while name in frame:
+            while name in columns:
                 name += "_"
             if values is not None:
-                frame[name] = values
-        return frame
+                columns[name] = values
+        return pd.DataFrame(columns)
+
+
+def _in_rows(outcome_at: Callable[[float], Array], rows: Array, dose: float) -> Array:
+    return outcome_at(dose)[rows]
+
+
+def population_rows(columns: int) -> int:
+    """How many rows a table that stands for the population has: a power of two."""
+    return min(POPULATION_ROWS, 2 ** (_POPULATION_VALUES // columns).bit_length() // 2)
 
 
 class Overlap(NamedTuple):
@@ -106,6 +202,7 @@ class Source(ABC):
     trial_digest : of the trial tables, if different descriptions may give the same ones
     graph : the causal graph, if one is known
     features : which of the records' `FEATURES` its tables have
+    parameters : the names of those that are drawn anew for each table
     table_count : how many tables there are, if they cannot be drawn without end
     """
 
@@ -121,6 +218,7 @@ class Source(ABC):
     trial_digest: str = ""
     graph: CausalGraph | None = None
     features: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
     table_count: int | None = None
 
     @abstractmethod
@@ -139,6 +237,35 @@ class Source(ABC):
 
     @abstractmethod
     def overlap(self, n: int) -> Overlap: ...
+
+    def population(
+        self,
+        n: int,
+        rng: np.random.Generator,
+        parameters: Mapping[str, float] | None = None,
+        doses: Sequence[float] = (),
+    ) -> pd.DataFrame:
+        """One large complete table from the population itself, as if there were no [sampling].
+
+        Without `parameters`, it draws them once, as a replicate does.
+        """
+        raise UnknownEffectError(
+            'Ready tables have no population beyond their own rows. Give over = "table".'
+        )
+
+    def conditional_means(self, data: Data) -> Array:
+        """E[Y(t) | the covariates] for a table's rows, as levels by rows."""
+        if data.means is None:
+            raise UnknownEffectError(
+                "It takes each row's mean outcome under each treatment. Name those columns under "
+                '[truth], as in means = ["mu0", "mu1"].'
+            )
+        return data.means
+
+    def conditional_effects(self, data: Data, contrast: tuple[int, int]) -> Array:
+        """The difference of two conditional means. It may be known where they are not."""
+        first, second = self.conditional_means(data)[list(contrast)]
+        return first - second
 
     def rows(self, n: int | None) -> int:
         """The size of the tables, given the one that the study asks for."""
