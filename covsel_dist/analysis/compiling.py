@@ -32,7 +32,7 @@ _SETTINGS: dict[str, list[dict[str, object]]] = {
 _MOST_HELPERS = 3  # more would only wait for the code that methods share
 
 
-def compile_method(name: str) -> None:
+def compile_method(name: str, every_setting: bool = True) -> None:
     """Leave in the cache all the machine code that a built-in selector or estimator uses."""
     if name not in NAMES:
         raise CovselError(f"There is no built-in method '{name}'. {suggest(name, NAMES)}")
@@ -43,7 +43,7 @@ def compile_method(name: str) -> None:
     treatment = (values[:, 0] > rng.logistic(size=100)).astype(np.int64)
     outcome = treatment + values.sum(axis=1) + rng.normal(size=100)
     with use_threads(1):
-        for settings in _SETTINGS.get(name, [{}]):
+        for settings in _SETTINGS.get(name, [{}])[: None if every_setting else 1]:
             if name in BUILT_IN["estimator"]:
                 estimator = configure("estimator", name, settings)
                 for covariates in (table, table.take("a")):  # matching on one has its own code
@@ -88,7 +88,7 @@ def first_use(methods: Iterable[Method], cores: int, say: Callable[[str], None])
 
 def _helper(names: list[str]) -> subprocess.Popen[bytes]:
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", "covsel_dist", "compile", *names],
+        [sys.executable, "-P", "-m", "covsel_dist", "compile", "--default-settings", *names],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

@@ -227,6 +227,9 @@ def compile_methods(
         list[str] | None,
         typer.Argument(metavar="[METHOD]...", help="Selectors or estimators. By default, all."),
     ] = None,
+    default_settings: Annotated[
+        bool, typer.Option("--default-settings", help="Only what the default settings use.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print no progress.")] = False,
 ) -> None:
     """Compile the built-in methods for this processor, as for a cluster or an image."""
@@ -237,7 +240,7 @@ def compile_methods(
     for k, name in enumerate(names, 1):
         if not quiet and name in NAMES:
             print(f"Compiling {name} ({k} of {len(names)})", file=sys.stderr, flush=True)
-        compile_method(name)
+        compile_method(name, every_setting=not default_settings)
         if not_stored:
             raise CovselError(
                 f"The compiled code cannot be stored: {not_stored[0]}. Set NUMBA_CACHE_DIR to a "
