@@ -20,7 +20,7 @@ from covsel_dist.numerics.averaging.posterior import Effort, Posterior, average
 from covsel_dist.numerics.averaging.prior import SIZES
 from covsel_dist.numerics.averaging.response import Link, Response
 from covsel_dist.numerics.canonical import is_binary, oriented
-from covsel_dist.numerics.sampling import kish_scaled
+from covsel_dist.numerics.sampling import beyond_chance, case_control, evidence
 
 Sweeps = Annotated[int, Ge(10), Le(10_000)]
 
@@ -143,12 +143,15 @@ class _Fit:
             # Whether an outcome is seen is one more thing to adjust for.
             more, seen_logits = _logits(factors, [self._seen], weights, rng)
             related, logits = related + more, np.vstack([logits, seen_logits])
-        factors, evidence = factors.with_scores(logits), kish_scaled(weights * self._seen)
+        factors, self._weights = factors.with_scores(logits), weights * self._seen
 
         def fit(origin: float, step: float, link: Link) -> None:
             """Model the outcome as so many steps from the origin."""
             self._origin, self._step, values = origin, step, (self._outcome - origin) / step
-            self.link, self._response = link, Response(values, link, arm, evidence)
+            counts, self._shifts = evidence(self._weights, arm), np.zeros(len(arms))
+            if link == "logit":
+                counts, self._shifts = case_control(self._weights, values, arm)
+            self.link, self._response = link, Response(values, link, arm, counts)
             effort = replace(_OUTCOME_EFFORT, sweeps=sweeps)
             self._model = average(factors, self._response, effort, rng, related)
             self.errors = (values - self._predict(arm)[0]) / np.sqrt(1 - self._hat_values())
@@ -165,14 +168,14 @@ class _Fit:
 
     def arm_mean(self, level: int, shares: Array) -> _ArmMean:
         model, response, n = self._model, self._response, len(shares)
-        known = self._outcome[(self._treatment == level) & self._seen]
+        known = self._outcome[rows := (self._treatment == level) & self._seen]
         # With m rows and no event, or no surprise, a rate of 1/m is still plausible.
-        floor = response.binary * (self._step / (len(known) + 1)) ** 2
+        floor = response.binary * (self._step * _one_more(known, self._weights[rows])) ** 2
         if len(known) > 2 and not varies(known):  # no model can say more
             flat = np.zeros(len(model.covariance))
             return _ArmMean(known[0], flat, np.zeros(n), np.zeros(n), floor)
         everyone = np.full(n, self._arm_of[level])
-        predicted, slopes = self._predict(everyone)
+        predicted, slopes = self._predict(everyone, self._shifts[everyone])
         mean = shares @ predicted
         gradient = self._step * model.design.totals(shares * slopes, everyone)
         leverage = model.design.times(model.covariance @ gradient, response.arm) * response.weights
@@ -186,8 +189,12 @@ class _Fit:
 
     def working_model(self, leverages: list[Array], shares: Array) -> WorkingModel:
         """With the leverages as pulls, which are for outcomes that are not counted in steps."""
-        pulls = [leverage / self._step for leverage in leverages]
-        response = self._step * self.errors
+        arm, values, ratio = self._response.arm, self._response.values, 1.0
+        if self._shifts.any():  # the model's residuals are then not the population's
+            own, real = (values - self._predict(arm, by)[0] for by in (0.0, self._shifts[arm]))
+            ratio = np.divide(own, real, out=np.ones(len(arm)), where=own * real > 0)
+        pulls = [ratio * leverage / self._step for leverage in leverages]
+        response = self._step * self.errors / ratio
         return WorkingModel(terms="common", response=response, pulls=pulls, shares=shares)
 
     def unseen_variance(self, gradient: Array, leverage: Array) -> float:
@@ -198,20 +205,33 @@ class _Fit:
         moves = model.design.times(direction, response.arm)
         unbalanced = gradient @ direction - (model.precision * response.weights) @ moves**2
         noise = model.error_variance * model.precision ** (-1 if response.link == "identity" else 1)
-        hidden = leverage**2 @ (noise - self.errors**2)
+        # If rows were sampled by their outcome, the heavy ones are not as noisy as the others.
+        heavy, all_ = (
+            (w @ self.errors**2 + 1e-100) / (w @ noise)
+            for w in (response.weights**2, response.weights)
+        )
+        hidden = leverage**2 @ (noise * beyond_chance(heavy / all_) - self.errors**2)
         between = (model.draws @ gradient).var()
         doubt = model.error_variance * max(unbalanced, 0.0) + between
         return float(doubt * (_LOGIT_DOUBT if response.binary else 1.0) + max(hidden, 0.0))
 
-    def _predict(self, arm: Array) -> tuple[Array, Array]:
+    def _predict(self, arm: Array, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """The rows' means in these arms, and their derivatives with respect to the predictor."""
-        return self._response.means(self._model.design.times(self._model.coefficients, arm))
+        return self._response.means(self._model.design.times(self._model.coefficients, arm) + shift)
 
     def _hat_values(self) -> Array:
         model, response = self._model, self._response
         blocks = (block for _, block in model.design.blocks(response.arm))
         spread = np.concatenate([np.einsum("ij,ij->j", model.covariance @ b, b) for b in blocks])
         return (spread * model.precision * response.weights).clip(0, 0.9)
+
+
+def _one_more(outcome: Array, weights: Array) -> float:
+    """The share of an arm that one more row would be, if it had the arm's rarer outcome."""
+    upper = outcome == outcome.max()
+    rarer = upper if 2 * weights @ upper <= weights.sum() else ~upper
+    one = weights[rarer].mean() if rarer.any() else weights.mean()
+    return float(one / (weights.sum() + one))
 
 
 def _fans_out(standard: Array, fitted: Array, errors: Array) -> int:
@@ -234,13 +254,10 @@ def _logits(
 ) -> tuple[tuple[Posterior, ...], Array]:
     """A model of each event, and the posterior means of their log odds."""
     nobody = np.zeros(len(weights), dtype=np.intp)
-    models = tuple(
-        average(
-            factors,
-            Response(event.astype(float), "logit", nobody, kish_scaled(weights)),
-            _SCORE_EFFORT,
-            rng,
-        )
-        for event in events
-    )
-    return models, np.array([model.design.times(model.coefficients, nobody) for model in models])
+    models, logits = [], []
+    for event in events:
+        counts, shift = case_control(weights, event, nobody)
+        response = Response(event.astype(float), "logit", nobody, counts)
+        models.append(model := average(factors, response, _SCORE_EFFORT, rng))
+        logits.append(model.design.times(model.coefficients, nobody) + shift)
+    return tuple(models), np.array(logits)

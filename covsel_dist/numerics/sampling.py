@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +39,22 @@ class Sampling:
         part = Sampling.of(self.weights[rows], None if self.cluster is None else self.cluster[rows])
         assert part is not None
         return part
+
+    def for_selection(self, response: Array) -> Sampling:
+        """With weights that no longer depend on the response, if they clearly did.
+
+        Multiplying them by a function of the response leaves it depending on the same covariates.
+        This gives each fifth of its values the same mean weight, for the reason in `case_control`.
+        """
+        squares = self.weights * (response - np.average(response, weights=self.weights)) ** 2
+        # The information on the response's mean, over the variance of its score.
+        if not (trust := _trust(squares.sum() / (self.weights @ squares))):
+            return self
+        values = np.unique(response)
+        cuts = values if len(values) == 2 else np.quantile(response, [0.2, 0.4, 0.6, 0.8])
+        part = np.unique(cuts.searchsorted(response), return_inverse=True)[1]
+        means = np.bincount(part, self.weights) / np.bincount(part)
+        return replace(self, weights=kish_scaled(self.weights / means[part] ** trust))
 
     def totals(self, values: Array) -> Array:
         """The sums by cluster, along the last axis."""
@@ -75,6 +92,44 @@ def kish_scaled(weights: Array) -> Array:
     """Scaled to sum to Kish's effective size, which gives a likelihood about as much evidence as
     the sample has."""
     return weights * (weights.sum() / (weights @ weights))
+
+
+def evidence(weights: Array, group: Array) -> Array:
+    """How many rows each one counts as, in a model with a mean for each group.
+
+    The scale is Kish's. A group that was sampled at another rate than the rest gets its own.
+    """
+    found = kish_scaled(weights)
+    for rows in (group == g for g in np.unique(group[weights > 0])):
+        found[rows] *= beyond_chance(found[rows].sum() / (found[rows] @ found[rows]))
+    return found
+
+
+def case_control(weights: Array, event: Array, group: Array) -> tuple[Array, Array]:
+    """The `evidence` for a logit of the event, and for each group what its log odds then lack.
+
+    If rows were sampled by the event, no one scale suits the weights: hundreds of cases count as a
+    few, or else a few controls as hundreds. Multiplying the cases' weights by a constant changes
+    only a logit's intercept, so in each group they are brought to the controls' mean.
+    """
+    found, shifts = weights.copy(), np.zeros(group.max() + 1)
+    for g in range(len(shifts)):
+        cases, controls = ((group == g) & (weights > 0) & (event == side) for side in (1, 0))
+        if cases.any() and controls.any():
+            ratio = beyond_chance(weights[controls].mean() / weights[cases].mean())
+            found[cases] *= ratio
+            shifts[g] = -math.log(ratio)
+    return evidence(found, group), shifts
+
+
+def beyond_chance(ratio: float) -> float:
+    """A ratio that would be 1 if the weights were unrelated to the rows, less what chance gives."""
+    return ratio ** _trust(ratio)
+
+
+def _trust(ratio: float) -> float:
+    """0 up to a factor of 1.4 either way, and 1 from a factor of 2."""
+    return float(np.interp(max(ratio, 1 / ratio), [1.4, 2], [0, 1]))
 
 
 def cluster_arms(cluster: Array, treatment: Array) -> Array:

@@ -77,7 +77,7 @@ def eliminate(step: Step, threshold: float | None, from_all: bool) -> Selection:
             # A monotone change of the response leaves the covariates that it depends on the same.
             response = normal_scores(response) if heavy_tailed(standard) else standard
         forced = np.array([name in step.forced for name in table.names])
-        basis = expand(table, sampling=sampling)
+        basis = expand(table, sampling=sampling and sampling.for_selection(response))
         found = _scores(basis, response, binary, forced, threshold, from_all)
         for name, score in zip(table.names, found.tolist(), strict=True):
             scores[name] = max(scores[name], score)

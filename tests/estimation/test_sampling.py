@@ -362,3 +362,32 @@ def test_strata_take_their_own_differences_out_of_the_variance(name, clustered):
     assert abs(estimates.mean() - 1) < 0.4 * estimates.std()
     assert errors.mean() / estimates.std() == pytest.approx(1, abs=0.22)  # three Monte Carlo errors
     assert built_in(name)(replace(samples[0], strata=None)).se > 1.1 * errors[0]
+
+
+def cases_and_controls(seed, rate):
+    """As many of each, from a population in which the treatment doubles a risk of about `rate`."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1.7, 1.7, (3, 200_000))
+    t = (rng.random(200_000) < expit(0.6 * x[0])) * 1
+    risk = rate / 2 * np.exp(0.6 * x[0] + 0.3 * x[1]) * 2.0**t
+    rows = [rng.choice(200_000, 400, p=p / p.sum()) for p in (risk, 1 - risk)]
+    weights, rows = np.repeat([risk.mean(), 1 - risk.mean()], 400) * 2, np.concatenate(rows)
+    y = np.repeat([1, 0], 400)
+    return sample_of(x[:, rows], t[rows], y, weights=weights, scale="ratio")
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.05])
+def test_bma_has_the_right_standard_error_in_a_case_control_sample(rate):
+    found = [built_in("bma")(cases_and_controls(seed, rate)) for seed in range(40)]
+    logs, errors = np.transpose([(math.log(e.estimate), e.se / e.estimate) for e in found])
+    # Three Monte Carlo errors each.
+    assert abs(logs.mean() - math.log(2)) < 0.48 * logs.std()
+    assert errors.mean() / logs.std() == pytest.approx(1, abs=0.34)
+
+
+def test_selection_finds_the_confounder_among_few_cases_by_weight():
+    for seed in range(5):
+        s = cases_and_controls(seed, 0.002)
+        auto = configure("selector", "auto")
+        sets = select_sets(s.covariates, s.treatment, s.outcome, auto, weights=s.weights)
+        assert "V0" in sets["X_0"].kept and "V0" in sets["X_1"].kept
