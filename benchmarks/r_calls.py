@@ -19,8 +19,8 @@ import psutil
 from measuring import duration, saved
 
 from covsel_dist import Sample, Step
-from covsel_dist.design.user_code.function import UserFunction
-from covsel_dist.design.user_code.loading import Loader
+from covsel_dist.plugins.function import UserFunction
+from covsel_dist.plugins.loading import Loader
 
 MOST_SECONDS = 0.005
 CODE = {

@@ -44,7 +44,6 @@ def bare_pool(replicates, workers, output):
     from covsel_dist.design.study import load_study
     from covsel_dist.engine import registration
     from covsel_dist.engine.job import make_job
-    from covsel_dist.engine.own_methods import Isolator
     from covsel_dist.store.audit import audit
     from covsel_dist.store.block import Block
     from covsel_dist.store.manifest import Manifest
@@ -52,7 +51,7 @@ def bare_pool(replicates, workers, output):
     study = load_study(STUDY, [SCENARIO])
     manifest = Manifest(study.document.seed)
     registration.enter(study, manifest, {SCENARIO: replicates})
-    job = make_job(study, study.scenarios[SCENARIO], manifest, Isolator())
+    job = make_job(study, study.scenarios[SCENARIO], manifest)
     whole = Block.blank(SCENARIO, np.arange(replicates), manifest.sizes)
     audit(whole, manifest)
     parts = np.array_split(whole.replicates, -(-replicates // BATCH))

@@ -1,6 +1,7 @@
 """The built-in selectors and estimators by name, and any function bound to checked settings."""
 
 import inspect
+import sys
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from importlib import import_module
@@ -110,13 +111,21 @@ def configure(
     return Method(name, function, settings, built_in, role, one_set)
 
 
+def signature(function: Callable[..., Any], typed: bool = False) -> inspect.Signature:
+    """Unless it is `typed`, its annotations may name what is imported only for a type checker."""
+    if typed or sys.version_info < (3, 14):
+        return inspect.signature(function, eval_str=typed)
+    unevaluated = import_module("annotationlib").Format.FORWARDREF
+    return inspect.signature(function, annotation_format=unevaluated)
+
+
 def checked_settings(
     name: str, function: Callable[..., Any], settings: Mapping[str, Any] | None, typed: bool
 ) -> dict[str, Any]:
     """The settings that differ from the function's defaults; `typed` enforces its annotations."""
     settings = dict(settings or {})
     try:
-        parameters = list(inspect.signature(function, eval_str=typed).parameters.values())
+        parameters = list(signature(function, typed).parameters.values())
     except ValueError:  # a compiled function need not have a signature
         return settings
     if not parameters or parameters[0].kind > inspect.Parameter.VAR_POSITIONAL:

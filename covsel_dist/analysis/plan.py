@@ -117,7 +117,7 @@ class Plan:
 def configured(role: Role, use: Any, settings: Mapping[str, Any] | None) -> Method:
     """As in a study file, "mine.py:f" and "mine.R:f" name a user's function."""
     if isinstance(use, str) and ":" in use:
-        from covsel_dist.design.user_code.loading import Loader
+        from covsel_dist.plugins.loading import Loader
 
         use = Loader(Path.cwd()).load(use)
     return configure(role, use, settings)

@@ -15,7 +15,7 @@ from covsel_dist.design.sources.choice import make_source
 from covsel_dist.design.sources.source import Context, Source
 from covsel_dist.design.truth.effects import declarable
 from covsel_dist.design.truth.target_sets import TargetSets
-from covsel_dist.design.user_code.loading import Loader
+from covsel_dist.plugins.loading import Loader
 
 MOST_VALUES = 200_000_000  # rows times covariates
 
@@ -48,7 +48,7 @@ class ScenarioBuilder:
         factors = factors | {"n": source.rows(factors.get("n"))}
         if factors["n"] * len(source.names) > MOST_VALUES:
             raise LocatedError("n", f"The limit is {MOST_VALUES:,} values (n times covariates).")
-        key = json.dumps(source.description, sort_keys=True)
+        key = json.dumps([source.description, source.code], sort_keys=True)
         if key not in self._tried:
             with np.errstate(all="ignore"):  # what overflows is refused by name, or is harmless
                 self._tried[key] = source, source.try_out(factors["n"]), Computed()

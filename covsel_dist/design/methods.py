@@ -1,6 +1,5 @@
 """The methods and estimators that a study compares, each under its label."""
 
-import inspect
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -24,10 +23,11 @@ from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.truth.effects import Comparison, Effect, check_scale
 from covsel_dist.design.truth.target_sets import covariates_named
-from covsel_dist.design.user_code.fingerprint import describe_method
-from covsel_dist.design.user_code.loading import Loader
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.plugins.edits import is_plain, outline
+from covsel_dist.plugins.function import UserFunction, takes_setting
+from covsel_dist.plugins.loading import Loader
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, UNION, step_labels
 from covsel_dist.store.schema import NO_SELECTION
 
@@ -44,12 +44,20 @@ class Variants:
     factors: Mapping[str, str] = field(default_factory=dict)  # by setting
     methods: Mapping[str, Method] = field(default_factory=dict)  # by scenario
 
-    def describe(self, method: Method) -> dict[str, Any]:
-        """The factors' values are left out, since each scenario's id has them."""
-        if not self.factors:
-            return describe_method(method)
+    def describe(self, method: Method) -> tuple[dict[str, Any], UserFunction | None]:
+        """All that a stored result depends on, as JSON, and the user's code if there is any.
+
+        The factors' values are left out, since each scenario's id has them.
+        """
         fixed = {key: x for key, x in method.settings.items() if key not in self.factors}
-        return describe_method(replace(method, settings=fixed)) | {"factors": dict(self.factors)}
+        description = {"use": method.name, "settings": outline(fixed)}
+        description |= {"factors": dict(self.factors)} if self.factors else {}
+        if method.built_in and is_plain(fixed):
+            return description, None
+        every = {key: [x.settings.get(key) for x in self.methods.values()] for key in self.factors}
+        own = UserFunction(method.function, fixed | every)
+        own.record |= {"built_in": True} if method.built_in else {}
+        return description | {"code": own.record}, own
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +68,7 @@ class StudyMethod:
     description: dict[str, Any]
     ignore: tuple[str, ...] = ()
     variants: Variants = field(default_factory=Variants)
+    own: UserFunction | None = None  # if it runs any code of the user's
 
     @property
     def one_set(self) -> bool:
@@ -103,6 +112,7 @@ class StudyEstimator:
     description: dict[str, Any]
     ignore: tuple[str, ...] = ()
     variants: Variants = field(default_factory=Variants)
+    own: UserFunction | None = None  # if it runs any code of the user's
 
     @property
     def warnings(self) -> list[str]:
@@ -149,11 +159,11 @@ def make_method(
     with at(place):
         if check_label(label) == NO_SELECTION:
             raise CovselError("'none' stands for the full set X, and is always there. Remove it.")
-        selector, shared, variants = None, dict[str, Any](), Variants()
+        selector, own, shared, variants = None, None, dict[str, Any](), Variants()
         description: dict[str, Any] = {"use": ORACLE, "settings": {}}
         if (table.use or label) != ORACLE:
             selector, shared, variants = _configure("selector", label, table, loader, place, points)
-            description, one_set = variants.describe(selector), shared.get("one_set")
+            (description, own), one_set = variants.describe(selector), shared.get("one_set")
             if one_set is not None and (selector.built_in or not isinstance(one_set, bool)):
                 raise LocatedError(
                     f"{place}.one_set", "It is true or false, and only for a function of your own."
@@ -166,7 +176,7 @@ def make_method(
             raise CovselError("The oracle has no settings.")
     description |= {"force": sorted(table.force)} if table.force else {}
     description |= {"ignore": list(ignore)} if (ignore := _ignored(shared, place)) else {}
-    return StudyMethod(selector, tuple(table.force), table.when, description, ignore, variants)
+    return StudyMethod(selector, tuple(table.force), table.when, description, ignore, variants, own)
 
 
 def make_estimators(
@@ -194,8 +204,8 @@ def make_estimators(
             raise LocatedError(f"{place}.{key}", f"'{name:.60}' is unknown. {suggest(name, known)}")
     with at(place):
         check_effect(estimator, table.estimand, scale)
+        description, own = variants.describe(estimator)
     # A store that was written before there were scales has none in its description.
-    description = variants.describe(estimator)
     description |= {} if scale == DEFAULT_SCALE else {"scale": scale}
     description |= {"ignore": list(ignore)} if (ignore := _ignored(shared, place)) else {}
     if table.contrast is None:
@@ -215,6 +225,7 @@ def make_estimators(
             description | {"estimand": table.estimand, "contrast": f"{first}-{second}"},
             ignore,
             variants,
+            own,
         )
         for name, (first, second) in contrasts.items()
     }
@@ -242,7 +253,7 @@ def _configure(
             f'use = "{known[0]}" or use = "my_file.py:my_function".'
         )
     settings, keys = dict(table.model_extra or {}), _SHARED_KEYS[role]
-    shared = {key: settings.pop(key, None) for key in keys if not _takes(use, key)}
+    shared = {key: settings.pop(key, None) for key in keys if not takes_setting(use, key)}
     shared = {key: value for key, value in shared.items() if value is not None}
     factors, bound, methods = factors_in(settings, points), {}, {}
 
@@ -298,16 +309,3 @@ def _check_features(method: Method, ignore: tuple[str, ...], scenario: Scenario)
             f'"{x}"' for x in names if x in ignore or x not in method.record.honours
         )
         raise CovselError(f"{error} To run it regardless, give it ignore = [{lacking}].") from None
-
-
-def _takes(use: Any, key: str) -> bool:
-    """Whether a user's function would accept a setting of this name."""
-    if not callable(use):
-        return False
-    if hasattr(use, "_named_arguments"):  # an R function
-        return key in use._named_arguments
-    try:
-        parameters = list(inspect.signature(use).parameters.values())[1:]
-    except ValueError:  # a compiled function need not have a signature
-        return True
-    return any(p.name == key or p.kind == p.VAR_KEYWORD for p in parameters)

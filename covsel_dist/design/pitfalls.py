@@ -1,12 +1,11 @@
 """Warnings of a study that is legal, but has parts that do nothing or that spoil its comparison."""
 
-import inspect
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from covsel_dist._errors import listing, suggest
-from covsel_dist._methods import Method
+from covsel_dist._methods import Method, signature
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.contents import Study
 from covsel_dist.design.grid import Factors, factor_named, factors_in, matches
@@ -100,7 +99,7 @@ def _factors_not_passed(
                     f"table itself. {suggest(name, sorted(names))}"
                 )
         try:
-            arguments = list(inspect.signature(method.function).parameters)[1:]
+            arguments = list(signature(method.function).parameters)[1:]
         except ValueError:  # a compiled function need not have a signature
             continue
         # A design's alpha is seldom meant for a built-in method's alpha.

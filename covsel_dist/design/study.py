@@ -19,7 +19,7 @@ from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.methods import StudyEstimator, make_estimators, make_method
 from covsel_dist.design.pitfalls import pitfalls_in_study, varying_effects
 from covsel_dist.design.study_file import StudyFile, read_study, study_name
-from covsel_dist.design.user_code.loading import Loader
+from covsel_dist.plugins.loading import Loader
 from covsel_dist.selection.algorithms import set_labels
 
 MOST_CELLS = 2_000_000_000

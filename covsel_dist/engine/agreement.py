@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, first_lines
+from covsel_dist._errors import CovselError, first_lines, listing
 from covsel_dist.design.document import Design
 from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study_file import StudyFile
-from covsel_dist.engine.comparison import code_edits, differences, has_old_digests
+from covsel_dist.engine.comparison import differences, differing_answers
 from covsel_dist.engine.registration import command
-from covsel_dist.engine.versions import add_versions
+from covsel_dist.engine.versions import add_versions, conflicts
+from covsel_dist.plugins import edits
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 from covsel_dist.store.manifest import Manifest, ScenarioRecord
 from covsel_dist.store.storage import Storage
@@ -35,6 +36,7 @@ class Agreement:
         self._formats: dict[str, int] = {}  # of each scenario's record
         self._texts: dict[str, dict[str, str]] = {}
         self._largest = -1
+        self.doubts: dict[str, str] = {}  # a warning for each function that may differ
         if stored:
             self.add(target, copy.deepcopy(stored))
 
@@ -53,6 +55,8 @@ class Agreement:
             )
         if merged.scenarios and merged.scenarios.keys().isdisjoint(manifest.scenarios):
             self._refuse(self._first, store, "the study", _other_tables(merged, manifest))
+        for versions in manifest.versions:
+            add_versions(merged.versions, versions)
         for label, record in manifest.scenarios.items():
             self._add_scenario(merged, store, label, record, manifest.format)
         for kind in ("method", "estimator"):
@@ -61,8 +65,6 @@ class Agreement:
         for axis, labels in manifest.labels.items():
             merged.add_labels(axis, labels)
         merged.replicates = max(merged.replicates, manifest.replicates)
-        for versions in manifest.versions:
-            add_versions(merged.versions, versions)
         self._add_texts(merged, store, manifest)
 
     def manifest(self) -> Manifest:
@@ -90,13 +92,16 @@ class Agreement:
             self._givers["scenario", label], self._formats[label] = store, format
             return
         known, giver = merged.scenarios[label], self._givers["scenario", label]
-        self._refuse(giver, store, f"scenario {label}", _scenario_changes(known, record))
+        what, code = f"scenario {label}", known.code or record.code
+        if known.code and record.code:
+            code = self._both_codes(giver, store, what, known.code, record.code)
+        self._refuse(giver, store, what, _scenario_changes(known, record))
         if (known.subtle or record.subtle) and 1 in (format, self._formats[label]):
             raise _outdated(store if format == 1 else giver, f"its verdicts on the sets of {label}")
         if (record.table_count, format) > (known.table_count, self._formats[label]):
             known, record = record, known
             self._givers["scenario", label], self._formats[label] = store, format
-        merged.scenarios[label] = _both_records(known, record)
+        merged.scenarios[label] = replace(_both_records(known, record), code=code)
 
     def _add_method(
         self, merged: dict[str, Any], store: Storage, kind: str, label: str, new: dict[str, Any]
@@ -104,14 +109,41 @@ class Agreement:
         known, giver = merged.setdefault(label, new), self._givers.setdefault((kind, label), store)
         if known == new:
             return
-        if has_old_digests(known) or has_old_digests(new):
-            raise _outdated(giver if has_old_digests(known) else store, f"its record of {label}")
-        lines = differences(known, new) or code_edits(known.get("code", {}), new.get("code", {}))
-        self._refuse(giver, store, f"{kind} {label}", lines)
-        if "code" in new:
-            if new["code"].keys() - known["code"].keys():  # the files that it was seen to run
-                self._givers[kind, label] = store
-            merged[label] = known | {"code": new["code"] | known["code"]}
+        self._refuse(giver, store, f"{kind} {label}", differences(known, new))
+        if "code" in known and "code" in new:
+            code = self._both_codes(giver, store, f"{kind} {label}", known["code"], new["code"])
+            merged[label] = known | {"code": code}
+
+    def _both_codes(self, giver: Storage, store: Storage, what: str, known: Any, given: Any) -> Any:
+        """One record for a user's function, if the two stores can be taken to have the same."""
+        assert self._merged
+        first, second = edits.read_record(known), edits.read_record(given)
+        self._refuse(giver, store, what, edits.edits(first, second))
+        changes, versions = edits.other_changes(first, second), self._merged.versions
+        if answers := differing_answers(first["answers"], second["answers"]):
+            changes += [f"{x} is new" for x in second["other"] if x not in first["other"]]
+            changes += conflicts(versions[0], versions[-1]) if versions else []
+            if changes:
+                self._refuse(
+                    giver, store, what, [f"it gives other results: {answers[0]}", *changes]
+                )
+            # Parts may well run on different processors, and some methods magnify rounding.
+            self.doubts[what] = (
+                f"The {what} gives other results in {store} than in {giver}: {answers[0]}. No edit "
+                "shows, so its data or the kind of processor may differ. If that is more than "
+                "rounding would do, run one of them again."
+            )
+        elif changes:
+            is_compared = first["answers"].keys() & second["answers"].keys()
+            self.doubts.setdefault(
+                what,
+                f"For the {what}, from {giver} to {store}, {listing(changes, 4)}. "
+                + ("A few results that both computed agree. " if is_compared else "")
+                + "If the change can matter, run one of them again.",
+            )
+        if edits.is_old(first) or edits.is_old(second):
+            return known if edits.is_old(second) else given
+        return first | {part: second[part] | first[part] for part in ("read", "answers")}
 
     def _add_texts(self, merged: Manifest, store: Storage, manifest: Manifest) -> None:
         """The text that asked for the most stands for the study, and the rest are earlier ones."""
@@ -164,9 +196,7 @@ def _other_tables(first: Manifest, second: Manifest) -> list[str]:
 
 
 def _scenario_changes(first: ScenarioRecord, second: ScenarioRecord) -> list[str]:
-    if first.code and second.code and (lines := code_edits(first.code, second.code)):
-        return lines
-    lines = []
+    lines: list[str] = []
     for key in {**first.design, **second.design}:
         old, new = first.design.get(key, "not set"), second.design.get(key, "not set")
         if old == new:
@@ -176,7 +206,7 @@ def _scenario_changes(first: ScenarioRecord, second: ScenarioRecord) -> list[str
         elif key == "generator":
             lines.append(
                 "the generator's code has changed, or the store was begun under another version "
-                "of Python, which gives a generator other random numbers"
+                "of Python, which gives a generator other random numbers unless it names its stream"
             )
         else:
             lines.append(f"{key} was {old:.200}, and is now {new:.200}")
@@ -210,7 +240,6 @@ def _both_records(main: ScenarioRecord, other: ScenarioRecord) -> ScenarioRecord
         effects=main.effects | other.effects | main.effects,
         selections=_larger(main.selections, other.selections),
         estimates=_larger(main.estimates, other.estimates),
-        code=main.code | other.code | main.code,
         method_sets=method_sets,
     )
 

@@ -12,16 +12,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from covsel_dist._errors import CovselError
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.engine import registration, supervisor
-from covsel_dist.engine.job import Job, Owner, make_job
-from covsel_dist.engine.own_methods import Isolator
+from covsel_dist.engine.job import Job, make_job
+from covsel_dist.engine.own_functions import (
+    Owner,
+    check_generators,
+    functions_of,
+    unrepeatable_warning,
+)
 from covsel_dist.engine.plan import batch_seconds
-from covsel_dist.engine.preflight import preflight
-from covsel_dist.engine.repeating import warning_about
 from covsel_dist.engine.task import Reply, Task, unpack
 from covsel_dist.estimation.scales import DEFAULT_SCALE
+from covsel_dist.performance.measures import measure_named
 from covsel_dist.store.arrays import choose_chunks
 from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block
@@ -83,11 +88,11 @@ def check(
 
     added = {"methods": methods, "estimators": estimators, "generator": generator}
     loaded = load_study(study, scenarios, replicates=replicates, **added)
-    warnings, isolator = preflight(loaded)
+    warnings = preflight(loaded)
     manifest = Manifest(loaded.document.seed)
     counts = {label: loaded.most_replicates(s) for label, s in loaded.scenarios.items()}
     registration.enter(loaded, manifest, counts)
-    pace = _time(loaded, manifest, isolator, warnings) if timing else {}
+    pace = _time(loaded, manifest, warnings) if timing else {}
     typical = np.mean([*pace.values()] or math.nan)
     rows = {
         label: _describe(loaded, loaded.scenarios[label], count)
@@ -106,6 +111,17 @@ def check(
     return table
 
 
+def preflight(study: Study) -> list[str]:
+    """What `run` too finds out before any work. Refuses a study, or returns its warnings."""
+    try:
+        if stop := study.document.stop:
+            measure_named(stop.measure)
+    except CovselError as error:
+        raise CovselError(f"{study.file.name}: stop.measure: {error}") from None
+    doubts = dict.fromkeys(x for own in functions_of(study).values() for x in own.doubts())
+    return [*study.warnings, *doubts, *check_generators(study)]
+
+
 def _describe(study: Study, scenario: Scenario, count: int) -> dict[str, Any]:
     row: dict[str, Any] = {
         "n": scenario.n,
@@ -122,9 +138,7 @@ def _describe(study: Study, scenario: Scenario, count: int) -> dict[str, Any]:
     return row | {"poor_overlap": scenario.overlap.poor} | scenario.target_sets.targets
 
 
-def _time(
-    study: Study, manifest: Manifest, isolator: Isolator, warnings: list[str]
-) -> dict[str, float]:
+def _time(study: Study, manifest: Manifest, warnings: list[str]) -> dict[str, float]:
     """Seconds a replicate, for as many scenarios as there is time for."""
     run, pace, failures, spent = uuid.uuid4().hex, {}, Failures(), 0.0
     limit = min(study.document.time_limit or math.inf, _TRIAL_SECONDS)
@@ -132,13 +146,13 @@ def _time(
     try:
         for label in np.random.default_rng(0).permutation(list(study.scenarios)).tolist():
             started = time.monotonic()
-            job = make_job(study, study.scenarios[label], manifest, isolator)
+            job = make_job(study, study.scenarios[label], manifest)
             reply = _trial(run, job, manifest, limit, repeated)
             block = reply.block
             finished = len(block.replicates) - block.having(PENDING).sum()
             pace[label] = reply.seconds / max(1, finished)
             failures.add(block, manifest)
-            warnings += [warning_about(job, owner) for owner in reply.unrepeatable]
+            warnings += [unrepeatable_warning(x, job.own_functions[x]) for x in reply.unrepeatable]
             if not finished or block.having(FAILED).any():
                 warnings.append(f"A trial of {label} did not finish, so its time is too low.")
             # The first trial may have compiled, which is not held against the others.

@@ -46,15 +46,15 @@ def serve(marker_path: str) -> None:
     gc.disable()  # until the imports are done, which make many objects and little garbage
     watch = _Watch(marker)
     with suppress(Empty, BrokenPipeError):
-        from covsel_dist.design.user_code.randomness import own_globals
-        from covsel_dist.design.user_code.setting_up import imports_set_aside
         from covsel_dist.numerics.jit import import_numba, on_compiling
+        from covsel_dist.plugins.randomness import own_globals
+        from covsel_dist.plugins.setting_up import stop_clock_with
 
         own_globals()
+        stop_clock_with(watch.paused)
         import_module("covsel_dist.engine.repeating")  # with all that a replicate needs
         import_numba()
-        announce = functools.partial(send, replies, COMPILING.encode())
-        with imports_set_aside(watch.paused), on_compiling(announce):
+        with on_compiling(functools.partial(send, replies, COMPILING.encode())):
             while request := requests.get(timeout=_IDLE_SECONDS):
                 send(replies, pickle.dumps(_answer(pickle.loads(request), watch)))
     _end()
@@ -78,13 +78,12 @@ def _end() -> None:
 
 
 def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
-    from covsel_dist.design.user_code.fingerprint import file_digest
-    from covsel_dist.design.user_code.loading import explain
-    from covsel_dist.design.user_code.r.process import r_versions
     from covsel_dist.engine.repeating import unrepeatable
     from covsel_dist.engine.replicate import Replicate
     from covsel_dist.engine.task import Reply
     from covsel_dist.engine.versions import imported_since, versions
+    from covsel_dist.plugins.errors import explain
+    from covsel_dist.plugins.setting_up import r_versions
     from covsel_dist.store.block import Block
 
     if task.folder not in sys.path:  # for a function that imports its neighbours when it is called
@@ -94,6 +93,8 @@ def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
         job = _load(task.job)
     except Exception as error:
         return f"A worker cannot load the study's functions. {explain(error)}"
+    if job.own_functions or task.time_limit:
+        _follow_events(watch)
     if not gc.isenabled():
         gc.freeze()
         gc.enable()
@@ -119,12 +120,24 @@ def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
     if len(ends) > 1:  # the first may have paid for cold caches, which say nothing about the pace
         seconds = min(seconds, (seconds - ends[0]) * len(ends) / (len(ends) - 1))
     sys.stdout.flush()
-    files = {
-        owner: {file: file_digest(file) for file in function.files_run}
-        for owner, function in job.own_functions.items()
-    }
+    files = {owner: function.files.found() for owner, function in job.own_functions.items()}
     software = versions() | (imported_since(ours) | r_versions if job.own_functions else {})
     return Reply(block, seconds, software, differing, files)
+
+
+@functools.cache
+def _follow_events(watch: "_Watch") -> None:
+    """From now on, note the files that users' functions read, and allow time for each import."""
+    from covsel_dist.plugins.python.inspection import is_installed
+    from covsel_dist.plugins.reading import audit
+
+    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+        if event in ("exec", "open"):
+            if event == "exec" and is_installed(getattr(arguments[0], "co_filename", "")):
+                watch.restart_cell()
+            audit(event, arguments)
+
+    sys.addaudithook(hook)
 
 
 @functools.cache
@@ -137,11 +150,8 @@ def _own_modules() -> set[str]:
 def _load(job: bytes) -> Any:
     from threadpoolctl import threadpool_limits
 
-    from covsel_dist.design.user_code.function import watch_files
-
     loaded = pickle.loads(job)
     for function in loaded.own_functions.values():
-        watch_files()
         function.prepare()
     threadpool_limits(1)
     return loaded
@@ -181,6 +191,11 @@ class _Watch:
         self._marker.set(cell, now)
         return True
 
+    def restart_cell(self) -> None:
+        cell, since = self._marker.get()
+        if math.isfinite(since):
+            self._marker.set(cell, time.monotonic())
+
     def failed(self, cell: Any, error: BaseException) -> None:
         self._cells += 1
 
@@ -193,7 +208,7 @@ class _Watch:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Importing and compiling happen once, and count towards no limit, stored time or pace."""
+        """Starting R and compiling happen once, and count towards no limit, stored time or pace."""
         self._pause()
         try:
             yield

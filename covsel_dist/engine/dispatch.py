@@ -5,7 +5,7 @@ import pickle
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -15,14 +15,15 @@ import dask
 from distributed import Future, KilledWorker
 
 from covsel_dist._advice import option
-from covsel_dist._errors import CovselError
-from covsel_dist.design.user_code.loading import explain
+from covsel_dist._errors import CovselError, listing
 from covsel_dist.engine.clusters import Workers
 from covsel_dist.engine.comparison import note_files
-from covsel_dist.engine.job import Job, Owner
+from covsel_dist.engine.job import Job
+from covsel_dist.engine.own_functions import Owner
 from covsel_dist.engine.plan import Batch, Plan, batch_seconds
 from covsel_dist.engine.task import Reply, Task, unpack
-from covsel_dist.engine.versions import add_versions, build
+from covsel_dist.engine.versions import add_versions, build, conflicts, is_known
+from covsel_dist.plugins.errors import explain
 from covsel_dist.store.writer import Writer
 
 _FLUSH_SECONDS = 2.0
@@ -31,7 +32,14 @@ _MOST_DEATHS = 5  # of a task, each after Dask's own retries
 
 
 class Dispatcher:
-    def __init__(self, workers: Workers, writer: Writer, time_limit: float | None) -> None:
+    def __init__(
+        self,
+        workers: Workers,
+        writer: Writer,
+        time_limit: float | None,
+        warn: Callable[[str], None],
+    ) -> None:
+        self._warn = functools.cache(warn)  # once for each message
         self._workers, self._writer, self._time_limit = workers, writer, time_limit
         self._repeated: set[Owner] = set()
         self._run = uuid.uuid4().hex
@@ -62,6 +70,23 @@ class Dispatcher:
         finally:
             self._writer.flush()
 
+    def compute(self, tasks: Sequence[Task]) -> list[Reply]:
+        """The replies to tasks whose results are not to be stored."""
+        futures, replies = list(map(self._send, tasks)), []
+        for task, future in zip(tasks, futures, strict=True):
+            deaths = 0
+            while future.status != "finished" and deaths <= _MOST_DEATHS:
+                self._workers.slots()  # raises if none is going to come
+                time.sleep(0.01)
+                if future.done() and future.status != "finished":
+                    deaths += 1
+                    future = self._send(task) if deaths <= _MOST_DEATHS else future
+            try:
+                replies.append(future.result(timeout=60))
+            except Exception as error:
+                raise CovselError(f"A task failed on its worker. {explain(error)}") from error
+        return list(map(unpack, replies))
+
     def close(self) -> None:
         """End this run's tasks and processes. The cluster may be someone else's, and live on."""
         client, run = self._workers.client, self._run
@@ -78,15 +103,17 @@ class Dispatcher:
 
     def _submit(self, batch: Batch, job: Job, job_bytes: bytes, seconds: float) -> None:
         block = self._writer.take(*batch)
-        request = pickle.dumps(
-            Task.of(job, job_bytes, block, seconds, self._time_limit, self._repeated)
-        )
-        self._sent += 1
-        task = self._task(self._run, request, dask_key_name=f"covsel-{self._run}-{self._sent}")
-        with self._workers.reachable():
-            future = self._workers.client.compute(task, priority=-self._sent, optimize_graph=False)
+        task = Task.of(job, job_bytes, block, seconds, self._time_limit, self._repeated)
+        future = self._send(task)
         self._flying[future] = batch
         future.add_done_callback(self._landed.put)
+
+    def _send(self, task: Task) -> Future:
+        self._sent += 1
+        name = f"covsel-{self._run}-{self._sent}"
+        delayed = self._task(self._run, pickle.dumps(task), dask_key_name=name)
+        with self._workers.reachable():
+            return self._workers.client.compute(delayed, priority=-self._sent, optimize_graph=False)
 
     def _land(self, future: Future, plan: Plan) -> Reply | None:
         scenario, replicates = self._flying.pop(future)
@@ -115,9 +142,21 @@ class Dispatcher:
     def _note_origins(self, reply: Reply, folder: str) -> None:
         """The manifest says what computed a result before the result is stored."""
         manifest = self._writer.manifest
+        if manifest.versions and not is_known(manifest.versions, reply.versions):
+            self._warn(
+                "The stored results came from other versions of covsel-dist or its libraries: "
+                f"{listing(conflicts(manifest.versions[-1], reply.versions), 4)}. New ones may "
+                "differ from what those would have given."
+            )
         changed = add_versions(manifest.versions, reply.versions)
         for owner, files in reply.files.items():
-            changed |= note_files(manifest, owner, files, folder)
+            is_new, edited = note_files(manifest, owner, files, folder)
+            changed |= is_new
+            for name in edited:
+                self._warn(
+                    f"{owner[1]} reads {name}, which has changed during the run. If that matters "
+                    f"to its results, compute them again with {option('redo', [owner[1]])}."
+                )
         if changed:
             self._writer.commit(manifest)
 

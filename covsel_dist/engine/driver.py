@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 from covsel_dist._advice import option
 from covsel_dist._errors import CovselError
 from covsel_dist._methods import Method
 from covsel_dist.analysis.compiling import first_use
-from covsel_dist.design.study import StudyLike, build_study, check_effects, load_study
+from covsel_dist.design.study import StudyLike, build_study, check_effects
 from covsel_dist.engine import integrals
-from covsel_dist.engine.comparison import Comparison, reusable
-from covsel_dist.engine.preflight import preflight
+from covsel_dist.engine.check import preflight
+from covsel_dist.engine.comparison import Comparison
 from covsel_dist.engine.progress import Display
 from covsel_dist.engine.redo import Redo, labels_to_redo
 from covsel_dist.engine.rounds import Rounds
@@ -30,9 +29,8 @@ class Driver:
     def __init__(
         self, study: StudyLike, share: Part | None, redo: Iterable[str], **given: Any
     ) -> None:
-        given |= {key: reusable(given.get(key)) for key in ("methods", "estimators")}
         self._study = loaded = build_study(study, **given)
-        self._load_again, self._share = partial(load_study, study, **given), share
+        self._share = share
         if share and loaded.document.stop:
             raise CovselError(
                 f"{loaded.file.name} has a stopping rule, which must see all of a scenario's "
@@ -59,19 +57,20 @@ class Driver:
         integrals.recall(study, storage)
         with use_threads(venue.local_cores):
             check_effects(study)
-        warnings, isolator = preflight(study)
+        warnings = preflight(study)
         display = stack.enter_context(Display(progress))
         stack.enter_context(first_use(self._methods(), venue.local_cores, display.note))
         writer = stack.enter_context(open_writer(storage, display.warn))
         manifest = writer.stored or Manifest(study.document.seed, part=self._share)
         refuse_other_part(storage, manifest.part, self._share)
         redo = Redo(study, manifest, self._redone)
-        comparison = Comparison(study, self._load_again, manifest, redo.replaced)
+        comparison = Comparison(study, manifest, redo.replaced)
+        rounds = Rounds(comparison, manifest, writer, venue, display, stack)
+        rounds.compare_results(is_redoing=bool(self._redone))
         if edited := {label for _, label in comparison.changes} & self._redone:
             redo.replace_edited(edited, storage, *self._limited)
-            comparison = Comparison(study, self._load_again, manifest, redo.replaced)
+            comparison.leave_out(redo.replaced)
         comparison.refuse_changes(storage)
-        for warning in [*warnings, *comparison.doubts(isolator), *redo.warnings()]:
+        for warning in [*warnings, *comparison.accept(), *redo.warnings()]:
             display.warn(warning)
-        rounds = Rounds(comparison.study, isolator, manifest, writer, venue, display, stack)
         rounds.complete(redo, retry_failed)

@@ -11,17 +11,14 @@ import numpy as np
 from covsel_dist._covariates import Array
 from covsel_dist._methods import Method
 from covsel_dist.design.scenario import Scenario
-from covsel_dist.design.user_code.function import UserFunction
-from covsel_dist.engine.generator_trial import generator_of
-from covsel_dist.engine.own_methods import Isolator, OwnMethod
+from covsel_dist.engine.own_functions import Owner, OwnMethod, for_worker, generator_of
+from covsel_dist.plugins.function import UserFunction
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.schema import FAILED, PENDING
 
 if TYPE_CHECKING:  # a worker has no use for it, or for the libraries that it brings
     from covsel_dist.design.study import Study
-
-Owner = tuple[str, str]  # "method", "estimator" or "scenario", and its label
 
 
 class Selecting(NamedTuple):
@@ -98,14 +95,15 @@ class Job:
         return {"selection_status": list(self.methods), "status": tuple(estimates.T)}
 
 
-def make_job(study: "Study", scenario: Scenario, manifest: Manifest, isolated: Isolator) -> Job:
+def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
     """For a scenario that has been entered in the manifest."""
     method, sets, estimator = (manifest.labels[a].index for a in ("method", "set", "estimator"))
     cells, methods, estimators = study.cells(scenario), {}, {}
     for label in study.methods_for(scenario):
         method_given = study.methods[label]
         methods[method(label)] = Selecting(
-            method_given.selector and isolated(method_given.selector_for(scenario), scenario),
+            method_given.selector
+            and for_worker(method_given.selector_for(scenario), method_given.own, scenario),
             method_given.forced(scenario),
             manifest.scenarios[scenario.id].sets_of(label),
             method_given.ignore,
@@ -113,7 +111,7 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest, isolated: I
     for label in dict.fromkeys(cell[2] for cell in cells):
         given = study.estimators[label]
         estimators[estimator(label)] = Estimating(
-            isolated(given.estimator_for(scenario), scenario),
+            for_worker(given.estimator_for(scenario), given.own, scenario),
             given.estimand,
             given.contrast,
             given.scale,

@@ -12,7 +12,7 @@ from os import PathLike
 from typing import TYPE_CHECKING
 
 from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist._errors import CovselError, counted, first_lines, listing
 from covsel_dist.engine.agreement import Agreement
 from covsel_dist.engine.progress import Display
 from covsel_dist.store.arrays import ResultArrays, choose_chunks
@@ -95,6 +95,8 @@ def merge_stores(
         )
         kept = [Source(ResultArrays(target, stored), stored)] if stored else []
         _check(kept, sources, merged, display)
+        for doubt in first_lines(list(agreement.doubts.values())):
+            display.warn(doubt)
         with open_writer(target, display.warn) as writer:
             if writer.stored != stored:
                 raise CovselError(

@@ -10,7 +10,7 @@ from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Study
 from covsel_dist.design.study_file import bundled_studies
 from covsel_dist.engine import integrals
-from covsel_dist.engine.generator_trial import generator_of
+from covsel_dist.engine.own_functions import generator_of, trial_tables
 from covsel_dist.engine.stored_sets import verdict
 from covsel_dist.selection.algorithms import set_labels
 from covsel_dist.store.manifest import Manifest, ScenarioRecord
@@ -99,7 +99,7 @@ def _record(scenario: Scenario) -> ScenarioRecord:
         full_set_unconfounded=verdict(scenario, "X", source.names),
         shares=[float(share) for share in shares],
         poor_overlap=None if math.isnan(poor) else poor,
-        code=generator.digests if generator else {},
+        code=generator.record | {"answers": trial_tables(scenario)} if generator else {},
         mechanism=scenario.mechanism,
         subtle=target_sets.subtle,
         table_count=source.table_count or 0,

@@ -1,32 +1,128 @@
-"""Computing a replicate twice, to find a user's method that does not repeat.
+"""Computing cells again, to see whether a user's function gives the answer that it gave.
 
-Fresh copies and seeds deal with all that we can reach. This finds the rest: the clock, files, and
-the state or the random generators of an installed library.
+Fresh state and seeds deal with all that we can reach. This finds the rest: the clock, files,
+libraries, and edits that no digest shows.
 """
 
-from collections.abc import Collection
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from covsel_dist._errors import listing
 from covsel_dist.design.sources.source import Data
-from covsel_dist.engine.job import Job, Owner
+from covsel_dist.engine.accidents import ANY_ACCIDENT
+from covsel_dist.engine.job import Job
+from covsel_dist.engine.own_functions import Owner
 from covsel_dist.engine.replicate import Observer, Replicate
+from covsel_dist.engine.stored_sets import read_set
+from covsel_dist.engine.task import Reply, Task
 from covsel_dist.store.block import Block
-from covsel_dist.store.schema import DONE, PENDING
+from covsel_dist.store.schema import DONE, FAILED, NOT_APPLICABLE, PENDING
 
+Compute = Callable[[Sequence[Task]], list[Reply]]
+Place = tuple[int, ...]  # a selection's method, or an estimate's method, set and estimator
+Spot = tuple[Place, int]  # a cell: its place and its replicate
+NUMBERS = ("estimate", "se", "lower", "upper")
 _MOST_SECONDS = 30  # a slower cell is not worth computing twice
-_ROUNDING = 1e-9  # a library's threads may sum in another order
-_NUMBERS = ("estimate", "se", "lower", "upper")
+_ROUNDING = 1e-8  # processors, and a library's threads, sum in different orders
+_NO_VERDICT = re.compile(f"passed the time limit|ModuleNotFoundError|{ANY_ACCIDENT.pattern}")
 
 
-def differing_numbers(first: Block, second: Block, where: tuple[int, ...]) -> list[str]:
-    """Which of one estimate's numbers differ by more than rounding."""
-    return [
-        name
-        for name in _NUMBERS
-        if (first.has(name) or second.has(name))
-        and not np.isclose(first[name][where], second[name][where], _ROUNDING, 0, equal_nan=True)
-    ]
+def places_of(job: Job, owner: Owner) -> list[Place]:
+    """Those of a function's cells. A generator's are all the estimates, or else the selections."""
+    selections: list[Place] = [(m,) for m in job.methods]
+    if owner[0] == "scenario":
+        return [*job.estimates] or selections
+    places: Sequence[Place] = selections if owner[0] == "method" else job.estimates
+    return [place for place in places if labels_of(job, place)[-1] == owner[1]]
+
+
+def labels_of(job: Job, place: Place) -> list[str]:
+    return [job.labels[x][k] for x, k in zip(("method", "set", "estimator"), place, strict=False)]
+
+
+def finished(block: Block, place: Place) -> list[Spot]:
+    return [(place, r) for r in block.replicates[_row(block, "status", place) == DONE].tolist()]
+
+
+def value(block: Block, name: str, spot: Spot) -> Any:
+    """A cell's status, error, seconds or number."""
+    return _row(block, name, spot[0])[block.replicates.searchsorted(spot[1])]
+
+
+def reopened(block: Block, spots: Collection[Spot]) -> Block:
+    """The replicates of these cells, in which they alone are pending."""
+    block = block.take(np.unique([replicate for _, replicate in spots]))
+    for name in ("selection_status", "status"):
+        block[name][block[name] == PENDING] = NOT_APPLICABLE
+    for place, replicate in spots:
+        column = block.replicates.searchsorted(replicate)
+        _row(block, "status", place)[column] = PENDING
+        for name in filter(block.has, NUMBERS if place[1:] else ()):
+            _row(block, name, place)[column] = np.nan
+    return block
+
+
+def task_for(job: Job, block: Block, spots: Collection[Spot], time_limit: float | None) -> Task:
+    """One that computes just these cells, once each."""
+    repeated = set(job.own_functions)
+    return Task.of(job, job.to_bytes(), reopened(block, spots), math.inf, time_limit, repeated)
+
+
+def result(job: Job, block: Block, spot: Spot) -> dict[str, Any]:
+    """A finished cell's numbers or sets by name, without those that it lacks."""
+    if spot[0][1:]:
+        numbers = {x: float(value(block, x, spot)) for x in NUMBERS if block.has(x)}
+        return {name: number for name, number in numbers.items() if not math.isnan(number)}
+    flags = block["selected"][spot[0][0], :, :, block.replicates.searchsorted(spot[1])]
+    sets = zip(job.labels["set"], flags, strict=True)
+    return {x: f"{{{listing(read_set(job, row), len(row))}}}" for x, row in sets if row.max() >= 0}
+
+
+def difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """The first between two results beyond rounding, or "". What only the new one has is none."""
+    # A number near 0 is a difference of larger ones, and carries their rounding.
+    sizes = [abs(x) for x in old.values() if isinstance(x, float) and math.isfinite(x)]
+    rounding = _ROUNDING * max(sizes, default=0)
+    for name, was in old.items():
+        if isinstance(was, str):
+            if was != new.get(name, was):
+                return f"{name} was {was:.200}, and is now {new[name]:.200}"
+        elif not math.isclose(was, now := new.get(name, math.nan), rel_tol=0, abs_tol=rounding):
+            return f"{name} was {was:.10g}, and is now {now:.10g}"
+    return ""
+
+
+def cell_difference(
+    job: Job,
+    old: Block,
+    new: Block,
+    spot: Spot,
+    names: Collection[str] = NUMBERS,
+    may_gain: bool = False,
+) -> str | None:
+    """How a cell differs between two blocks: "" if it does not, and None if that is not known.
+
+    `names` are the numbers that count. With `may_gain`, those that only the new block has do not.
+    """
+    if spot[1] not in old.replicates or value(old, "status", spot) != DONE:
+        return None
+    if value(new, "status", spot) == FAILED:
+        error = value(new, "error", spot)
+        return None if _NO_VERDICT.search(error) else f"it now fails with {error.rstrip('.')}"
+    if value(new, "status", spot) != DONE:
+        return None
+    first, second = result(job, old, spot), result(job, new, spot)
+    if not spot[0][1:]:
+        return difference(first, second)
+    gained = [f"{name} is new" for name in second if name in names and name not in first]
+    return difference({x: first[x] for x in first if x in names}, second) or listing(
+        gained * (not may_gain)
+    )
 
 
 def unrepeatable(
@@ -35,47 +131,52 @@ def unrepeatable(
     after: Block,
     column: int,
     data: Data,
-    owners: Collection[Owner],
+    owners: Iterable[Owner],
     observer: Observer,
 ) -> list[Owner]:
-    """Those of these methods and estimators whose new cells come out otherwise a second time."""
-
-    def worth_repeating(owner: Owner, status: str, seconds: str, where: tuple[int, ...]) -> bool:
-        is_new = before[status][where] == PENDING and after[status][where] == DONE
-        return owner in owners and is_new and after[seconds][where] < _MOST_SECONDS
-
-    def again(status: str, where: tuple[int, ...]) -> Block:
-        block = after.copy()
-        for name in ("selection_status", "status"):  # leaves the one cell to compute
-            block[name][block[name] == PENDING] = DONE
-        block[status][where] = PENDING
-        replicate = Replicate(job, block, column, observer, data=data)
-        replicate.draw()
-        replicate.analyse()
-        return block
-
-    found, tried = [], set()
-    for m in job.methods:
-        owner = "method", job.labels["method"][m]
-        if worth_repeating(owner, "selection_status", "selection_seconds", (m, column)):
-            second = again("selection_status", (m, column))
-            if not np.array_equal(after["selected"], second["selected"]):
-                found.append(owner)
-    for cell in job.estimates:
-        owner, where = ("estimator", job.labels["estimator"][cell[2]]), (*cell, column)
-        if owner not in tried and worth_repeating(owner, "status", "seconds", where):
-            tried.add(owner)
-            if differing_numbers(after, again("status", where), where):
-                found.append(owner)
+    """Those of these methods and estimators whose first new cell comes out otherwise again."""
+    found = []
+    for owner in (owner for owner in owners if owner[0] != "scenario"):
+        for spot in ((place, int(after.replicates[column])) for place in places_of(job, owner)):
+            is_new = (value(before, "status", spot), value(after, "status", spot)) == (
+                PENDING,
+                DONE,
+            )
+            if is_new and value(after, "seconds", spot) < _MOST_SECONDS:
+                # In the whole block, since the observer knows cells by their columns.
+                block = after.copy()
+                block.put(reopened(after, [spot]))
+                replicate = Replicate(job, block, column, observer, data=data)
+                replicate.draw()
+                replicate.analyse()
+                found += [owner] * bool(cell_difference(job, after, block, spot))
+                break
     return found
 
 
-def warning_about(job: Job, owner: Owner) -> str:
-    kind, label = owner
-    source = "step" if kind == "method" else "sample"
-    source += "$seed" if job.own_functions[owner].is_in_r else ".rng"
-    return (
-        f"The {kind} {label} gave two different answers for one table and seed, so its results "
-        "cannot be repeated. It may use the clock, a file, or the state or random generator of a "
-        f"library. Take any seed that it needs from {source}."
-    )
+def first_answers(
+    jobs: Mapping[Owner, Job], blocks: Mapping[str, Block], compute: Compute
+) -> dict[Owner, dict[str, Any]]:
+    """Each function's results in a blank block, as far as a second goes, if they repeat."""
+    tasks = []
+    for owner, job in jobs.items():
+        block, place = blocks[job.scenario.id], places_of(job, owner)[0]
+        needed = {place, place[:1]} if place[0] in job.methods else {place}
+        spots = [(x, replicate) for x in needed for replicate in block.replicates.tolist()]
+        tasks.append(replace(task_for(job, block, spots, _MOST_SECONDS), seconds=1, repeat=[owner]))
+    return {
+        owner: {
+            ", ".join([job.scenario.id, *labels_of(job, place), f"replicate {replicate}"]): {
+                name: x
+                for name, x in result(job, reply.block, (place, replicate)).items()
+                if x not in (math.inf, -math.inf)
+            }
+            for place, replicate in finished(reply.block, places_of(job, owner)[0])
+        }
+        for (owner, job), reply in zip(jobs.items(), compute(tasks), strict=True)
+        if not reply.unrepeatable
+    }
+
+
+def _row(block: Block, name: str, place: Place) -> Any:
+    return block[name if place[1:] else f"selection_{name}"][place]

@@ -7,7 +7,6 @@ import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,17 +20,15 @@ from covsel_dist.design.document import by_label
 from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study import Added, StudyLike, load_study
 from covsel_dist.design.study_file import StudyFile
-from covsel_dist.design.user_code.neighbours import visible
-from covsel_dist.design.user_code.setting_up import imports_set_aside
 from covsel_dist.engine import registration
-from covsel_dist.engine.comparison import Comparison, reusable
+from covsel_dist.engine.comparison import Comparison
 from covsel_dist.engine.job import Job, make_job
-from covsel_dist.engine.own_methods import Isolator
-from covsel_dist.engine.repeating import differing_numbers
+from covsel_dist.engine.repeating import difference, result
 from covsel_dist.engine.replicate import Replicate
 from covsel_dist.engine.stored_sets import read_set
 from covsel_dist.engine.versions import is_known, versions
 from covsel_dist.numerics.threads import use_threads
+from covsel_dist.plugins.python.surroundings import Surroundings
 from covsel_dist.render.files import replacing
 from covsel_dist.render.formats import as_csv
 from covsel_dist.store.arrays import ResultArrays
@@ -121,10 +118,9 @@ def replay(
         raise CovselError(
             f"{storage} holds {manifest.part}. Replicate {replicate} of {scenario} is in {owner}."
         )
-    added = {"methods": reusable(methods), "estimators": reusable(estimators)}
+    added = {"methods": methods, "estimators": estimators, "generator": generator}
     source = _stored_study(storage, manifest, scenario, generator) if study is None else study
-    load = partial(load_study, source, [scenario], seed=manifest.seed, generator=generator, **added)
-    comparison = Comparison(load(), load, manifest)
+    comparison = Comparison(load_study(source, [scenario], seed=manifest.seed, **added), manifest)
     _warn(_caveats(comparison, manifest, scenario))
     arrays = ResultArrays(storage, manifest)
     stored = arrays.read(scenario, arrays.start_of(replicate))[0]
@@ -133,7 +129,7 @@ def replay(
 
     loaded = comparison.study
     registration.enter(loaded, manifest, {scenario: replicate + 1})
-    job = _narrowed(make_job(loaded, loaded.scenarios[scenario], manifest, Isolator()), only)
+    job = _narrowed(make_job(loaded, loaded.scenarios[scenario], manifest), only)
     block = Block.blank(scenario, stored.replicates, manifest.sizes)
     audit(block, manifest)
     observer = _Reporter(manifest)
@@ -150,7 +146,7 @@ def _compute(
     job: Job, block: Block, observer: _Reporter, save_data: str | PathLike[str] | None
 ) -> pd.DataFrame | None:
     computation = Replicate(job, block, 0, observer)
-    with use_threads(1), imports_set_aside(), visible({}, [job.folder]):
+    with use_threads(1), Surroundings(last=[job.folder]).in_force():
         if not computation.draw():
             return None
         data = computation.data.to_frame()
@@ -258,8 +254,10 @@ def _disagreements(job: Job, block: Block, stored: Block) -> Iterator[str]:
                     )
     for cell in job.estimates:
         if all(_is_done(b, "status", cell) for b in (block, stored)):
-            for name in differing_numbers(block, stored, (*cell, 0))[:1]:
-                new, old = (b[name][(*cell, 0)] for b in (block, stored))
+            was, present = (result(job, b, (cell, int(b.replicates[0]))) for b in (stored, block))
+            if line := difference(was, present) or difference(present, was):
+                name = line.split()[0]
+                new, old = (numbers.get(name, np.nan) for numbers in (present, was))
                 where = _named(job.labels, cell)
                 yield f"{where}: {name} is {new:.12g}, and the store has {old:.12g}"
 

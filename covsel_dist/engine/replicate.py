@@ -1,8 +1,13 @@
 """One replicate as a pure function: draw, select, estimate. It fills only the pending cells."""
 
+import sys
 import time
-from collections.abc import Callable
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
+from itertools import takewhile
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,17 +15,22 @@ import numpy as np
 from covsel_dist._covariates import Array, Covariates, take_rows
 from covsel_dist._methods import Method
 from covsel_dist.design.sources.source import Data
-from covsel_dist.design.user_code.loading import explain
 from covsel_dist.engine.accidents import with_circumstances
-from covsel_dist.engine.caught import caught_warnings
 from covsel_dist.engine.job import Job
-from covsel_dist.engine.own_methods import for_one_selection
+from covsel_dist.engine.own_functions import for_one_selection
 from covsel_dist.engine.stored_sets import oracle_steps, read_set, write_sets
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.estimation.sample import Sample
+from covsel_dist.plugins.errors import explain, place_in_users_code
+from covsel_dist.plugins.setting_up import libraries_loaded
 from covsel_dist.selection.algorithms import Reselector, select_sets
 from covsel_dist.store.block import Block, Cell
 from covsel_dist.store.schema import DONE, FAILED, NO_SELECTION, PENDING
+
+# These are about the code or the process, and say nothing of the table. Python hides them too.
+_IGNORED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, ResourceWarning)
+_MOST_WARNINGS = 100  # a loop may warn without end
+_QUICK_SECONDS = 3.0  # of a cell, beside which loading a library would be a large share
 
 
 class Observer(Protocol):
@@ -67,10 +77,15 @@ class Replicate:
         self.stopped = self.stopped or not self._observer.begin(cell)
         if self.stopped:
             return False
-        failure = None
+        failure, loaded, start = None, libraries_loaded(), self._clock()
         with caught_warnings() as warned:
             try:
                 work(cell)
+                # Only a process's first cell loads a library, which takes time and may take random
+                # numbers. So that cell is computed again.
+                if libraries_loaded() > loaded and self._clock() - start < _QUICK_SECONDS:
+                    self._observer.begin(cell)
+                    work(cell)
             except (Exception, SystemExit) as error:
                 failure = error
         for warning in warned:
@@ -159,3 +174,33 @@ class Replicate:
         start = self._clock()
         answer = estimate_effect(estimator, sample)
         self._block.record(cell, answer, self._clock() - start)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """Those of one cell, whatever filters and warnings the process has seen before."""
+    found: list[str] = []
+    start = sys._getframe(2)  # the caller's; beyond it is whoever called `replay`
+
+    def in_cell(entry: tuple[Any, int]) -> bool:
+        return entry[0] is not start
+
+    def note(message: Any, category: type[Warning], *_: Any) -> None:
+        # Numba warns while it compiles, and a library as it is imported, which
+        # only a process's first cell would meet.
+        if issubclass(category, _IGNORED) or category.__module__.startswith("numba."):
+            return
+        frames = list(takewhile(in_cell, traceback.walk_stack(sys._getframe())))
+        is_importing = any(
+            frame.f_globals.get("__name__") == "importlib._bootstrap" for frame, _ in frames
+        )
+        if len(found) < _MOST_WARNINGS and not is_importing:
+            place = place_in_users_code(frames)
+            if (line := f"{category.__name__}: {message!s:.400}{place}") not in found:
+                found.append(line)
+
+    with warnings.catch_warnings():
+        warnings.resetwarnings()
+        warnings.simplefilter("always")
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield found

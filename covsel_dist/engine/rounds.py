@@ -1,8 +1,11 @@
 """Filling a store: in one round, or in as many as a stopping rule asks for."""
 
 import math
+import pickle
 import shlex
 import time
+import uuid
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -10,19 +13,18 @@ from typing import TYPE_CHECKING
 from covsel_dist._advice import either, option
 from covsel_dist._errors import CovselError, counted
 from covsel_dist.design.study import Study
-from covsel_dist.engine import registration
+from covsel_dist.engine import registration, supervisor
 from covsel_dist.engine.accidents import ANY_ACCIDENT, failed_by
+from covsel_dist.engine.comparison import Comparison, note_answers
 from covsel_dist.engine.job import make_job
-from covsel_dist.engine.own_methods import Isolator
+from covsel_dist.engine.own_functions import functions_of, unrepeatable_warning
 from covsel_dist.engine.plan import Plan
 from covsel_dist.engine.progress import Display, duration
 from covsel_dist.engine.redo import Redo
-from covsel_dist.engine.repeating import warning_about
 from covsel_dist.engine.stopping import current_mcse, next_round
 from covsel_dist.engine.stored_sets import revise
-from covsel_dist.engine.task import Reply
+from covsel_dist.engine.task import Reply, Task, unpack
 from covsel_dist.engine.venue import Venue
-from covsel_dist.engine.versions import is_known, versions
 from covsel_dist.store.block import Block
 from covsel_dist.store.causes import Tally
 from covsel_dist.store.manifest import Manifest
@@ -36,17 +38,32 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False)
 class Rounds:
-    study: Study
-    isolator: Isolator
+    comparison: Comparison
     manifest: Manifest
     writer: Writer
     venue: Venue
     display: Display
     stack: ExitStack  # ends the workers
     _dispatcher: "Dispatcher | None" = None
+    _is_compared: bool = False  # by computing stored cells again on the workers
     _computed: int = 0
     _failing: set[str] = field(default_factory=set)  # labels whose first failure has been shown
     _covered: dict[str, int] = field(default_factory=dict)  # replicates in earlier rounds
+
+    @property
+    def study(self) -> Study:
+        return self.comparison.study
+
+    def compare_results(self, is_redoing: bool) -> None:
+        """Before anything is written, if the store or its record of a function is to change."""
+        comparison = self.comparison
+        has_work = is_redoing or comparison.asks_for_more()
+        if has_work or comparison.is_in_doubt:
+            # No jobs are submitted for a run that is to be refused, or may have nothing to do.
+            is_refused = bool(comparison.changes) and not is_redoing
+            self._is_compared = not (is_refused or (self.venue.queue and not has_work))
+            compute = self._on_workers if self._is_compared else _here
+            comparison.recompute(self.writer.store, compute)
 
     def complete(self, redo: Redo, retry_failed: bool) -> None:
         study, store, started = self.study, self.writer.store, time.monotonic()
@@ -83,7 +100,7 @@ class Rounds:
         study, manifest, writer = self.study, self.manifest, self.writer
         registration.enter(study, manifest, wanted)
         registration.describe(study, manifest, writer.store)
-        jobs = {x: make_job(study, study.scenarios[x], manifest, self.isolator) for x in wanted}
+        jobs = {x: make_job(study, study.scenarios[x], manifest) for x in wanted}
         writer.commit(manifest)
         plan, failures, lost = Plan(jobs, wanted, manifest.share), Failures(), 0
 
@@ -121,22 +138,36 @@ class Rounds:
         self._covered = dict(wanted)
         return failures
 
-    def _compute(self, plan: Plan, failures: Failures) -> None:
-        document, display = self.study.document, self.display
+    def _connected(self, most: int) -> "Dispatcher":
+        """`most` is the number of replicates that there is to share out."""
         if self._dispatcher is None:
             # Dask takes a second to import, which a finished study need not wait for.
             from covsel_dist.engine.clusters import connect
             from covsel_dist.engine.dispatch import Dispatcher
 
-            if self.manifest.versions and not is_known(self.manifest.versions, versions()):
-                display.warn(
-                    "The stored results came from other versions of covsel-dist or its libraries. "
-                    "New ones may differ from what those would have given."
-                )
-            most = 10**9 if document.stop else plan.left.total()
-            workers = self.stack.enter_context(connect(self.venue, most, display.warn))
-            self._dispatcher = Dispatcher(workers, self.writer, document.time_limit)
+            document, warn = self.study.document, self.display.warn
+            workers = connect(self.venue, 10**9 if document.stop else most, warn)
+            self._dispatcher = Dispatcher(
+                self.stack.enter_context(workers), self.writer, document.time_limit, warn
+            )
             self.stack.callback(self._dispatcher.close)
+        return self._dispatcher
+
+    def _on_workers(self, tasks: Sequence[Task]) -> list[Reply]:
+        most = sum(map(self.study.replicates, self.study.scenarios.values()))
+        return self._connected(most).compute(tasks) if tasks else []
+
+    def _compute(self, plan: Plan, failures: Failures) -> None:
+        display, dispatcher = self.display, self._connected(plan.left.total())
+        if not self._is_compared:  # as when a run carries on after it was cut short
+            self._is_compared = True
+            self.comparison.recompute(self.writer.store, self._on_workers)
+            self.comparison.refuse_changes(self.writer.store)
+            for warning in self.comparison.accept():
+                display.warn(warning)
+        if self.manifest.part and functions_of(self.study):
+            note_answers(self.study, self.manifest, self._on_workers)
+            self.writer.commit(self.manifest)
 
         def report(reply: Reply | None, slots: int) -> None:
             if reply is not None:
@@ -144,14 +175,14 @@ class Rounds:
             done = plan.total - plan.left.total()
             display.update(done, plan.total, plan.with_failures, slots, plan.seconds_left(slots))
 
-        self._dispatcher.complete(plan, report)
+        dispatcher.complete(plan, report)
 
     def _show(self, reply: Reply, plan: Plan, failures: Failures) -> None:
         """What the user should not have to wait for the end of the run to hear."""
         block, known = reply.block, len(failures.examples)
         job = plan.jobs[block.scenario]
         for owner in reply.unrepeatable:
-            self.display.warn(warning_about(job, owner))
+            self.display.warn(unrepeatable_warning(owner, job.own_functions[owner]))
         failures.add(block, self.manifest, ~job.unfinished(block))
         for label, cause, scenario, replicate in list(failures.examples.values())[known:]:
             if label not in self._failing:
@@ -173,6 +204,15 @@ class Rounds:
                 f"{why}."
             )
         return wanted[label] > count
+
+
+def _here(tasks: Sequence[Task]) -> list[Reply]:
+    """In a child of this process."""
+    run = uuid.uuid4().hex
+    try:
+        return [unpack(supervisor.compute(run, pickle.dumps(task))) for task in tasks]
+    finally:
+        supervisor.end_run(run)
 
 
 def _listed(tally: Tally) -> list[str]:

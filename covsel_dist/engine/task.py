@@ -9,7 +9,8 @@ from covsel_dist._errors import CovselError
 from covsel_dist.store.block import Block
 
 if TYPE_CHECKING:
-    from covsel_dist.engine.job import Job, Owner
+    from covsel_dist.engine.job import Job
+    from covsel_dist.engine.own_functions import Owner
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Reply:
     seconds: float
     versions: dict[str, str]
     unrepeatable: list["Owner"]
-    files: dict["Owner", dict[str, str]]  # the digests of those that each was seen to run
+    files: dict["Owner", list[tuple[str, str]]]  # those that each was seen to read, with digests
 
 
 def unpack(reply: bytes) -> Reply:

@@ -40,7 +40,7 @@ class ScenarioRecord:
     # Since format 2: the share at each treatment level, and the share with poor overlap.
     shares: list[float] = field(default_factory=list)
     poor_overlap: float | None = None
-    code: dict[str, str] = field(default_factory=dict)  # a generator's digests, by object
+    code: dict[str, Any] = field(default_factory=dict)  # the record of a generator
     mechanism: dict[str, str] = field(default_factory=dict)  # how the data arise, for a reader
     method_sets: dict[str, list[str]] = field(default_factory=dict)  # where not the usual ones
     subtle: bool = False  # whether some sets can be judged for unconfoundedness, and others not

@@ -1,6 +1,7 @@
 """A store that a release wrote from a user's functions resumes, and still notices an edit."""
 
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -8,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.programs import need_r
-from support.studies import advised, assert_same_results, run
+from support.studies import contents, run
 
 import covsel_dist
 from covsel_dist import CovselError
-from covsel_dist.design.user_code import release_digest
+from covsel_dist.plugins.python import digest
 
 SAVED = Path(__file__).parents[1] / "data" / "format-1-functions"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())["estimates"]
@@ -38,41 +39,40 @@ def edit(file, old, new):
     file.write_text(file.read_text().replace(old, new))
 
 
-@same_python
-def test_it_resumes_with_the_numbers_that_version_gave(folder, capsys):
+def test_it_resumes_under_any_python_with_the_numbers_that_version_gave(folder, capsys):
+    edit(folder / "study.zarr" / "zarr.json", '"code": "', '"code": "another ')
     assert covsel_dist.replay(folder / "study.zarr", "n=30", 2).disagreements == []
     results = resume(folder, replicates=6)
     np.testing.assert_allclose(results["estimate"].sel(NOISY), EXPECTED, rtol=1e-12)
-    warned = capsys.readouterr().err
-    assert "no record of the modules imported inside the function" in warned
+    assert "redo" not in capsys.readouterr().err
     # From now on the digests are of the source, and name what has changed.
-    assert_same_results(results, resume(folder, redo=advised(warned, "redo"), replicates=6))
-    edit(folder / "mine.py", "CUTOFF = 0.1", "CUTOFF = 0.2")
+    edit(folder / "mine.py", "CUTOFF = 0.1", "CUTOFF = 0.1000001")
     with pytest.raises(CovselError, match="method pick: CUTOFF has changed"):
         resume(folder)
 
 
-@same_python
 @pytest.mark.parametrize(
-    ("file", "old", "new", "message"),
+    ("edits", "owners"),
     [
-        ("helper.py", "abs(r)", "r**2", "method pick: the function's code has changed"),
-        ("mine.py", "effect: float = 2.0", "effect: float = 3.0", "scenario n=30: the generator's"),
-        ("mine.py", "0.01 *", "0.02 *", "estimator noisy: the function's code has changed"),
-        ("study.toml", "most = inf", "most = -inf", "estimator noisy: the setting most"),
-        ("study.toml", "limit = inf", "limit = 9", "scenario n=30: generator.limit"),
+        (
+            [("helper.py", "abs(r)", "r**2"), ("study.toml", "most = inf", "most = -inf")],
+            ["estimator noisy", "method pick"],
+        ),
+        (
+            [("mine.py", "effect: float = 2.0", "effect: float = 3.0")],
+            ["scenario n=30", "scenario n=40"],
+        ),
+        ([("study.toml", "limit = inf", "limit = 9")], ["scenario n=30", "scenario n=40"]),
     ],
 )
-def test_an_edit_is_refused(folder, file, old, new, message):
-    edit(folder / file, old, new)
-    with pytest.raises(CovselError, match=message):
+def test_an_edit_is_refused(folder, edits, owners):
+    for file, old, new in edits:
+        edit(folder / file, old, new)
+    before = contents(folder / "study.zarr")
+    with pytest.raises(CovselError) as refusal:
         resume(folder)
-
-
-def test_another_python_says_which_one_can_tell(folder):
-    edit(folder / "study.zarr" / "zarr.json", "(Python 3.11)", "(Python 3.10)")
-    with pytest.raises(CovselError, match=r"Run the study once under Python 3\.10"):
-        resume(folder)
+    assert set(re.findall(r"(?m)^  (\w+ \S+): ", str(refusal.value))) >= set(owners)
+    assert contents(folder / "study.zarr") == before
 
 
 @same_python
@@ -81,7 +81,7 @@ def test_a_new_store_draws_as_that_version_did_and_goes_on_so_under_another_pyth
 ):
     run(folder / "study.toml", folder / "new", replicates=1, scenarios="n=30")
     other = "0123456789abcdef (Python 3.99)"
-    monkeypatch.setattr(release_digest, "describe_code", lambda function: other)
+    monkeypatch.setattr(digest, "describe_code", lambda function: other)
     grown = run(folder / "study.toml", folder / "new", replicates=6, scenarios="n=30")
     np.testing.assert_allclose(grown["estimate"].sel(NOISY), EXPECTED[:1], rtol=1e-12)
 
@@ -108,6 +108,18 @@ def test_format_2_opens_and_grows_to_the_numbers_that_version_gave(format_2):
     grown = run(study, store, replicates=5)
     assert grown.isel(replicate=slice(3)).equals(old)
     assert_numbers(grown, expected)
+
+
+def test_format_2_notices_an_edit(format_2):
+    study, store, _ = format_2
+    if study.stem == "python":
+        edit(study.with_name("shift.txt"), "0.25", "0.5")
+        message = "estimator shifted: it gives other results"
+    else:
+        edit(study.with_name("mine.R"), "cutoff <- 0.1", "cutoff <- 0.1000001")
+        message = "method pick: cutoff has changed"
+    with pytest.raises(CovselError, match=f"written.\n  {message}.*\nWays"):
+        run(study, store, replicates=4)
 
 
 def test_a_new_store_gets_the_tables_that_version_0_2_drew(format_2):

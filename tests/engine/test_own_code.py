@@ -130,7 +130,7 @@ def test_edits_of_late_imports_are_named_and_the_advice_works(whole, tmp_path):
     with pytest.raises(CovselError) as refusal:
         run(study, store, replicates=9)
     assert "estimator ordered: helper.value has changed" in str(refusal.value)
-    assert "estimator computed: the file helper.py has changed" in str(refusal.value)
+    assert "estimator computed" not in str(refusal.value)
     assert contents(store) == before
     estimates = run(study, store, redo=advised(refusal.value, "redo"))["estimate"]
     shifts = (estimates - plain(whole)["estimate"]).sel({"method": "none", "set": "X"}).squeeze()
@@ -211,7 +211,9 @@ def test_a_notebooks_model_is_not_fitted_by_a_replay(tmp_path):
     unseeded.random()
     assert run(study, tmp_path / "s").equals(first)
     model.fit(np.ones(2))
-    with pytest.raises(CovselError, match="estimator mean: model has changed"):
+    with pytest.raises(
+        CovselError, match=r"estimator mean: it gives other .* the value of model has changed"
+    ):
         run(study, tmp_path / "s")
 
 

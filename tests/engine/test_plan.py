@@ -7,7 +7,6 @@ from support.studies import tiny
 from covsel_dist.design.study import load_study
 from covsel_dist.engine import registration
 from covsel_dist.engine.job import make_job
-from covsel_dist.engine.own_methods import Isolator
 from covsel_dist.engine.plan import Plan
 from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block
@@ -23,7 +22,7 @@ def pending():
     registration.enter(study, manifest, {label: COUNT})
     block = Block.blank(label, np.arange(COUNT), manifest.sizes)
     audit(block, manifest)
-    return make_job(study, study.scenarios[label], manifest, Isolator()), block
+    return make_job(study, study.scenarios[label], manifest), block
 
 
 @pytest.mark.parametrize(("slots", "longest"), [(2, 1.5), (100, 4), (500, 10)])

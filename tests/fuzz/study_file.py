@@ -22,7 +22,7 @@ with atheris.instrument_imports(include=["covsel_dist.design"]):
     from covsel_dist.design.sources import equations, files
     from covsel_dist.design.study import load_study
     from covsel_dist.design.truth import effects
-    from covsel_dist.design.user_code.loading import Loader
+    from covsel_dist.plugins.loading import Loader
 
 FOLDER = tempfile.TemporaryDirectory()
 TOP = 'seed = 1\nreplicates = 2\nmethods = ["oracle"]\nestimators.ipw.estimand = "att"\n'

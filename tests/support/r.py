@@ -3,7 +3,7 @@
 import numpy as np
 
 from covsel_dist import Covariates, Sample
-from covsel_dist.design.user_code.r.function import RFile
+from covsel_dist.plugins.r.function import RFile
 from support.programs import need_r
 
 ODD_NAMES = ("âge (years)", '2 `x` "y"\\', "if", "年齢")

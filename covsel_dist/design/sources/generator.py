@@ -1,7 +1,6 @@
 """Data from a user's function, in place of equations."""
 
 import hashlib
-import inspect
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -11,7 +10,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array, Covariates, Kind
 from covsel_dist._errors import CovselError, listing, suggest
-from covsel_dist._methods import checked_settings
+from covsel_dist._methods import checked_settings, signature
 from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.expression import is_reserved
 from covsel_dist.design.equations.model import MOST_ARMS
@@ -28,9 +27,10 @@ from covsel_dist.design.truth.effects import (
     common_effect,
     integrate,
 )
-from covsel_dist.design.user_code.fingerprint import outline
-from covsel_dist.design.user_code.function import UserFunction
-from covsel_dist.design.user_code.loading import explain
+from covsel_dist.plugins.edits import outline
+from covsel_dist.plugins.errors import explain
+from covsel_dist.plugins.function import UserFunction, takes_setting
+from covsel_dist.plugins.python.digest import describe_setting
 
 _TRIAL_ROWS = 2_000  # drawn to learn the covariates' kinds and the treatment's levels
 _OVERLAP_ROWS = 10_000
@@ -42,7 +42,8 @@ class Generator(Source):
     """`function(rng, n, ...)` returns columns: T, Y (or Y0, Y1…) and the covariates.
 
     It is given, by name, its settings and each grid factor that it has an argument for.
-    [sampling] names any further columns that it returns.
+    [sampling] names any further columns that it returns. The key `stream` names its random
+    streams, which otherwise follow from its code.
     """
 
     reads = ("generator", "sampling")
@@ -59,25 +60,41 @@ class Generator(Source):
         with at(entries["use"].place if use else "generator"):
             if not isinstance(use, str) and not callable(use):
                 raise CovselError('Name its function, as in use = "my_data.py:draw".')
-            self._bind(
-                context.loader.load(use) if isinstance(use, str) else use, settings, scope.factors
+            function = context.loader.load(use) if isinstance(use, str) else use
+            self.stream = (
+                None if takes_setting(function, "stream") else settings.pop("stream", None)
             )
+            if not isinstance(self.stream, str | int | None):
+                raise CovselError('Its stream is a name of your choice, as in stream = "first".')
+            self._bind(function, settings, context)
             self._learn_columns(scope.factors["n"])
         named = {f"sampling.{key}": name for key, name in self._sampling.items()}
         self.description, self.mechanism = self.description | named, self.mechanism | named
         scope.variables = self.names
         scope.used |= self.arguments
 
-    def _bind(self, function: Any, settings: Mapping[str, Any], factors: Mapping[str, Any]) -> None:
+    def _bind(self, function: Any, settings: Mapping[str, Any], context: Context) -> None:
+        factors = context.scope.factors
         self.name = getattr(function, "__name__", type(function).__name__)
-        parameters = inspect.signature(function).parameters
+        parameters = signature(function).parameters
         if next(iter(parameters), "n") == "n" or "n" not in parameters:
             raise CovselError(f"The generator '{self.name}' must start with the arguments rng, n.")
         takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
         named = {key: value for key, value in factors.items() if takes_all or key in parameters}
         arguments = checked_settings(self.name, function, named | dict(settings), typed=False)
-        self.arguments, self.function = set(arguments), UserFunction(function, arguments)
-        self.description = self.function.stream_labels()
+        self.arguments, self.function = (
+            set(arguments),
+            UserFunction(function, arguments, context.read),
+        )
+        self.code = self.function.record
+        # The description keys the random streams.
+        is_named = self.stream is not None
+        self.description = {
+            "generator": str(self.stream) if is_named else self.function.stream_name()
+        }
+        for key, value in arguments.items():
+            describe = outline if is_named and callable(value) else describe_setting
+            self.description[f"generator.{key}"] = repr(describe(value))
         shown = {key: repr(outline(value)) for key, value in arguments.items()}
         self.mechanism = {"source": f"Each table is drawn by the function {self.name}."} | shown
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from covsel_dist.design.locations import Entry
     from covsel_dist.design.truth.effects import Comparison, Effect
     from covsel_dist.design.truth.graph import CausalGraph
-    from covsel_dist.design.user_code.loading import Loader
+    from covsel_dist.plugins.loading import Loader
 
 POOR_CHANCE = 0.05
 TASK_BYTES = 8_000_000  # of data, sent to a worker with one task
@@ -197,6 +197,7 @@ class Source(ABC):
     names, kinds : the covariates that methods see
     arms : the number of treatment levels
     description : all that decides the tables, as text. Stores hold it, to notice an edit.
+    code : digests of a generator, which the description may lack
     mechanism : the same for a reader: a sentence under "source", and then any equations
     outcome_range, trial_shares : the extreme outcomes, and each level's share, in `try_out`
     trial_digest : of the trial tables, if different descriptions may give the same ones
@@ -216,6 +217,7 @@ class Source(ABC):
     outcome_range: tuple[float, float]
     trial_shares: Array
     trial_digest: str = ""
+    code: object = None
     graph: CausalGraph | None = None
     features: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()

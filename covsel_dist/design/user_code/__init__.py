@@ -1,1 +1,0 @@
-"""Users' own functions: loading them, sending them to workers, and noticing edits."""

@@ -1,0 +1,1 @@
+"""Users' functions in Python, from a file or passed as objects."""

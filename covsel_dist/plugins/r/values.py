@@ -1,0 +1,150 @@
+"""What an R function is given, and what its answer means."""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from covsel_dist._covariates import Covariates
+from covsel_dist._errors import CovselError
+from covsel_dist.plugins.r.estimates import estimate_from
+from covsel_dist.plugins.r.wire import NA_INTEGER, Vector, strings
+from covsel_dist.selection.step import Selection, Step
+
+
+def question_for_r(question: Any, seed: int) -> dict[str, Any]:
+    """The fields of a `Step` or a `Sample`. R adds `reselect` itself."""
+    fields: dict[str, Any] = {}
+    for name in (f.name for f in dataclasses.fields(question) if f.name[0] != "_"):
+        value = getattr(question, name)
+        if isinstance(value, Covariates):
+            value = data_frame(value)
+        elif isinstance(value, tuple):
+            value = strings(value) if all(isinstance(x, str) for x in value) else np.array(value)
+        fields[name] = None if callable(value) else value
+    return fields | {"seed": seed}
+
+
+def data_frame(covariates: Covariates) -> Vector:
+    """A categorical covariate becomes a factor, with the levels "0", "1" and so on."""
+    columns: list[Any] = []
+    for values, kind, count in zip(
+        covariates.values.T, covariates.kinds, covariates.levels, strict=True
+    ):
+        if kind == "continuous":
+            columns.append(np.asarray(values, dtype=float))
+        else:
+            classes = ["ordered", "factor"] if kind == "ordered" else ["factor"]
+            factor = {"levels": strings(map(str, range(count))), "class": strings(classes)}
+            columns.append(Vector(values.astype(np.int32) + 1, factor))
+    rows = np.array([NA_INTEGER, -len(covariates.values)])  # R's short form of 1:n
+    attributes = {"names": strings(covariates.names), "class": "data.frame", "row.names": rows}
+    return Vector(columns, attributes, is_list=True)
+
+
+def setting_for_r(name: str, value: Any) -> Any:
+    """A setting as it would be typed in R: numbers are doubles, and like things form a vector."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, PurePath | datetime.date | datetime.time):
+        value = str(value)
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, int | float):
+        return float(value)
+    if isinstance(value, Mapping):
+        return {str(key): setting_for_r(name, item) for key, item in value.items()}
+    if not isinstance(value, list | tuple):
+        raise CovselError(
+            f"The setting '{name}' cannot be given to R. Use numbers, text, true or false, and "
+            f"lists or tables of those, not {value!r:.80}."
+        )
+    items = [setting_for_r(name, item) for item in value]
+    if (kinds := set(map(type, items))) == {str}:
+        return strings(items)
+    return np.array(items) if kinds in ({float}, {bool}) else items
+
+
+def answer_from_r(answer: Vector | None, question: Any) -> Any:
+    """What a Python function would have returned. A `Sample` may have gone to a selector too."""
+    if answer is None or not len(answer.values):
+        return []
+    if answer.is_list and "kept" in (answer.attribute("names") or ()):
+        fields = _python(answer)
+        kept, evidence = fields.pop("kept"), fields.pop("evidence", {})
+        evidence = evidence if isinstance(evidence, dict) else {"evidence": evidence}
+        kept = kept.values() if isinstance(kept, dict) else kept or ()
+        return Selection((kept,) if isinstance(kept, str) else tuple(kept), evidence | fields)
+    items = _items(answer)
+    if all(isinstance(item, str) for item in items):
+        return items
+    if isinstance(question, Step) or (answer.is_logical and len(items) > 1):
+        raise CovselError(
+            f"A selector must return the names to keep, not {items!r:.60}. Write, for example, "
+            "names(step$covariates)[keep]."
+        )
+    names = answer.attribute("names") or answer.attribute("columns")
+    if names is None or len(names) != len(items):
+        return items[0] if len(items) == 1 else items
+    return estimate_from(list(zip(map(str, names), items, strict=True)), answer.is_list)
+
+
+def columns_from_r(table: Vector | None) -> Any:
+    """A generator's data frame, named list or matrix as a dict of columns."""
+    if table is None:
+        return None
+    if names := table.attribute("columns"):
+        columns = list(_column(table, "matrix").reshape(len(names), -1))
+    elif table.is_list and (names := table.attribute("names")):
+        columns = [_shaped(column, name) for name, column in zip(names, table.values, strict=True)]
+    else:
+        return _python(table)
+    if repeated := [name for name in names if not name or names.count(name) > 1]:
+        raise CovselError(f"The generator's columns need names of their own, not '{repeated[0]}'.")
+    return dict(zip(names, columns, strict=True))
+
+
+def _python(value: Vector | None) -> Any:
+    """A dict if it has names, a single item as itself, and otherwise a list."""
+    if value is None:
+        return None
+    items = _items(value)
+    if names := value.attribute("names"):
+        return dict(zip(map(str, names), items, strict=True))
+    return items[0] if len(items) == 1 and not value.is_list else items
+
+
+def _items(vector: Vector) -> list[Any]:
+    if vector.is_list:
+        return list(map(_python, vector.values))
+    if isinstance(vector.values, list):
+        return vector.values
+    items = vector.values.tolist()
+    if (levels := vector.attribute("levels")) is not None:
+        return [None if code == NA_INTEGER else levels[code - 1] for code in items]
+    if vector.is_logical:
+        return [math.nan if item == NA_INTEGER else bool(item) for item in items]
+    return items
+
+
+def _shaped(column: Vector | None, name: str) -> Any:
+    if column is None or column.is_list:
+        raise CovselError(f"The generator's column {name} must be a vector or a factor.")
+    values, shape = _column(column, name), column.attribute("shape")
+    # scale() and %*% give a matrix of one column.
+    return values if shape is None or shape[0] == len(values) else values.reshape(shape)
+
+
+def _column(vector: Vector, name: str) -> Any:
+    values = np.asarray(vector.values, dtype=object if isinstance(vector.values, list) else None)
+    if values.dtype.kind != "f" and {None, NA_INTEGER} & set(values.tolist()):
+        raise CovselError(f"The generator's column {name} holds NA.")
+    if (levels := vector.attribute("levels")) is None:
+        return values
+    import pandas as pd
+
+    return pd.Categorical.from_codes(values - 1, levels, bool(vector.attribute("ordered")[0]))
