@@ -259,11 +259,15 @@ def _uncertainty(findings: Findings, cite: _References) -> Iterator[str]:
         yield from [f"The function was given {listing(design)}."] * bool(design)
     else:
         yield from (sentence.format(what) for what, sentence in design.items())
+        if cluster and cluster["name"] in data["adjustment_sets"][findings.plan.adjust_for]:
+            yield f"Adjusting for {cluster['name']} also compares the arms within clusters."
         if cluster and not strata:
             yield (
-                f"It has the CR2 correction and the degrees of freedom of Bell and McCaffrey"
-                f"{cite(_CLUSTERS)}, for a linear model that stands in for the estimator."
+                "The variance has the CR2 correction and the degrees of freedom of Bell and McCaffrey"
+                f"{cite(_CLUSTERS)}, for the linear regression that is most like the estimator."
             )
+        elif cluster:
+            yield "The variance has no small-sample correction, and Satterthwaite's degrees of freedom."
     if all(row["lower"] is None for row in rows):
         yield "There is no standard error, and so no confidence interval."
         return
