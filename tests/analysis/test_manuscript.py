@@ -247,6 +247,14 @@ def test_nothing_is_claimed_for_a_users_function():
         assert words not in text.partition("## Caveats")[0]
 
 
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+def test_an_r_function_has_the_version_of_r(tmp_path):
+    (tmp_path / "mine.R").write_text("one <- function(sample) 1")
+    text = analyze(FRAME, estimators=f"{tmp_path / 'mine.R'}:one").manuscript()
+    command = ["Rscript", "-e", "cat(format(getRversion()))"]
+    assert f"ran on R {subprocess.check_output(command, text=True)}" in text
+
+
 def test_the_design_is_described_as_it_was_used():
     frame = FRAME.assign(s=np.arange(N) // 40, unit=np.arange(N) // 10 % 4, k=1 + np.arange(N) % 2)
     result = analyze(frame, cluster=["s", "unit"], exclude="k")

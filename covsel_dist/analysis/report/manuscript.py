@@ -35,6 +35,7 @@ from covsel_dist.analysis.report.sections import assumptions, title
 from covsel_dist.analysis.report.selection import why_dropped
 from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.estimation.scales import SCALES
+from covsel_dist.plugins.setting_up import r_versions
 from covsel_dist.render.files import local_path, replacing
 from covsel_dist.render.formats import DOCUMENT_FORMATS, check_format
 from covsel_dist.render.table import Column, Panel, Section
@@ -263,11 +264,11 @@ def _uncertainty(findings: Findings, cite: _References) -> Iterator[str]:
             yield f"Adjusting for {cluster['name']} also compares the arms within clusters."
         if cluster and not strata:
             yield (
-                "The variance has the CR2 correction and the degrees of freedom of Bell and McCaffrey"
-                f"{cite(_CLUSTERS)}, for the linear regression that is most like the estimator."
+                "The variance has the CR2 correction, with Bell and McCaffrey's degrees of freedom"
+                f"{cite(_CLUSTERS)}, for the linear model most like the estimator."
             )
         elif cluster:
-            yield "The variance has no small-sample correction, and Satterthwaite's degrees of freedom."
+            yield "It has no small-sample correction. The degrees of freedom are Satterthwaite's."
     if all(row["lower"] is None for row in rows):
         yield "There is no standard error, and so no confidence interval."
         return
@@ -326,6 +327,8 @@ def _software(findings: Findings) -> Iterator[str]:
     )
     if own := [one.name for one in (plan.method, method) if not one.built_in]:
         yield f"It also used our own code for {listing(own)}, and whatever software that calls."
+        if in_r := [f"{name.removesuffix(' (R)')} {number}" for name, number in r_versions.items()]:
+            yield f"The R code ran on {listing(in_r, 100)}."
     arguments = {
         "treatment": data["table"]["treatment"]["name"],
         "outcome": data["table"]["outcome"]["name"],
