@@ -40,13 +40,13 @@ class ScenarioBuilder:
     def build(self, label: str, factors: Factors, further_sets: Collection[str]) -> Scenario:
         """`further_sets` are those beyond the algorithms' own that the study has here."""
         entries = gather(self._document, factors)
-        for table in ("definitions", "unobserved"):
+        for table in ("definitions", "unobserved", "parameters"):
             self.defined |= {name: entry.place for name, entry in entries[table].items()}
         variables = entries["covariates"] | entries["unobserved"]
-        scope = Scope(factors, entries["definitions"], variables)
+        scope = Scope(factors, entries["definitions"], variables, set(entries["parameters"]))
         source = make_source(Context(entries, scope, self._loader, self._read))
         factors = factors | {"n": source.rows(factors.get("n"))}
-        if factors["n"] * len(source.names) > MOST_VALUES:
+        if (factors["n"] + source.test_rows) * len(source.names) > MOST_VALUES:
             raise LocatedError("n", f"The limit is {MOST_VALUES:,} values (n times covariates).")
         key = json.dumps([source.description, source.code], sort_keys=True)
         if key not in self._tried:

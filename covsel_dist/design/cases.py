@@ -1,5 +1,6 @@
 """One scenario's entries: the study's own, overridden by those of each [[case]] that applies."""
 
+import re
 from collections.abc import Iterator
 
 from covsel_dist._errors import CovselError
@@ -9,7 +10,7 @@ from covsel_dist.design.equations.expression import is_reserved
 from covsel_dist.design.grid import Factors, matches
 from covsel_dist.design.locations import Entry, LocatedError, at
 
-_NAMESPACE = ("covariates", "unobserved", "definitions")
+_NAMESPACE = ("covariates", "unobserved", "definitions", "columns", "parameters")
 
 
 def gather(document: Document, factors: Factors) -> dict[str, dict[str, Entry]]:
@@ -57,6 +58,8 @@ def _entries(design: Design, prefix: str, factors: Factors) -> Iterator[tuple[st
                 keys = [key]
                 if table in _NAMESPACE:
                     keys = [_unclaimed(name, factors) for name in expand(key, factors)]
+                elif table == "sampling" and re.fullmatch(r"missing\..*(\.\.|,|\{).*", key):
+                    keys = [f"missing.{x}" for x in expand(key.removeprefix("missing."), factors)]
                 elif table == "correlations":
                     members = expand(key, factors)
                     if len(set(members)) < len(members) or (len(members) < 2 and "{" not in key):

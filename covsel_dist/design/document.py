@@ -41,6 +41,14 @@ def _term(value: Any) -> Any:
     return [_scalar(item) for item in value] if isinstance(value, list) else _scalar(value)
 
 
+def _with_dotted_keys(value: Any) -> Any:
+    """TOML reads `missing.X1 = ...` as a table within the table."""
+    if not isinstance(value, Mapping) or not isinstance(value.get("missing"), Mapping):
+        return value
+    others = {key: item for key, item in value.items() if key != "missing"}
+    return others | {f"missing.{name}": item for name, item in value["missing"].items()}
+
+
 def by_label(value: Any) -> Any:
     """`methods = ["sir"]` is short for `[methods.sir]`, and `a = "sir"` for `a.use = "sir"`."""
     if isinstance(value, str | list | tuple):
@@ -104,7 +112,9 @@ class Design(_Table):
     generator: Annotated[dict[str, Any], BeforeValidator(_using)] = {}
     population: dict[str, Any] = {}
     tables: dict[str, Any] = {}
-    sampling: Terms = {}
+    sampling: Annotated[Terms, BeforeValidator(_with_dotted_keys)] = {}
+    columns: Terms = {}
+    parameters: Terms = {}
 
 
 class Case(Design):

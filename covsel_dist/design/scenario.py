@@ -98,6 +98,11 @@ class Scenario:
     ) -> Effect:
         comparison, effects = Comparison(estimand, contrast, scale), self.integrals
         declared = self.declared.get(comparison)
+        if self.source.arms == 1:
+            raise CovselError(
+                "The treatment is continuous, so there are no two levels to compare. Give the "
+                'estimator a target, as in target = "curve" with [targets.curve] doses = [1, 2].'
+            )
         with at(declared.place if declared else f"truth.{comparison.key}"):
             check_scale(scale, self.source.outcome_range)
             try:

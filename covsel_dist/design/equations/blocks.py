@@ -35,6 +35,12 @@ def expand(written: str, factors: Mapping[str, Any]) -> list[str]:
     return names
 
 
+def block_index(name: str) -> dict[str, int]:
+    """What j means in a variable's equation: the number at the end of its name, if it has one."""
+    digits = name[len(name.rstrip("0123456789")) :]
+    return {"j": int(digits)} if digits else {}
+
+
 def natural_order(name: str) -> tuple[list[str], str]:
     """A sort key that puts X2 before X10."""
     parts = re.split("([0-9]+)", name)

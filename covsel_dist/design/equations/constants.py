@@ -1,45 +1,48 @@
 """Numbers that follow from the design itself: solved intercepts, and summaries of the population.
 
-They are worked out once, so rows stay independent and the true effect stays defined.
+They are worked out for the population, not for a table, so rows stay independent and the true
+effect stays defined. One that depends on parameters is worked out for each draw of those.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
-from covsel_dist.design.equations.evaluate import without_noise
+from covsel_dist.design.equations.evaluate import evaluate, substituted, without_noise
 from covsel_dist.design.equations.expression import Call, Expression, Name, Number, text, walk
 from covsel_dist.design.equations.functions import INTERCEPT, SUMMARIES
-from covsel_dist.design.equations.scope import applied
+from covsel_dist.design.equations.model import StructuralModel
 from covsel_dist.design.locations import at
 
-if TYPE_CHECKING:
-    from covsel_dist.design.equations.model import StructuralModel
-
 _POINTS = 2**17
+POINTS_PER_DRAW = 2**14  # of parameters; every replicate pays for these
 _DIGITS = 6  # more would differ between machines, and the integration does not give them
 
 
-def work_out_constants(model: StructuralModel) -> None:
-    """Put numbers in their place in the model's equations, causes first."""
+def work_out_constants(model: StructuralModel, points: int = _POINTS) -> None:
+    """Put numbers in their place in the model's equations, but for those that await parameters."""
     alone = [[name] for name in model.equations if name not in model.outcomes]
     for names in (*alone, list(model.outcomes)):
         with at(model.places[names[0]]):
             # Reversed, a summary comes before any other that it is part of.
-            while calls := _calls(model, names, *SUMMARIES):
-                _replace(model, names, calls[-1], _summary(model, names[0], calls[-1]))
+            while calls := [
+                call
+                for call in _calls(model, names, *SUMMARIES)
+                if not model.depends_on_parameters([call])
+            ]:
+                _replace(model, names, calls[-1], _summary(model, names[0], calls[-1], points))
             if calls := list(dict.fromkeys(_calls(model, names, INTERCEPT))):
                 if len(calls) > 1:
                     raise CovselError(
                         f"There is one mean to aim at, but {text(calls[0])} and {text(calls[1])} "
                         "differ. Keep one."
                     )
-                _replace(model, names, calls[0], Number(_intercept(model, names, calls[0])))
+                involved = [*names, "T"] if len(names) > 1 else names
+                if not model.depends_on_parameters([model.equations[x] for x in involved]):
+                    number = Number(_intercept(model, names, calls[0], points))
+                    _replace(model, names, calls[0], number)
 
 
 def _calls(model: StructuralModel, names: list[str], *functions: str) -> list[Call]:
@@ -55,35 +58,30 @@ def _replace(model: StructuralModel, names: list[str], call: Call, number: Expre
 
 
 def _substituted(node: Expression, call: Call, value: Expression) -> Expression:
-    if not isinstance(node, Call):
-        return node
-    if node == call:
-        return value
-    args = [_substituted(arg, call, value) for arg in node.args]
-    if node.noise or node.function == INTERCEPT or node.function in SUMMARIES:
-        return Call(node.function, tuple(args), node.noise)
-    return applied(node.function, args)
+    return substituted(node, lambda part: value if part == call else None)
 
 
-def _summary(model: StructuralModel, owner: str, call: Call) -> Number:
+def _summary(model: StructuralModel, owner: str, call: Call, points: int) -> Number:
     # Under its owner's name, an error has the right place.
-    values = model.sampler({owner: call.args[0]}, np.random.default_rng(0), _POINTS)()[owner]
-    rest = [arg.value for arg in call.args[1:] if isinstance(arg, Number)]
+    values = model.sampler({owner: call.args[0]}, np.random.default_rng(0), points)()[owner]
+    rest = [evaluate(arg, {}) for arg in call.args[1:]]
+    if not all(0 <= share <= 1 for share in rest):
+        raise CovselError(f"Write {call.function}(X1, 0.5), with a share from 0 to 1.")
     result = float(SUMMARIES[call.function].apply(values, *rest))
     if result in values or not values.std() > 0:  # as a quantile is, which ties must not pass
         return Number(result)
     return Number(round(result, _DIGITS - int(np.floor(np.log10(values.std())))))
 
 
-def _intercept(model: StructuralModel, names: list[str], call: Call) -> float:
+def _intercept(model: StructuralModel, names: list[str], call: Call, points: int) -> float:
     """The value that gives the variable the wanted mean. The outcome's is that of the seen one."""
-    (wanted,) = (arg.value for arg in call.args if isinstance(arg, Number))
+    wanted = evaluate(call.args[0], {})
     if model.kinds.get(names[0], ("", 0))[1] > 2:
         raise CovselError(f"intercept() aims at a mean, and {names[0]} has more than two levels.")
     unknown = Name("#intercept")
     means = {n: without_noise(_substituted(model.equations[n], call, unknown)) for n in names}
     assigned = {"T": model.equations["T"]} if len(names) > 1 else {}
-    values = model.sampler(assigned, np.random.default_rng(0), _POINTS, means.values())()
+    values = model.sampler(assigned, np.random.default_rng(0), points, means.values())()
     rows = len(next(iter(values.values()), [0]))
 
     def gap(intercept: float) -> float:

@@ -15,6 +15,7 @@ from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import Call, Expression, Number, text, walk
+from covsel_dist.design.locations import LocatedError
 
 _TERMS = 4_000
 _EDGE = 0.998  # up to this ρ, the terms left out add up to less than 1e-6
@@ -26,14 +27,19 @@ class Correlation:
     """One line of [correlations]: `value` for each pair, or its power |i − j| if `ar1`."""
 
     members: tuple[str, ...]
-    value: float
+    value: Expression  # a number, once any parameters have been put in
     ar1: bool
     place: str
+
+    def __post_init__(self) -> None:
+        if isinstance(self.value, Number) and not -1 < self.value.value < 1:
+            message = f"A correlation must lie between -1 and 1, not {self.value.value:g}."
+            raise LocatedError(self.place, message)
 
     def matrix(self) -> Array:
         position = np.arange(len(self.members))
         gap = abs(position[:, None] - position)
-        return self.value ** (gap if self.ar1 else np.minimum(gap, 1))
+        return evaluate(self.value, {}) ** (gap if self.ar1 else np.minimum(gap, 1))
 
 
 def margin(equation: Expression) -> Expression:

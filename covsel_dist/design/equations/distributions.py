@@ -42,7 +42,7 @@ def _category(z: Array, *probabilities: Any) -> Array:
     u, bound, code = ndtr(z), 0.0, np.zeros(z.shape)
     for probability in probabilities[:-1]:
         bound = bound + probability
-        code += u > bound
+        code = code + (u > bound)
     return code
 
 
@@ -54,7 +54,7 @@ def _softmax(*scores: Any) -> Array:
     return special.softmax(np.broadcast_arrays(*scores), axis=0)
 
 
-def _count(family: str, z: Array, *parameters: Any) -> Array:
+def _quantile(family: str, z: Array, *parameters: Any) -> Array:
     return getattr(import_module("scipy.stats"), family).ppf(ndtr(z), *parameters)
 
 
@@ -114,6 +114,12 @@ DISTRIBUTIONS = {
     "chisq": Distribution(
         lambda z, df: special.chdtri(df, ndtr(-z)), {"df": None}, "a positive df", lambda df: df > 0
     ),
+    "noncentral_chisq": Distribution(
+        lambda z, df, ncp: _quantile("ncx2", z, df, ncp),
+        {"df": None, "ncp": None},
+        "a positive df and an ncp of at least 0",
+        lambda df, ncp: (df > 0) & (ncp >= 0),
+    ),
     "beta": Distribution(
         lambda z, a, b: special.betaincinv(a, b, ndtr(z)),
         {"shape1": None, "shape2": None},
@@ -149,20 +155,20 @@ DISTRIBUTIONS = {
         second_is_spread=True,
     ),
     "poisson": Distribution(
-        lambda z, mean: _count("poisson", z, mean),
+        lambda z, mean: _quantile("poisson", z, mean),
         {"mean": None},
         "a mean of at least 0",
         lambda mean: mean >= 0,
         first_is_mean=True,
     ),
     "binomial": Distribution(
-        lambda z, size, p: _count("binom", z, size, p),
+        lambda z, size, p: _quantile("binom", z, size, p),
         {"size": None, "p": None},
         "a whole size and a probability from 0 to 1",
         lambda size, p: (size >= 0) & (size % 1 == 0) & (p >= 0) & (p <= 1),
     ),
     "negative_binomial": Distribution(
-        lambda z, mean, size: _count("nbinom", z, size, size / (size + mean)),
+        lambda z, mean, size: _quantile("nbinom", z, size, size / (size + mean)),
         {"mean": None, "size": None},
         "a mean of at least 0 and a positive size",
         lambda mean, size: (mean >= 0) & (size > 0),

@@ -1,15 +1,26 @@
 """The values of an equation, and what can be said of them from its form."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from covsel_dist._covariates import Array, Kind
-from covsel_dist._errors import CovselError
+from covsel_dist._errors import CovselError, counted
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS
-from covsel_dist.design.equations.expression import Call, Expression, Name, Number, noises_in, text
+from covsel_dist.design.equations.expression import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    Parameter,
+    noises_in,
+    text,
+)
 from covsel_dist.design.equations.functions import FUNCTIONS
+from covsel_dist.design.locations import LocatedError
+
+_ZERO, _ONE = Number(0.0), Number(1.0)
 
 
 def evaluate(node: Expression, values: Mapping[str, Any], live: Array | None = None) -> Any:
@@ -48,8 +59,72 @@ def _require(ok: Any, live: Array | None, node: Call, args: list[Any], complaint
         raise CovselError(f"{text(node):.100} {complaint}: it was given {given}.")
 
 
+def applied(name: str, args: list[Expression]) -> Expression:
+    """A call of a function, with what is constant in it worked out."""
+    if name == "sum":
+        name, args = "+", args or [_ZERO]
+    function = FUNCTIONS[name]
+    if len(args) < function.arguments or (len(args) > function.arguments and not function.or_more):
+        wanted = counted(function.arguments, "argument") + " or more" * function.or_more
+        raise CovselError(f"{name}() takes {wanted}, not {len(args)}.")
+    if name == "if" and isinstance(args[0], Number):
+        return args[1] if args[0].value else args[2]
+    if all(isinstance(arg, Number) for arg in args):
+        call = Call(name, tuple(args))
+        try:
+            with np.errstate(all="ignore"):
+                return Number(float(evaluate(call, {})))
+        except CovselError:
+            return call  # an error only if it is used: if(k > 0, 1 / k, 0) is sound
+    if (name in ("*", "and") and _ZERO in args) or (name == "/" and args[0] == _ZERO):
+        return _ZERO
+    if name == "or" and _ONE in args:
+        return _ONE
+    if name == "^" and args[1] in (_ZERO, _ONE):
+        return _ONE if args[1] == _ZERO else args[0]
+    if name in ("+", "*"):
+        args = [arg for arg in args if arg != (_ZERO if name == "+" else _ONE)]
+        if len(args) == 1:
+            return args[0]
+    return Call(name, tuple(args))
+
+
+def substituted(node: Expression, new: Callable[[Expression], Expression | None]) -> Expression:
+    """The equation with each part for which `new` has another replaced, and then simplified."""
+    if (other := new(node)) is not None:
+        return other
+    if not isinstance(node, Call):
+        return node
+    args = [substituted(arg, new) for arg in node.args]
+    if node.function in FUNCTIONS:
+        return applied(node.function, args)
+    return Call(node.function, tuple(args), node.noise)
+
+
+def with_parameters(node: Expression, values: Mapping[str, float]) -> Expression:
+    return substituted(node, lambda x: Number(values[x.name]) if isinstance(x, Parameter) else None)
+
+
+def solve(
+    equations: Mapping[str, Expression], values: dict[str, Any], n: int, places: Mapping[str, str]
+) -> dict[str, Array]:
+    """Add to `values` those of these equations, taken in order."""
+    with np.errstate(all="ignore"):
+        for name, equation in equations.items():
+            try:
+                value = evaluate(equation, values)
+                if not np.isfinite(value).all():
+                    raise CovselError("It gives values that are NaN or infinite.")
+            except CovselError as error:
+                raise LocatedError(places[name], str(error)) from None
+            values[name] = value if np.ndim(value) else np.full(n, value)
+    return values
+
+
 def kind_of(node: Expression, known: Mapping[str, tuple[Kind, int]]) -> tuple[Kind, int]:
     """The kind of the values, and their number of levels (0 if continuous)."""
+    if isinstance(node, Parameter):
+        return "continuous", 0
     if isinstance(node, Name):
         return known[node.name]
     if isinstance(node, Number):

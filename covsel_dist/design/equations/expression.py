@@ -36,6 +36,11 @@ class Name:
 
 
 @dataclass(frozen=True)
+class Parameter(Name):
+    """A number that is drawn once for each table, and is put in before anything is computed."""
+
+
+@dataclass(frozen=True)
 class Call:
     """An operator, a function or a random draw. "-" negates; a difference is a sum.
 
@@ -74,7 +79,12 @@ def walk(node: Expression) -> Iterator[Expression]:
 
 
 def names_in(node: Expression) -> set[str]:
-    return {part.name for part in walk(node) if isinstance(part, Name)}
+    """The variables in it, which parameters are not."""
+    return {part.name for part in walk(node) if type(part) is Name}
+
+
+def parameters_in(node: Expression) -> set[str]:
+    return {part.name for part in walk(node) if isinstance(part, Parameter)}
 
 
 def noises_in(node: Expression) -> set[str]:

@@ -50,6 +50,11 @@ def _power_one_to_one(k: int, base: Any, exponent: Any) -> bool:
     return exponent.all() and (_one_sign(0, base) or (exponent % 2 == 1).all())
 
 
+def _pick(position: Any, *values: Any) -> Any:
+    """The value at a position that counts from 0, or NaN if there is none."""
+    return np.select([position == k for k in range(len(values))], values, np.nan)
+
+
 FUNCTIONS = {
     "+": _chain(np.add),
     "*": replace(_chain(np.multiply), one_to_one=_others_nonzero),
@@ -69,11 +74,14 @@ FUNCTIONS = {
     "cut": Function(lambda x, *points: sum((x > point) * 1.0 for point in points), 2, True),
     "sum": _chain(np.add),
     "mean": Function(lambda *args: reduce(np.add, args) / len(args), or_more=True),
+    "norm": Function(lambda *args: np.sqrt(sum(arg * arg for arg in args)), or_more=True),
+    "pick": Function(_pick, 2, or_more=True, partial=True),
     "min": _chain(np.minimum),
     "max": _chain(np.maximum),
     "abs": Function(np.abs, one_to_one=_one_sign),
     "sign": Function(np.sign),
     "floor": Function(np.floor),
+    "mod": Function(np.mod, 2, partial=True),
     "round": Function(np.rint),
     "sqrt": _monotone(np.sqrt, partial=True),
     "exp": _monotone(np.exp),

@@ -1,8 +1,9 @@
 """A structural model: an equation for each variable, and correlations between covariates."""
 
-from collections.abc import Callable, Iterable, Mapping
+import copy
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
-from graphlib import CycleError, TopologicalSorter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from covsel_dist._errors import CovselError, listing, suggest
 from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.copula import Correlation, latent_matrix, margin
-from covsel_dist.design.equations.evaluate import evaluate, kind_of
+from covsel_dist.design.equations.evaluate import kind_of, solve, substituted, with_parameters
 from covsel_dist.design.equations.expression import (
     Call,
     Expression,
@@ -22,24 +23,31 @@ from covsel_dist.design.equations.expression import (
     is_reserved,
     names_in,
     noises_in,
+    parameters_in,
     text,
-    walk,
 )
-from covsel_dist.design.equations.functions import INTERCEPT, SUMMARIES
-from covsel_dist.design.equations.scope import Scope, cycle_error
+from covsel_dist.design.equations.scope import Scope, in_causal_order, needs_population
 from covsel_dist.design.locations import Entry, LocatedError, at
 
 MOST_ARMS = 10
 _MOST_CORRELATED = 2_000
+NO_TREATMENT = (
+    f"The treatment must have 2 to {MOST_ARMS} levels. Use bernoulli(), categorical(), "
+    "multinomial_logit(), cut() or a comparison. Or it is a dose: that has noise of its own, as "
+    "in normal(X1, 1), more than two values, and one equation Y."
+)
 
 
 class StructuralModel:
-    """
+    """The equations of one scenario. If they have parameters, only what `given` returns can draw.
+
     Attributes
     ----------
     equations : those of the covariates, the unobserved variables, T, Y0, Y1…, causes first
     columns : the variables that come from a population's rows, and have no equation
     names : the covariates that methods see
+    shown : the variables that they see as further columns
+    arms : the number of treatment levels, or 1 for a dose. Y0 is then the outcome at the row's own
     kinds : of every variable but the outcomes, with its number of levels
     outcome_with_treatment : the one equation Y, if there is one, with T left standing
     places : where in the study each equation stands
@@ -52,6 +60,7 @@ class StructuralModel:
         unobserved: Mapping[str, Entry],
         equations: Mapping[str, Entry],
         correlations: list[Correlation],
+        shown: Mapping[str, Entry],
     ) -> None:
         self.columns: dict[str, Column] = {c.name: c for c in scope.columns.values()}
         visible = [name for name, column in self.columns.items() if not column.hidden]
@@ -61,29 +70,72 @@ class StructuralModel:
             )
         if "T" not in equations:
             raise LocatedError("equations", 'T is missing. Write T = "bernoulli(expit(X1))", say.')
-        entries = {**covariates, **unobserved, "T": equations["T"]}
+        entries = {**covariates, **unobserved, **shown, "T": equations["T"]}
         resolved = {name: scope.resolve(entry, name) for name, entry in entries.items()}
         self.places = {name: entry.place for name, entry in entries.items()}
-        self.equations = {name: resolved[name] for name in self._causal_order(resolved)}
+        self.equations = in_causal_order(resolved, self.places)
         self.kinds: dict[str, tuple[Kind, int]] = {
             name: column.kind_in_equations for name, column in self.columns.items()
         }
         for name, equation in self.equations.items():
             self.kinds[name] = kind_of(equation, self.kinds)
         self.names = tuple(sorted([*covariates, *visible], key=natural_order))
-        self.arms = self.kinds["T"][1]
-        if not 2 <= self.arms <= MOST_ARMS or isinstance(resolved["T"], Number):
-            raise LocatedError(
-                self.places["T"],
-                f"The treatment must have 2 to {MOST_ARMS} levels. Use bernoulli(), categorical(), "
-                "multinomial_logit(), cut() or a comparison.",
-            )
+        self.shown = tuple(sorted(shown, key=natural_order))
+        self.has_dose = self.kinds["T"][0] == "continuous" and "Y" in equations
+        self.arms = 1 if self.has_dose else self.kinds["T"][1]
+        if not (self.has_dose or 2 <= self.arms <= MOST_ARMS) or isinstance(resolved["T"], Number):
+            raise LocatedError(self.places["T"], NO_TREATMENT)
         self.outcomes = tuple(f"Y{t}" for t in range(self.arms))
         self._add_outcomes(scope, equations)
-        self.correlations = [c for c in correlations if c.value and len(c.members) > 1]
+        self.correlations = [c for c in correlations if c.value != Number(0) and len(c.members) > 1]
         noises = set().union(*map(noises_in, self.equations.values()))
         self.noises = sorted(noises, key=natural_order)
-        self._correlated, self._root = self._copula()
+        self.with_parameters = [name for name, e in self.equations.items() if parameters_in(e)]
+        correlated = {name for c in self.correlations for name in c.members}
+        self._copula_is_drawn = any(parameters_in(c.value) for c in self.correlations) or any(
+            parameters_in(self._own_draw(name)) for name in correlated & self.equations.keys()
+        )
+        if not self._copula_is_drawn:
+            self._correlated, self._root = self._copula()
+
+    def given(self, parameters: Mapping[str, float]) -> "StructuralModel":
+        """The model under one draw of the parameters."""
+        model = copy.copy(self)
+        model.equations = self.equations | {
+            name: with_parameters(self.equations[name], parameters) for name in self.with_parameters
+        }
+        model.with_parameters, model._copula_is_drawn = [], False
+        if self.outcome_with_treatment is not None:
+            model.outcome_with_treatment = with_parameters(self.outcome_with_treatment, parameters)
+        if self._copula_is_drawn:
+            drawn = (
+                replace(c, value=with_parameters(c.value, parameters)) for c in self.correlations
+            )
+            model.correlations = [c for c in drawn if c.value != Number(0)]
+            model._correlated, model._root = model._copula()
+        return model
+
+    def depends_on_parameters(self, equations: Collection[Expression]) -> bool:
+        """Whether the distribution of these may differ between draws of the parameters."""
+        if any(map(parameters_in, equations)) or self._copula_is_drawn:
+            return True
+        return bool(self.with_parameters) and any(
+            map(parameters_in, self.causes(equations).values())
+        )
+
+    def single_world(self) -> "StructuralModel":
+        """The model with no edge from T to an outcome: a dose is set by a draw of its own."""
+        if not self.has_dose:
+            return self
+        model, dose = copy.copy(self), Call("normal", (Number(0.0), Number(1.0)), "#dose")
+        outcome = substituted(self.equations["Y0"], lambda x: dose if x == Name("T") else None)
+        model.equations = self.equations | {"Y0": outcome}
+        return model
+
+    def seen_outcome(self, values: Mapping[str, Array]) -> Array:
+        if self.has_dose:
+            return values["Y0"]
+        return np.choose(values["T"].astype(int), [values[name] for name in self.outcomes])
 
     @property
     def population_size(self) -> int:
@@ -127,7 +179,8 @@ class StructuralModel:
         involved = [*equations.values(), *prepared]
         used = set().union(*map(noises_in, involved), *map(names_in, involved))
         noises = [noise for noise in self.noises if noise in used]
-        root, count = self.noise_root(noises), max(1, len(noises))
+        root = self.noise_root(noises) if len(self._correlated) else None
+        count = max(1, len(noises))
         if rng is None or size > 2**12:
             size = min(size, 2**24 // count)
         columns = {}
@@ -149,7 +202,8 @@ class StructuralModel:
                 points = sobol.random(2 ** (size - 1).bit_length())[:size]
                 if people:  # each row gets a balanced run of points, and another in each batch
                     points = rng.permutation(points.reshape(people, -1, count)).reshape(size, count)
-            normals = root @ ndtri(points.T[: len(noises)].clip(2.0**-31))
+            normals = np.ascontiguousarray(ndtri(points.T[: len(noises)].clip(2.0**-31)))
+            normals = normals if root is None else root @ normals
             return self.solve(equations, columns | dict(zip(noises, normals, strict=True)), size)
 
         return batch
@@ -158,16 +212,7 @@ class StructuralModel:
         self, equations: Mapping[str, Expression], values: dict[str, Any], n: int
     ) -> dict[str, Array]:
         """Add to `values` those of these equations, taken in order."""
-        with np.errstate(all="ignore"):
-            for name, equation in equations.items():
-                try:
-                    value = evaluate(equation, values)
-                    if not np.isfinite(value).all():
-                        raise CovselError("It gives values that are NaN or infinite.")
-                except CovselError as error:
-                    raise LocatedError(self.places[name], str(error)) from None
-                values[name] = value if np.ndim(value) else np.full(n, value)
-        return values
+        return solve(equations, values, n, self.places)
 
     def noise_root(self, noises: list[str]) -> Array:
         """A matrix that turns independent normals into these noises."""
@@ -186,18 +231,10 @@ class StructuralModel:
                 needed |= names_in(self.equations[name])
         return {name: equation for name, equation in self.equations.items() if name in needed}
 
-    def _causal_order(self, equations: Mapping[str, Expression]) -> list[str]:
-        ordered = sorted(equations, key=natural_order)
-        parents = {name: sorted(names_in(equations[name]) & equations.keys()) for name in ordered}
-        try:
-            return list(TopologicalSorter(parents).static_order())
-        except CycleError as error:
-            cycle = error.args[1][::-1]
-            raise LocatedError(self.places[cycle[0]], str(cycle_error(cycle))) from None
-
     def _add_outcomes(self, scope: Scope, equations: Mapping[str, Entry]) -> None:
         expected = ("Y",) if "Y" in equations else self.outcomes
         advice = f"Give T, and either Y or all of {listing(self.outcomes)}."
+        advice = "With a dose, give just T and Y." if self.has_dose else advice
         for name, entry in equations.items():
             if name != "T" and name not in expected:
                 raise LocatedError(entry.place, f"'{name}' does not belong here. {advice}")
@@ -211,7 +248,8 @@ class StructuralModel:
             name = "Y" if "Y" in equations else outcome
             if name not in equations:
                 raise LocatedError("equations", f"{name} is missing. {advice}")
-            self.equations[outcome] = scope.resolve(equations[name], name, Number(float(t)))
+            level = Name("T") if self.has_dose else Number(float(t))
+            self.equations[outcome] = scope.resolve(equations[name], name, level)
             self.places[outcome] = equations[name].place
         if self._shared_noise and "T" not in scope.used:
             scope.warnings["T"] = (
@@ -273,8 +311,7 @@ class StructuralModel:
         if name not in self.equations or is_reserved(name):
             raise CovselError(f"There is no covariate '{name}'. {suggest(name, self.names)}")
         equation, (kind, levels) = self._own_draw(name), self.kinds[name]
-        calls = {part.function for part in walk(equation) if isinstance(part, Call)}
-        if names_in(equation) or len(noises_in(equation)) != 1 or calls & {INTERCEPT, *SUMMARIES}:
+        if names_in(equation) or len(noises_in(equation)) != 1 or needs_population(equation):
             raise CovselError(
                 "A correlated variable must be normal(mean, sd), or a single draw that uses no "
                 f"other variable, and {name} is {text(equation):.60}. Put the dependence in its "
@@ -288,11 +325,13 @@ class StructuralModel:
         description = {}
         covariates = self.equations.keys() - {"T", *self.outcomes}
         for name in (*sorted(covariates, key=natural_order), "T"):
-            observed = name == "T" or name in self.names
-            description[name if observed else f"unobserved {name}"] = text(self.equations[name])
+            role = "column " if name in self.shown else "unobserved "
+            role = "" if name == "T" or name in self.names else role
+            description[role + name] = text(self.equations[name])
         for t, name in enumerate(self.outcomes):
-            description[f"Y (T = {t})" if self._shared_noise else name] = text(self.equations[name])
+            key = "Y" if self.has_dose else f"Y (T = {t})" if self._shared_noise else name
+            description[key] = text(self.equations[name])
         for c in self.correlations:
             key = f"{'ar1' if c.ar1 else 'correlation'}({', '.join(c.members)})"
-            description[key] = text(Number(c.value))
+            description[key] = text(c.value)
         return description

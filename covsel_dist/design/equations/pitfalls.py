@@ -32,10 +32,11 @@ def pitfalls_in_equations(model: StructuralModel, trial: Mapping[str, Array]) ->
         if places[name] not in told:
             told.add(places[name])
             yield from (f"{places[name]}: {found}" for found in _idle_parts(equation, trial)[:3])
-    kind, levels = kind_of(model.equations["Y1"], model.kinds)
+    last = model.outcomes[-1]
+    (kind, levels), place = kind_of(model.equations[last], model.kinds), model.places[last]
     if kind == "unordered" and levels > 2:
         yield (
-            f"{places['Y1']}: The outcome has {levels} unordered levels, and an effect compares "
+            f"{place}: The outcome has {levels} unordered levels, and an effect compares "
             "the means of their codes. Make one level the event, as in categorical(...) == 2."
         )
 

@@ -5,22 +5,22 @@ parts. A term that a parameter of 0 switches off is dropped, so it makes no edge
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-import numpy as np
-
-from covsel_dist._errors import CovselError, counted, listing, suggest
-from covsel_dist.design.equations.blocks import expand
+from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.design.equations.blocks import block_index, expand, natural_order
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS
-from covsel_dist.design.equations.evaluate import evaluate
+from covsel_dist.design.equations.evaluate import applied
 from covsel_dist.design.equations.expression import (
     Call,
     Expression,
     Level,
     Name,
     Number,
+    Parameter,
     check_size,
     names_in,
     noises_in,
@@ -31,13 +31,13 @@ from covsel_dist.design.equations.expression import (
 )
 from covsel_dist.design.equations.functions import FUNCTIONS, INTERCEPT, SUMMARIES
 from covsel_dist.design.equations.parser import parse
-from covsel_dist.design.locations import Entry, at
+from covsel_dist.design.locations import Entry, LocatedError, at
 
-_ZERO, _ONE = Number(0.0), Number(1.0)
 _R_NAMES = {"rnorm": "normal", "runif": "uniform", "rbinom": "binomial", "plogis": "expit"} | {
     "ifelse": "if",
     "qlogis": "logit",
     "ln": "log",
+    "rchisq": "chisq",
     "t": "student_t",
     "sd": "population_sd",
     "median": "population_quantile",
@@ -59,9 +59,12 @@ class Scope:
         factors: Mapping[str, Any],
         definitions: Mapping[str, Entry],
         variables: Collection[str],
+        parameters: Collection[str] = (),
     ) -> None:
         self.factors, self.definitions, self.variables = factors, definitions, variables
         self.columns: Mapping[str, Column] = {}  # of a population, by their names in its file
+        self.parameters = parameters
+        self.later: Collection[str] = ()  # the [columns] that use the treatment or the outcome
         self.used: set[str] = set()
         self.warnings: dict[str, str] = {}  # by what each is about, so that it is given once
         self._written_out: dict[tuple[str, Expression | None], Expression] = {}
@@ -80,7 +83,7 @@ class Scope:
 
     def of_covariates(self, names: Collection[str]) -> "Scope":
         """One in which each covariate is only a name, whatever it holds."""
-        other = Scope(self.factors, self.definitions, {*self.variables, *names})
+        other = Scope(self.factors, self.definitions, {*self.variables, *names}, self.parameters)
         other.used = self.used
         return other
 
@@ -90,6 +93,10 @@ class Scope:
             if not isinstance(node, Number):
                 raise CovselError(f"This must come to a number, and {text(node):.60} varies.")
         return node.value
+
+    @property
+    def _index(self) -> dict[str, int]:
+        return block_index(self._open[-1] if self._open else self._owner)
 
     def _single(self, node: Expression, depth: int) -> Expression:
         resolved = self._resolve(node, depth)
@@ -116,7 +123,8 @@ class Scope:
                 return self._column_value(self._column(name))
             if ".." not in node.name and "{" not in node.name:
                 return self._name(node.name, depth)
-            items = tuple(self._name(name, depth) for name in expand(node.name, self.factors))
+            names = expand(node.name, {**self._index, **self.factors})
+            items = tuple(self._name(name, depth) for name in names)
             return Call("list", items) if ".." in node.name else items[0]
         function = node.function
         if node.keywords and function not in DISTRIBUTIONS:
@@ -139,6 +147,8 @@ class Scope:
             self._warn_of_one_argument(function, parts[0])
         if function in FUNCTIONS:
             return applied(function, args)
+        if function == "chisq" and len(args) > 1:  # as in R
+            function = "noncentral_chisq"
         if function in DISTRIBUTIONS:
             self._draws += 1
             noise = f"{self._owner}#{self._draws}"
@@ -150,7 +160,7 @@ class Scope:
     def _name(self, name: str, depth: int) -> Expression:
         self.used.add(name)
         if name in self.columns and self.columns[name].name == name:
-            if name in self.definitions or name in self.factors:
+            if name in self.definitions or name in self.factors or name in self.parameters:
                 raise CovselError(
                     f"'{name}' is a column, and also a factor or a definition. Write `{name}` for "
                     "the column."
@@ -158,6 +168,8 @@ class Scope:
             return self._column_value(self.columns[name])
         if name in self.variables:
             return Name(name)
+        if name in self.parameters:
+            return Parameter(name)
         if name in self.definitions:
             return self._definition(name, depth)
         if name in self.factors:
@@ -174,9 +186,19 @@ class Scope:
                 f"{name} cannot be used here. Covariates come before the treatment, and the "
                 "treatment before the outcome."
             )
+        if name in self.later:
+            raise CovselError(
+                f"The column {name} uses the treatment or the outcome, so it cannot be a cause. "
+                "Put what both need under [definitions], with any noise under [unobserved]."
+            )
         if name == "pi":
             return Number(math.pi)
-        hint = suggest(name, [*self.variables, *self.columns, *self.definitions, *self.factors])
+        if name in self._index:
+            return Number(float(self._index[name]))
+        known = (self.variables, self.columns, self.definitions, self.factors, self.parameters)
+        hint = suggest(name, [other for names in known for other in names])
+        if name == "j":
+            hint = 'It is the number in a numbered name, as in "b1..b9" = "1 / j".'
         raise CovselError(f"There is no variable, definition or factor '{name:.60}'. {hint}")
 
     def _column(self, name: str) -> Column:
@@ -216,11 +238,9 @@ class Scope:
         args = tuple(self._single(arg, depth + 1) for arg in node.args)
         self._treatment = treatment
         if function == INTERCEPT:
-            if len(args) != 1 or not isinstance(args[0], Number):
+            if len(args) != 1 or not is_constant(args[0]):
                 raise CovselError("intercept() takes the wanted mean, as in intercept(0.3).")
-        elif len(args) != SUMMARIES[function].arguments or not all(
-            isinstance(arg, Number) and 0 <= arg.value <= 1 for arg in args[1:]
-        ):
+        elif len(args) != SUMMARIES[function].arguments or not all(map(is_constant, args[1:])):
             example = ", ".join(["X1", "0.5"][: SUMMARIES[function].arguments])
             raise CovselError(f"Write {function}({example}).")
         elif any(
@@ -243,7 +263,7 @@ class Scope:
     def _definition(self, name: str, depth: int) -> Expression:
         key, entry = (name, self._treatment), self.definitions[name]
         if name in self._open:
-            raise cycle_error([*self._open[self._open.index(name) :], name])
+            raise _cycle_error([*self._open[self._open.index(name) :], name])
         if key not in self._written_out:
             self._open.append(name)
             with at(entry.place):
@@ -256,13 +276,40 @@ class Scope:
         return self._written_out[key]
 
 
-def cycle_error(names: list[str]) -> CovselError:
+def is_constant(node: Expression) -> bool:
+    """Whether it is one number for a whole table: a number, or a function of parameters."""
+    return not names_in(node) and not noises_in(node) and not needs_population(node)
+
+
+def needs_population(node: Expression) -> bool:
+    """Whether it has an intercept() or a summary such as population_mean()."""
+    calls = (part.function for part in walk(node) if isinstance(part, Call))
+    return any(function == INTERCEPT or function in SUMMARIES for function in calls)
+
+
+def in_causal_order(
+    equations: Mapping[str, Expression],
+    places: Mapping[str, str],
+    causes: Callable[[Expression], set[str]] = names_in,
+) -> dict[str, Expression]:
+    """The equations with causes first, whatever the order in which they were written."""
+    ordered = sorted(equations, key=natural_order)
+    parents = {name: sorted(causes(equations[name]) & equations.keys()) for name in ordered}
+    try:
+        return {name: equations[name] for name in TopologicalSorter(parents).static_order()}
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        raise LocatedError(places[cycle[0]], str(_cycle_error(cycle))) from None
+
+
+def _cycle_error(names: list[str]) -> CovselError:
     return CovselError(f"There is a cycle: {' uses '.join(names):.300}. Break one of these links.")
 
 
-def names_written(value: Any, factors: Mapping[str, Any]) -> dict[str, bool]:
+def names_written(owner: str, value: Any, factors: Mapping[str, Any]) -> dict[str, bool]:
     """The names in an equation as it is written, and whether each is in backticks."""
     names: dict[str, bool] = {}
+    factors = {**block_index(owner), **factors}
     for part in walk(_tree(value)):
         if isinstance(part, Name) and not _is_level(part):
             if part.name[0] == "`":
@@ -324,33 +371,3 @@ def _parameters(
                 raise CovselError(f"{name}() lacks its argument '{parameter}'. {usage}")
             given[parameter] = Number(float(default))
     return tuple(given[parameter] for parameter in parameters)
-
-
-def applied(name: str, args: list[Expression]) -> Expression:
-    """A call of a function, with what is constant in it worked out."""
-    if name == "sum":
-        name, args = "+", args or [_ZERO]
-    function = FUNCTIONS[name]
-    if len(args) < function.arguments or (len(args) > function.arguments and not function.or_more):
-        wanted = counted(function.arguments, "argument") + " or more" * function.or_more
-        raise CovselError(f"{name}() takes {wanted}, not {len(args)}.")
-    if name == "if" and isinstance(args[0], Number):
-        return args[1] if args[0].value else args[2]
-    if all(isinstance(arg, Number) for arg in args):
-        call = Call(name, tuple(args))
-        try:
-            with np.errstate(all="ignore"):
-                return Number(float(evaluate(call, {})))
-        except CovselError:
-            return call  # an error only if it is used: if(k > 0, 1 / k, 0) is sound
-    if (name in ("*", "and") and _ZERO in args) or (name == "/" and args[0] == _ZERO):
-        return _ZERO
-    if name == "or" and _ONE in args:
-        return _ONE
-    if name == "^" and args[1] in (_ZERO, _ONE):
-        return _ONE if args[1] == _ZERO else args[0]
-    if name in ("+", "*"):
-        args = [arg for arg in args if arg != (_ZERO if name == "+" else _ONE)]
-        if len(args) == 1:
-            return args[0]
-    return Call(name, tuple(args))

@@ -3,60 +3,82 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from covsel_dist._covariates import Array, Covariates
 from covsel_dist.design.equations.chances import chances
-from covsel_dist.design.equations.constants import work_out_constants
+from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants
 from covsel_dist.design.equations.copula import Correlation
-from covsel_dist.design.equations.evaluate import without_noise
-from covsel_dist.design.equations.expression import Expression, Name, names_in
-from covsel_dist.design.equations.model import StructuralModel
+from covsel_dist.design.equations.evaluate import solve
+from covsel_dist.design.equations.expression import Expression, Name, names_in, noises_in, text
+from covsel_dist.design.equations.model import NO_TREATMENT, StructuralModel
+from covsel_dist.design.equations.parameters import Draw, Parameters, under
 from covsel_dist.design.equations.pitfalls import pitfalls_in_equations
-from covsel_dist.design.equations.scope import Scope
+from covsel_dist.design.equations.scope import Scope, is_constant, needs_population
 from covsel_dist.design.locations import Entry, LocatedError
 from covsel_dist.design.sources.pitfalls import pitfalls_in_table
-from covsel_dist.design.sources.sampling import SamplingDesign
+from covsel_dist.design.sources.sampling import SamplingDesign, later_columns
 from covsel_dist.design.sources.source import Context, Data, Overlap, Source, population_rows
-from covsel_dist.design.truth.effects import (
-    STREAMS,
-    Comparison,
-    Effect,
-    Stream,
-    UnknownEffectError,
-    common_effect,
-    integrate,
+from covsel_dist.design.truth.effects import Comparison, Effect, UnknownEffectError, mean_effect
+from covsel_dist.design.truth.from_equations import (
+    conditional_means,
+    drawn_effect,
+    effect_is_drawn,
+    outcome_means,
+    population_effect,
+    trial_chances,
+    trial_rows,
 )
 from covsel_dist.design.truth.graph import CausalGraph
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.numerics.threads import thread_map
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_TRIAL_ROWS, _OVERLAP_ROWS = 50_000, 10_000
+_DRAWS = 32  # of the parameters, in a trial and in a scenario's mean effect
+
+
+class Design(NamedTuple):
+    """The equations under one draw of the parameters, with every constant worked out."""
+
+    parameters: Draw
+    model: StructuralModel
+    sampling: SamplingDesign
 
 
 class Equations(Source):
+    """A structural model, whose graph gives the target sets and whose integrals the effects."""
+
     reads: ClassVar[tuple[str, ...]] = (
         *("equations", "covariates", "unobserved", "correlations", "sampling"),
+        *("columns", "parameters"),
     )
-    graph: CausalGraph
 
     def __init__(self, context: Context) -> None:
         entries, scope = context.entries, context.scope
+        scope.later = later = later_columns(entries["columns"], scope)
+        shown = {name: entry for name, entry in entries["columns"].items() if name not in later}
+        scope.variables = {*scope.variables, *shown}
+        self._parameters = Parameters(entries["parameters"], scope)
         correlations = [_correlation(*item, scope) for item in entries["correlations"].items()]
         variables = entries["covariates"], entries["unobserved"]
-        model = StructuralModel(scope, *variables, entries["equations"], correlations)
+        model = StructuralModel(scope, *variables, entries["equations"], correlations, shown)
         self.model, self.names, self.arms = model, model.names, model.arms
         real = {name: (c.kind, len(c.levels)) for name, c in model.columns.items()}
         self.kinds, self.levels = zip(*map((model.kinds | real).get, self.names), strict=True)
-        self._sampling = SamplingDesign(entries["sampling"], scope, model)
-        self.features = self._sampling.features
+        self._sampling = SamplingDesign(entries["sampling"], later, scope, model)
+        self._shown = (*model.shown, *self._sampling.columns)
+        self.features = self._sampling.features + ("continuous_treatment",) * model.has_dose
+        self.parameters, self.test_rows = self._parameters.names, self._sampling.test_rows
+        self._latest = Design({}, model, self._sampling)
+        self._effect_is_drawn: dict[Comparison, bool] = {}
         # Before any intercept is solved: its last digits are no part of the design.
         self.description = model.describe() | self._sampling.describe()
+        self.description |= self._parameters.describe()
         self.mechanism = {"source": "Each table is drawn from equations."}
 
     def rows(self, n: int | None) -> int:
@@ -64,56 +86,48 @@ class Equations(Source):
         return n
 
     def try_out(self, n: int) -> list[str]:
-        model, rng = self.model, np.random.default_rng(0)
-        work_out_constants(model)
-        for name, equation in model.describe().items():  # a covariate may be called source
+        work_out_constants(self.model)
+        self._has_constants = any(map(needs_population, self.model.equations.values()))
+        self.mechanism |= self._parameters.describe()
+        for name, equation in self.model.describe().items():  # a covariate may be called source
             self.mechanism[name + " " * (name in self.mechanism)] = equation
-        size = max(1_000, min(_MOST_TRIAL_ROWS, 2_000_000 // len(model.equations)))
-        rows = self._trial_rows(size)
-        values = model.simulate(size if rows is None else len(rows), rng, rows)
-        counts = np.bincount(values["T"].astype(int), None, self.arms)
-        if not counts.all():
-            raise LocatedError(
-                model.places["T"],
-                f"None of {counts.sum():,} trial rows got the treatment {counts.argmin()}. Every "
-                "level needs a real chance.",
+        designs, graph_varies, outcomes = [self._latest], False, list[float]()
+        if self.parameters:
+            designs, outcomes = self._try_draws()
+            graph_varies = any(_edges(x.model) != _edges(self.model) for x in designs)
+        # The trial is of a draw that switches off as little as any.
+        design = max(designs, key=lambda design: len(_edges(design.model)) * graph_varies)
+        with under(design.parameters):
+            warnings = self._try_design(design)
+        if outcomes:
+            low, high = self.outcome_range
+            self.outcome_range = min(low, *outcomes), max(high, *outcomes)
+        if graph_varies:
+            self.graph, self._given = None, set(self.names)
+            self._gives_scores = names_in(self.model.equations["T"]) <= self._given
+            warnings.append(
+                "parameters: Some draws switch terms off, so the causal graph differs between "
+                "replicates. The target sets, and which sets give unconfoundedness, are unknown."
             )
-        trial = self._table(values, rows)
-        self._note_trial(trial)
-        self.graph = CausalGraph(model, values)
-        warnings = [*pitfalls_in_equations(model, values), *pitfalls_in_table(trial)]
-        if self.features:
-            warnings += self._sampling.try_out(model, values)
-            self.mechanism |= self._sampling.describe()
-        if self.graph.covariates_give_scores:
-            first = {name: column[:: len(column) // 500 or 1] for name, column in values.items()}
-            scores, _ = chances(model.equations["T"], first, self.arms, len(first["T"]), rng)
-            if (scores.max(axis=0) > 0.999).mean() > 0.9:
-                warnings.append(
-                    f"{model.places['T']}: The covariates all but fix the treatment, so the arms "
-                    "do not overlap. Give it noise, as in bernoulli(expit(X1))."
-                )
+        self.mechanism |= self._sampling.describe()
         return warnings
 
     def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
-        if self.features:
-            values, rows, *sampling = self._sampling.draw(self.model, n, rng, self._rows)
-            return self._table(values, rows).sampled(*sampling)
-        rows = self._rows(n, rng)
-        return self._table(self.model.simulate(n, rng, rows), rows)
-
-    def _table(self, values: dict[str, Array], rows: Array | None) -> Data:
-        n, columns = len(values["T"]), self.model.columns
-        table = np.empty((n, len(self.names)))
-        for k, name in enumerate(self.names):
-            table[:, k] = columns[name].values[rows] if name in columns else values[name]
-        treatment = values["T"].astype(np.int64)
-        potential = np.array([values[name] for name in self.model.outcomes])
-        covariates = Covariates(table, self.names, self.kinds, self.levels)
-        hidden = (x for x in self.model.kinds if x != "T" and x not in self.names)
-        unobserved = {name: values[name] for name in hidden}
-        outcome = potential[treatment, np.arange(n)]
-        return Data(covariates, treatment, outcome, potential, unobserved=unobserved)
+        design = self._design(self._parameters.draw(rng))
+        _, model, sampling = design
+        if sampling.features or sampling.columns:
+            values, rows, cluster, weights, observed, missing = sampling.draw(
+                model, n, rng, self._rows
+            )
+            data = self._table(design, values, rows).sampled(cluster, weights, observed, missing)
+        else:
+            rows = self._rows(n, rng)
+            data = self._table(design, model.simulate(n, rng, rows), rows)
+        if not self.test_rows:
+            return data
+        rows = self._rows(self.test_rows, rng, besides=rows)
+        values = sampling.with_columns(model, model.simulate(self.test_rows, rng, rows), rng)
+        return data.with_test(self._table(design, values, rows))
 
     def population(
         self,
@@ -122,89 +136,172 @@ class Equations(Source):
         parameters: Mapping[str, float] | None = None,
         doses: Sequence[float] = (),
     ) -> "pd.DataFrame":
-        model = self.model
-        size = population_rows(len(model.noises) + len(model.kinds))
+        design = self._design(parameters or self._parameters.draw(rng))
+        _, model, sampling = design
+        size = population_rows(len(model.noises) + len(model.kinds) + len(self.parameters))
         values = model.sampler(model.equations, rng, size, list(map(Name, model.columns)))()
         people = model.population_size
         rows = np.repeat(np.arange(people), len(values["T"]) // people) if people else None
-        return self._table(values, rows).complete(doses)
+        return self._table(design, sampling.with_columns(model, values, rng), rows).complete(doses)
 
     def true_effect(self, n: int, comparison: Comparison) -> Effect:
-        model = self.model
-        means = {f"Y{t}": without_noise(model.equations[f"Y{t}"]) for t in comparison.contrast}
-        values = model.sampler(means, None, 2**16)()
-        first, second = (values[name] for name in means)
-        if effect := common_effect(first, second, comparison):
-            return effect
-        most_rounds = math.inf
-        if comparison.needs_scores:
-            if not self.graph.covariates_give_scores:
-                raise UnknownEffectError(
-                    "It takes the propensity score given the covariates, and the treatment "
-                    "depends on variables that are not seen. Choose another estimand."
-                )
-            most_rounds = math.inf if self._trial_chances(64)[1] else 1
-        rngs = np.random.default_rng(0).spawn(STREAMS)
-        streams = [self._stream(means, comparison, rng) for rng in rngs]
-        # Threads hold all the streams' batches at once, and a population's may be long.
-        mapper = map if model.population_size else thread_map
-        return integrate(streams, comparison, most_rounds, mapper)
+        """With parameters that change it, the mean over their draws."""
+        if self._is_drawn(comparison):
+            draws = self._parameters.spread_out(_DRAWS)
+            return mean_effect([self._drawn_effect(draw, comparison) for draw in draws])
+        draw = self._parameters.spread_out(1)[0] if self.parameters else {}
+        return population_effect(self._design(draw).model, comparison, self._gives_scores)
+
+    def replicate_effect(self, data: Data, comparison: Comparison) -> float:
+        try:
+            drawn = self._is_drawn(comparison)
+            return self._drawn_effect(data.parameters, comparison) if drawn else math.nan
+        except UnknownEffectError:
+            return math.nan  # the study has declared one effect for all
+
+    def conditional_means(self, data: Data) -> Array:
+        return self._conditional(data, range(self.arms), as_difference=False)
+
+    def conditional_effects(self, data: Data, contrast: tuple[int, int]) -> Array:
+        return self._conditional(data, contrast, as_difference=True)
 
     def overlap(self, n: int) -> Overlap:
-        return Overlap.of(self._trial_chances(_OVERLAP_ROWS)[0])
+        if self.model.has_dose:
+            return Overlap((1.0,), math.nan)
+        draws = self._parameters.spread_out(_DRAWS) if self.parameters else [{}]
+        size = _OVERLAP_ROWS // len(draws)
+        found = [Overlap.of(trial_chances(self._design(x).model, size)[0]) for x in draws]
+        shares, poor = (np.mean(values, axis=0).tolist() for values in zip(*found, strict=True))
+        return Overlap(tuple(shares), poor)
 
-    def _rows(self, n: int, rng: np.random.Generator) -> Array | None:
-        """Which of a population's rows a table has."""
+    def _rows(self, n: int, rng: np.random.Generator, besides: Array | None = None) -> Array | None:
+        """Which of a population's rows a table has, or its test rows `besides` those."""
         return None
 
-    def _trial_rows(self, size: int) -> Array | None:
-        """Every row of a population equally often, if that takes no more than its own memory."""
-        if not (people := self.model.population_size):
-            return None
-        if people > size and len(self.model.equations) > 10 + len(self.model.columns):
-            return np.random.default_rng(0).permutation(people)[:size]
-        return np.tile(np.arange(people), max(1, size // people))
+    def _design(self, parameters: Mapping[str, float]) -> Design:
+        """The latest is kept, since a replicate asks for its own several times."""
+        if (design := self._latest).parameters != parameters:
+            with under(parameters):
+                model = self.model.given(parameters)
+                if self._has_constants:
+                    work_out_constants(model, POINTS_PER_DRAW)
+                sampling = self._sampling.given(model, parameters)
+            design = self._latest = Design(dict(parameters), model, sampling)
+        return design
 
-    def _trial_chances(self, size: int) -> tuple[Array, bool]:
-        rng, rows = np.random.default_rng(0), self._trial_rows(size)
-        if rows is None:
-            size = min(size, 10_000_000 // len(self.model.equations))
-        size = size if rows is None else len(rows)
-        values = self.model.simulate(size, rng, rows)
-        return chances(self.model.equations["T"], values, self.arms, size, rng)
+    def _try_draws(self) -> tuple[list[Design], list[float]]:
+        """The designs under some draws of the parameters, and the extremes of their outcomes."""
+        designs, extremes, rng = [], [], np.random.default_rng(0)
+        for draw in self._parameters.to_try(_DRAWS if len(self.model.equations) < 200 else 8):
+            designs.append(design := self._design(draw))
+            with under(draw):
+                rows = trial_rows(design.model, 200)
+                values = design.model.simulate(200 if rows is None else len(rows), rng, rows)
+            extremes += [float(f(values[y])) for y in self.model.outcomes for f in (min, max)]
+        return designs, extremes
 
-    def _stream(
-        self, means: dict[str, Expression], comparison: Comparison, rng: np.random.Generator
-    ) -> Stream:
-        model, estimand = self.model, ESTIMANDS[comparison.estimand]
-        assignment = model.equations["T"]
-        # Chances in place of draws of the treatment make a population's effect exact.
-        by_chance = comparison.needs_scores or bool(model.population_size)
-        everyone = not comparison.needs_scores and comparison.weights(np.arange(self.arms)).all()
-        parents = [Name(name) for name in sorted(names_in(assignment))]
-        if everyone:
-            batch = model.sampler(means, rng, 2**12)
-        elif by_chance:
-            batch = model.sampler(means, rng, 2**12, parents)
+    def _try_design(self, design: Design) -> list[str]:
+        model, rng = design.model, np.random.default_rng(0)
+        size = max(1_000, min(_MOST_TRIAL_ROWS, 2_000_000 // len(model.equations)))
+        rows = trial_rows(model, size)
+        values = model.simulate(size if rows is None else len(rows), rng, rows)
+        assignment, place = model.equations["T"], model.places["T"]
+        if not model.has_dose:
+            counts = np.bincount(values["T"].astype(int), None, self.arms)
+            if not counts.all():
+                raise LocatedError(
+                    place,
+                    f"None of {counts.sum():,} trial rows got the treatment {counts.argmin()}. "
+                    "Every level needs a real chance.",
+                )
+        graph = self.graph = CausalGraph(model, values)
+        self._given, self._gives_scores = graph.given_by_covariates, graph.covariates_give_scores
+        is_fixed = self._gives_scores and not noises_in(assignment)
+        if model.has_dose and (is_fixed or len(np.unique(values["T"])) <= 2):
+            raise LocatedError(place, NO_TREATMENT)
+        of_sampling = design.sampling.try_out(model, values)
+        trial = self._table(design, design.sampling.with_columns(model, dict(values), rng), rows)
+        self._note_trial(trial)
+        warnings = [*pitfalls_in_equations(model, values), *pitfalls_in_table(trial), *of_sampling]
+        if self._gives_scores and not model.has_dose:
+            first = {name: column[:: len(column) // 500 or 1] for name, column in values.items()}
+            scores, _ = chances(assignment, first, self.arms, len(first["T"]), rng)
+            if (scores.max(axis=0) > 0.999).mean() > 0.9:
+                warnings.append(
+                    f"{place}: The covariates all but fix the treatment, so the arms "
+                    "do not overlap. Give it noise, as in bernoulli(expit(X1))."
+                )
+        return warnings
+
+    def _table(self, design: Design, values: dict[str, Array], rows: Array | None) -> Data:
+        model, n = design.model, len(values["T"])
+        table = np.empty((n, len(self.names)))
+        for k, name in enumerate(self.names):
+            column = model.columns.get(name)
+            table[:, k] = values[name] if column is None else column.values[rows]
+        treatment, potential, outcome_at = values["T"], None, None
+        if model.has_dose:
+            outcome, equation = values["Y0"], model.equations["Y0"]
+            used = {name: values[name] for name in names_in(equation) | noises_in(equation)}
+            outcome_at = partial(_outcome_at, equation, used, n, model.places["Y0"])
         else:
-            batch = model.sampler(means | {"T": assignment}, rng, 2**12)
+            treatment = treatment.astype(np.int64)
+            potential = np.array([values[name] for name in model.outcomes])
+            outcome = potential[treatment, np.arange(n)]
+        seen = {"T", *self.names, *self._shown}
+        return Data(
+            covariates=Covariates(table, self.names, self.kinds, self.levels),
+            treatment=treatment,
+            outcome=outcome,
+            columns={name: values[name] for name in self._shown},
+            potential=potential,
+            unobserved={name: values[name] for name in model.kinds if name not in seen},
+            parameters=design.parameters,
+            outcome_at=outcome_at,
+        )
 
-        def stream() -> tuple[Array, Array, Array]:
-            values = batch()
-            first, second = (values[name] for name in means)
-            if everyone:
-                return first, second, np.ones(len(first), dtype=bool)
-            if by_chance:
-                scores, _ = chances(assignment, values, self.arms, len(first), rng)
-                return first, second, estimand.tilt(scores, comparison.contrast)
-            return first, second, comparison.weights(values["T"])
+    def _is_drawn(self, comparison: Comparison) -> bool:
+        if self.parameters and comparison not in self._effect_is_drawn:
+            self._effect_is_drawn[comparison] = effect_is_drawn(self.model, comparison)
+        return self._effect_is_drawn.get(comparison, False)
 
-        return stream
+    def _drawn_effect(self, parameters: Draw, comparison: Comparison) -> float:
+        # Other points for each draw, so that the errors of integration average out.
+        rng = np.random.default_rng(np.array([*parameters.values()]).view(np.uint64))
+        return drawn_effect(self._design(parameters).model, comparison, self._gives_scores, rng)
+
+    def _conditional(self, data: Data, levels: Sequence[int], as_difference: bool) -> Array:
+        if self.model.has_dose:
+            raise UnknownEffectError("The treatment is continuous, and has no levels to compare.")
+        data, model = data.full or data, self._design(data.parameters).model
+        values = {**data.unobserved, **data.columns}
+        for name, codes in zip(self.names, data.covariates.values.T, strict=True):
+            column = model.columns.get(name)
+            values[name] = codes if column is None else replace(column, values=codes).numbers_at()
+        means = outcome_means(model, levels, cancel=as_difference)
+        return conditional_means(model, means, values, self._given, as_difference)
+
+
+def _outcome_at(
+    equation: Expression, values: Mapping[str, Array], n: int, place: str, dose: float
+) -> Array:
+    where = {"Y": f"{place}, at the dose {dose:g}"}
+    return solve({"Y": equation}, {**values, "T": np.full(n, float(dose))}, n, where)["Y"]
+
+
+def _edges(model: StructuralModel) -> set[tuple[str, object]]:
+    """What each variable depends on, and which are correlated."""
+    edges: set[tuple[str, object]] = {("", c.members) for c in model.correlations}
+    for name, equation in model.equations.items():
+        edges.update((name, cause) for cause in names_in(equation) | noises_in(equation))
+    return edges
 
 
 def _correlation(members: str, entry: Entry, scope: Scope) -> Correlation:
     ar1 = re.fullmatch(r"ar1\s*(\(.*\))", str(entry.value).strip(), re.DOTALL)
-    value = scope.constant(Entry(ar1[1], entry.place) if ar1 else entry)
-    if not -1 < value < 1:
-        raise LocatedError(entry.place, f"A correlation must lie between -1 and 1, not {value:g}.")
+    value = scope.resolve(Entry(ar1[1], entry.place) if ar1 else entry)
+    if not is_constant(value):
+        raise LocatedError(
+            entry.place, f"This must come to a number, and {text(value):.60} varies."
+        )
     return Correlation(tuple(members.split(", ")), value, bool(ar1), entry.place)

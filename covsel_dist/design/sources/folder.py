@@ -13,12 +13,14 @@ import os
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
-from covsel_dist._covariates import Covariates
+from covsel_dist._covariates import Array, Covariates
 from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.blocks import natural_order
@@ -27,7 +29,16 @@ from covsel_dist.design.sources.files import Keys, unreserved
 from covsel_dist.design.sources.pitfalls import pitfalls_in_table
 from covsel_dist.design.sources.pooling import Level
 from covsel_dist.design.sources.ready_table import OWN_KEYS, TableReader
-from covsel_dist.design.sources.source import TASK_BYTES, Context, Data, Overlap, Source, stacked
+from covsel_dist.design.sources.sampling import GivenColumns, check_keys
+from covsel_dist.design.sources.source import (
+    TASK_BYTES,
+    TEST_ROWS,
+    Context,
+    Data,
+    Overlap,
+    Source,
+    stacked,
+)
 from covsel_dist.design.sources.survey import File, own_effect, survey_files
 from covsel_dist.design.truth.effects import (
     Comparison,
@@ -41,15 +52,19 @@ _FILES, _LEVELS = "files", "levels"  # the entries of the description that may g
 
 
 class Folder(Source):
-    reads: ClassVar[tuple[str, ...]] = ("tables",)
+    reads: ClassVar[tuple[str, ...]] = ("tables", "columns", "sampling")
     needs_n = False
 
     def __init__(self, context: Context) -> None:
         keys, n = Keys(context, "tables", OWN_KEYS), context.scope.factors.get("n")
-        self._reader = TableReader(keys, n)
+        check_keys(context.entries["sampling"], ())
+        given = self._given = GivenColumns(context.entries, context.scope)
+        named, self.test_rows = [*given.named.values(), *given.means], given.test_rows
+        self._reader = TableReader(keys, n and n + self.test_rows, named)
         paths = _paths(keys, self._reader.covariate_file)
         settings = {key: e.value for key, e in context.entries["tables"].items() if key != "files"}
-        if (key := repr((paths, n, settings, self._reader.covariate_file))) not in context.read:
+        key = repr((paths, n, self.test_rows, named, settings, self._reader.covariate_file))
+        if key not in context.read:
             with at("tables"):
                 context.read[key] = survey_files(paths, self._reader)
         survey = self._survey = context.read[key]
@@ -60,11 +75,21 @@ class Folder(Source):
         )
         self.kinds = tuple(survey.columns[name].kind for name in self._columns)
         self.arms, self.table_count = len(survey.counts), len(paths)
+        self.features = given.features + ("continuous_treatment",) * (self.arms == 1)
+        given.check_means(self.arms)
+        texts = {name for name, c in survey.columns.items() if c.is_text}
+        numeric = [
+            x for x, name in zip(self.names, self._columns, strict=True) if name not in texts
+        ]
+        given.resolve(context.scope, self.names, [*numeric, *named])
+        if (least := min(file.rows for file in self._files)) <= self.test_rows:
+            raise LocatedError(TEST_ROWS, f"A file has only {counted(least, 'usable row')}.")
         self._levels: dict[str, list[Level]] = {
             name: column.levels for name, column in survey.columns.items() if column.levels
         }
         roles = {role: listing(keys.names(role)) for role in OWN_KEYS[1:5] if keys.names(role)}
-        fixed = roles | {"n": n, "treated": keys.value("treated")}
+        fixed = roles | {"n": n, "treated": keys.value("treated"), "doses": self._reader.doses}
+        fixed |= given.describe()
         self._fixed = {key: str(value) for key, value in fixed.items() if value is not None} | {
             f"the covariate {name}": kind for name, kind in zip(self.names, self.kinds, strict=True)
         }
@@ -73,16 +98,17 @@ class Folder(Source):
             "source": f"Each table is one of {len(paths):,} files, such as {paths[0].name}.",
             **roles,
             "covariates": listing(self.names, 100),
+            **given.describe(),
         }
 
     def rows(self, n: int | None) -> int:
-        return statistics.median_low(file.rows for file in self._files)
+        return statistics.median_low(file.rows for file in self._files) - self.test_rows
 
     def try_out(self, n: int) -> list[str]:
         survey, tables, seen = self._survey, [], set()
         for replicate, file in enumerate(self._files[: -(-_TRIAL_ROWS // n)]):
             if file.digest not in seen:
-                tables.append(self._table(replicate))
+                tables.append(self._table(replicate, np.random.default_rng(0))[0])
                 seen.add(file.digest)
         self.outcome_range, self.trial_shares = survey.outcome_range, survey.shares
         warnings = [*survey.warnings, *pitfalls_in_table(stacked(tables))]
@@ -95,7 +121,8 @@ class Folder(Source):
         return [f"tables: {warning}" for warning in warnings]
 
     def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
-        return self._table(replicate)
+        data, missing = self._table(replicate, rng)
+        return data.sampled(missing=missing).holding_out(self.test_rows, rng)
 
     def true_effect(self, n: int, comparison: Comparison) -> Effect:
         """The mean of the files' own."""
@@ -172,7 +199,8 @@ class Folder(Source):
             missing += [name] * (present[digest] < 0)
         return missing
 
-    def _table(self, replicate: int) -> Data:
+    def _table(self, replicate: int, rng: np.random.Generator) -> tuple[Data, dict[str, Array]]:
+        """A file's rows, and where each covariate is to be hidden."""
         file, pooled = self._files[replicate], self._survey.columns
         table = self._reader.read(file.path, self._survey.kept)
         if table.digest != file.digest:
@@ -184,13 +212,41 @@ class Folder(Source):
         ]
         counts = tuple(len(known) and max(2, len(known)) for known in levels)
         covariates = Covariates(np.column_stack(values), self.names, self.kinds, counts)
-        return Data(covariates, table.treatment, table.outcome, table.potential, table.scores)
+        numbers = table.named | {"T": table.treatment, "Y": table.outcome}
+        for name, column in zip(self.names, self._columns, strict=True):
+            if name in self._given.needed:
+                numbers[name] = table.covariates[column].numbers_at()
+        columns, missing = self._given.draw(numbers, len(table.outcome), rng)
+        data = Data(
+            covariates=covariates,
+            treatment=table.treatment,
+            outcome=table.outcome,
+            columns=columns,
+            potential=table.potential,
+            scores=table.scores,
+            means=np.array([numbers[x] for x in self._given.means]) if self._given.means else None,
+        )
+        if (doses := self._reader.doses) is not None:
+            outcomes = (
+                {} if data.potential is None else dict(zip(doses, data.potential, strict=True))
+            )
+            data = replace(data, potential=None, outcome_at=partial(_outcome_at, outcomes))
+        return data, missing
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers are sent tables, and need nothing that leads to the files."""
         survey = copy.copy(self._survey)
         survey.files, survey.effects = [], {}
         return vars(self) | {"_files": [], "_reader": None, "_survey": survey}
+
+
+def _outcome_at(outcomes: Mapping[float, Array], dose: float) -> Array:
+    if dose not in outcomes:
+        raise CovselError(
+            f"The files hold no outcome under the dose {dose:g}. Add it to tables.doses, and its "
+            "column to tables.potential."
+        )
+    return outcomes[dose]
 
 
 def _paths(keys: Keys, covariate_file: Any) -> list[Path]:

@@ -41,6 +41,10 @@ class PooledColumn:
             for k, label in enumerate(column.levels[1:]):
                 self._before.setdefault(label, set()).add(column.levels[k])
 
+    @property
+    def is_text(self) -> bool:
+        return "text" in self._first_with
+
     def settle(self) -> None:
         """A column is a category only if every file's is, and a level keeps one code throughout."""
         seen = self._first_with

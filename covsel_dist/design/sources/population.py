@@ -19,12 +19,12 @@ from covsel_dist.design.equations.scope import names_written
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.equations import Equations
 from covsel_dist.design.sources.files import Keys, digest, read_file, unreserved
-from covsel_dist.design.sources.sampling import EQUATION_KEYS
+from covsel_dist.design.sources.sampling import bare_name, equations_in
 from covsel_dist.design.sources.source import TASK_BYTES, Context, Overlap
 from covsel_dist.tables import names
 from covsel_dist.tables.population import Population
 
-_EQUATION_TABLES = ("covariates", "unobserved", "definitions", "equations")
+_EQUATION_TABLES = ("covariates", "unobserved", "definitions", "equations", "columns")
 
 
 class Resampled(Equations):
@@ -37,6 +37,15 @@ class Resampled(Equations):
         file, hidden = keys.file("file", '"cohort.csv"'), keys.names("hidden")
         self._replace = keys.value("replace", bool) is not False
         options, wanted = keys.options(), _columns_written(context)
+        # A column of the file that [columns] names is no candidate.
+        entries = context.entries["columns"]
+        named = {key: bare_name(entry, scope) for key, entry in entries.items()}
+        named = {key: x for key, x in named.items() if x and (x == key or x not in entries)}
+        wanted |= {str(name): entries[key].place for key, name in named.items()}
+        hidden = [*hidden, *map(str, named.values())]
+        as_they_are = [key for key, name in named.items() if key == name]
+        others = {key: entry for key, entry in entries.items() if key not in as_they_are}
+        context = context._replace(entries={**context.entries, "columns": others})
         key = repr((id(file) if hasattr(file, "columns") else file, options, hidden, wanted))
         if key not in context.read:
             with at("population"):
@@ -46,17 +55,21 @@ class Resampled(Equations):
             if name in table.left_out:
                 message = f"The column '{name}' cannot be used: it is {table.left_out[name]}."
                 raise LocatedError(place, message)
-        for name, entry in (context.entries["covariates"] | context.entries["unobserved"]).items():
+        made = context.entries["covariates"] | context.entries["unobserved"] | others
+        for name, entry in (made | context.entries["parameters"]).items():
             if any(name == column.name for column in scope.columns.values()):
                 message = f"'{name}' is a column of the population already. Choose another name."
                 raise LocatedError(entry.place, message)
         super().__init__(context)
+        self._shown += tuple(as_they_are)
+        self.description |= {f"column {name}": name for name in as_they_are}
         if "weights" in self.features and not self._replace:
             message = "Rows with unequal chances are drawn with replacement. Remove this line."
             raise LocatedError(keys.place("replace"), message)
         columns = self.model.columns.values()
         self._people = self.model.population_size
-        self._large = 8 * self._people * len(columns) > TASK_BYTES
+        # The truth under a draw of parameters takes every row, so then workers need them all.
+        self._large = 8 * self._people * len(columns) > TASK_BYTES and not self.parameters
         self._warnings = [f"population: {warning}" for warning in table.warnings] + [
             f"population: Methods see the column '{name}' as the covariate {column.name}. If it "
             f'is the real treatment or outcome, give hidden = ["{name}"].'
@@ -78,11 +91,11 @@ class Resampled(Equations):
 
     def rows(self, n: int | None) -> int:
         n = super().rows(n)
-        if n > self._people and not self._replace:
+        if n + self.test_rows > self._people and not self._replace:
             raise LocatedError(
                 "n",
-                f"The population has {counted(self._people, 'usable row')}, too few to draw {n:,} "
-                "without replacement. Lower n, or remove replace = false.",
+                f"The population has {counted(self._people, 'usable row')}, too few to draw "
+                f"{n + self.test_rows:,} without replacement. Lower n, or remove replace = false.",
             )
         return n
 
@@ -91,31 +104,37 @@ class Resampled(Equations):
 
     def overlap(self, n: int) -> Overlap:
         # A real treatment has chances too, but the file holds only what came of them.
-        real = not noises_in(self.model.equations["T"]) and not self.graph.covariates_give_scores
+        real = not noises_in(self.model.equations["T"]) and not self._gives_scores
         return super().overlap(n)._replace(poor=math.nan) if real else super().overlap(n)
 
     def tables_per_task(self, n: int) -> int | None:
-        return max(1, TASK_BYTES // (8 * n * (len(self.names) + 4))) if self._large else None
+        values = (n + self.test_rows) * (len(self.model.kinds) + 3)
+        copies = 1 + ("missing_covariates" in self.features)
+        return max(1, TASK_BYTES // (8 * values * copies)) if self._large else None
 
-    def _rows(self, n: int, rng: np.random.Generator) -> Array:
+    def _rows(self, n: int, rng: np.random.Generator, besides: Array | None = None) -> Array:
+        if besides is not None and not self._replace:
+            return rng.choice(np.setdiff1d(np.arange(self._people), besides), n, replace=False)
         return rng.choice(self._people, n, replace=self._replace)
 
     def __getstate__(self) -> dict[str, Any]:
         """A large population stays behind, and workers are sent its draws."""
+        if not self._large:
+            return vars(self)
         model = copy.copy(self.model)
-        model.columns = {} if self._large else model.columns
-        return vars(self) | {"model": model}
+        model.columns = {name: replace(c, values=np.zeros(0)) for name, c in model.columns.items()}
+        return vars(self) | {"model": model, "_latest": self._latest._replace(model=model)}
 
 
 def _columns_written(context: Context) -> dict[str, str]:
     """The names in the equations that can only be columns, each with a place where it stands."""
     scope, found = context.scope, {}
-    others = {*scope.variables, *scope.definitions, *scope.factors}
-    entries = [e for table in _EQUATION_TABLES for e in context.entries[table].values()]
-    entries += [e for key, e in context.entries["sampling"].items() if key in EQUATION_KEYS]
-    for entry in entries:
+    others = {*scope.variables, *scope.definitions, *scope.factors, *scope.parameters}
+    others.update(context.entries["columns"])
+    entries = [item for table in _EQUATION_TABLES for item in context.entries[table].items()]
+    for owner, entry in [*entries, *equations_in(context.entries["sampling"]).items()]:
         with at(entry.place):
-            for name, quoted in names_written(entry.value, scope.factors).items():
+            for name, quoted in names_written(owner, entry.value, scope.factors).items():
                 if quoted or not (name in others or is_reserved(name)):
                     found[name] = entry.place
     return dict(sorted(found.items()))

@@ -8,6 +8,7 @@ import numpy as np
 
 from covsel_dist._covariates import Array
 from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.design.document import listed
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.model import MOST_ARMS
 from covsel_dist.design.locations import LocatedError, at
@@ -16,7 +17,7 @@ from covsel_dist.tables.population import Population
 
 OWN_KEYS = (
     *("files", "treatment", "outcome", "potential", "propensity"),
-    *("hidden", "treated", "header", "covariate_file"),
+    *("hidden", "treated", "header", "covariate_file", "doses"),
 )
 _TRUTH_VALUES = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
 
@@ -28,6 +29,7 @@ class ReadyTable:
     outcome: Array
     potential: Array | None
     scores: Array | None
+    named: dict[str, Array]  # the columns that other tables of the study name
     treatment_labels: tuple[str, ...]
     left_out: dict[str, str]
     warnings: tuple[str, ...]
@@ -37,18 +39,26 @@ class ReadyTable:
 class TableReader:
     """Reads each of a folder's files in the same way."""
 
-    def __init__(self, keys: Keys, n: int | None) -> None:
-        self._n, self._header = n, keys.names("header")
+    def __init__(self, keys: Keys, n: int | None, named: Collection[str]) -> None:
+        self._n, self._header, self._named = n, keys.names("header"), list(named)
+        self.doses = _doses(keys)
         self._treatment = keys.value("treatment", str, '"z"')
         self.potential, self._propensity = keys.names("potential"), keys.names("propensity")
-        self._outcomes = keys.names("outcome", "" if self.potential else '"y"') or self.potential
-        if len(self.potential) == 1 or len(set(self.potential)) < len(self.potential):
+        optional = self.potential and self.doses is None
+        self._outcomes = keys.names("outcome", "" if optional else '"y"') or self.potential
+        if self.doses is not None:
+            if len(self.doses) != len(self.potential) or self._propensity or self._outcomes[1:]:
+                raise LocatedError(
+                    keys.place("doses"),
+                    "Name one column under potential for each dose, one outcome and no propensity.",
+                )
+        elif len(self.potential) == 1 or len(set(self.potential)) < len(self.potential):
             raise LocatedError(
                 keys.place("potential"),
                 'Name one column for each treatment level, the control first: ["y0", "y1"].',
             )
         self._treated = keys.value("treated")
-        roles = [self._treatment, *self._outcomes, *self.potential, *self._propensity]
+        roles = [self._treatment, *self._outcomes, *self.potential, *self._propensity, *named]
         if self._treatment in roles[1:]:
             raise LocatedError(keys.place("treatment"), "This column has another role too.")
         self._roles = list(dict.fromkeys(roles))
@@ -97,7 +107,9 @@ class TableReader:
         content = digest(columns.values())
         if self._n is not None:
             columns = _some_rows(columns, self._n, content)
-        treatment = self._arms(columns[self._treatment])
+        column = columns[self._treatment]
+        treatment = self._arms(column) if self.doses is None else _numbers(column)
+        arms = treatment if self.doses is None else np.zeros(len(treatment), int)
         outcomes, potential, scores = (
             np.array([_numbers(columns[name]) for name in names]) if names else None
             for names in (self._outcomes, self.potential, self._propensity)
@@ -112,7 +124,7 @@ class TableReader:
             ("potential", potential),
             ("propensity", scores),
         ):
-            if levels is not None and 1 < len(levels) <= treatment.max():
+            if levels is not None and 1 < len(levels) <= arms.max():
                 raise CovselError(
                     f"The treatment has the level {treatment.max()}, so {key} must name a column "
                     "for each level from 0. If it has just two, name one, as in treated = 2."
@@ -120,9 +132,10 @@ class TableReader:
         return ReadyTable(
             {name: column for name, column in columns.items() if name not in self._roles},
             treatment,
-            outcomes[treatment * (len(outcomes) > 1), np.arange(len(treatment))],
+            outcomes[arms * (len(outcomes) > 1), np.arange(len(treatment))],
             potential,
             scores,
+            {name: _numbers(columns[name]) for name in self._named},
             columns[self._treatment].levels if self._treated is not None else (),
             left_out,
             warnings,
@@ -160,9 +173,20 @@ class TableReader:
             example = column.levels[-1] if column.levels else "yes"
             raise CovselError(
                 f"The treatment '{column.name}' must hold whole numbers from 0 to {MOST_ARMS - 1}. "
-                f'If it has two other levels, name one, as in treated = "{example}".'
+                f'If it has two other levels, name one, as in treated = "{example}". If it is '
+                "continuous, list the doses whose outcomes the files hold, as in doses = []."
             )
         return arms.astype(np.int64)
+
+
+def _doses(keys: Keys) -> tuple[float, ...] | None:
+    """For a continuous treatment, the dose under which each potential outcome is."""
+    if (written := keys.value("doses")) is None:
+        return None
+    doses = listed(written)
+    if not all(type(dose) in (int, float) for dose in doses) or len(set(doses)) < len(doses):
+        raise LocatedError(keys.place("doses"), "This should be a list of different numbers.")
+    return tuple(map(float, doses))
 
 
 def _numbers(column: Column) -> Array:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from covsel_dist.plugins.loading import Loader
 
 POOR_CHANCE = 0.05
+TEST_ROWS = "sampling.test_rows"
 TASK_BYTES = 8_000_000  # of data, sent to a worker with one task
 POPULATION_ROWS, _POPULATION_VALUES = 2**16, 2**24
 
@@ -70,9 +71,10 @@ class Data(Rows):
 
     def take(self, rows: Array) -> Data:
         by_level = {name: getattr(self, name) for name in ("potential", "scores", "means")}
+        roles = self.by_role(rows)
         return replace(
             self,
-            **self.by_role(rows),
+            **roles | _standardized(roles["cluster"], roles["weights"]),
             **{name: x[:, rows] for name, x in by_level.items() if x is not None},
             unobserved={name: values[rows] for name, values in self.unobserved.items()},
             outcome_at=self.outcome_at and partial(_in_rows, self.outcome_at, rows),
@@ -90,11 +92,7 @@ class Data(Rows):
 
         `observed` marks the outcomes that are seen, and `missing` a covariate's that are not.
         """
-        full = replace(
-            self,
-            cluster=None if cluster is None else np.unique(cluster, return_inverse=True)[1],
-            weights=None if weights is None else weights / weights.mean(),
-        )
+        full = replace(self, **_standardized(cluster, weights))
         if observed is None and not missing:
             return full
         covariates = self.covariates.take() if missing else self.covariates
@@ -102,6 +100,18 @@ class Data(Rows):
             covariates.values[hidden, covariates.names.index(name)] = np.nan
         outcome = self.outcome if observed is None else np.where(observed, self.outcome, np.nan)
         return replace(full, covariates=covariates, outcome=outcome, full=full)
+
+    def with_test(self, test: Data) -> Data:
+        return replace(self, test=test, full=self.full and replace(self.full, test=test))
+
+    def holding_out(self, count: int, rng: np.random.Generator) -> Data:
+        """With so many rows set aside at random as test rows, in which nothing is hidden."""
+        if not count:
+            return self
+        is_test = rng.permutation(len(self.outcome)) < count
+        return self.take(np.flatnonzero(~is_test)).with_test(
+            (self.full or self).take(np.flatnonzero(is_test))
+        )
 
     def complete_cases(self, features: Collection[str]) -> Array | None:
         """The rows that are left to an analyst who overlooks these features; None for all."""
@@ -121,10 +131,7 @@ class Data(Rows):
             cluster=None if "cluster" in features else self.cluster,
             weights=None if "weights" in features else self.weights,
         )
-        if (rows := self.complete_cases(features)) is None:
-            return data
-        data = data.take(rows)
-        return data.sampled(data.cluster, data.weights)
+        return data if (rows := self.complete_cases(features)) is None else data.take(rows)
 
     def to_frame(self) -> pd.DataFrame:
         """The table as methods see it."""
@@ -157,6 +164,14 @@ class Data(Rows):
             if values is not None:
                 columns[name] = values
         return pd.DataFrame(columns)
+
+
+def _standardized(cluster: Array | None, weights: Array | None) -> dict[str, Any]:
+    """Clusters that are numbered from 0, and weights with a mean of 1."""
+    return {
+        "cluster": None if cluster is None else np.unique(cluster, return_inverse=True)[1],
+        "weights": None if weights is None else weights / weights.mean(),
+    }
 
 
 def _in_rows(outcome_at: Callable[[float], Array], rows: Array, dose: float) -> Array:
@@ -195,7 +210,7 @@ class Source(ABC):
     reads : the tables of a study file that it takes; the first one asks for it
     needs_n : whether the study must say how many rows a table has
     names, kinds : the covariates that methods see
-    arms : the number of treatment levels
+    arms : the number of treatment levels, or 1 for a continuous treatment
     description : all that decides the tables, as text. Stores hold it, to notice an edit.
     code : digests of a generator, which the description may lack
     mechanism : the same for a reader: a sentence under "source", and then any equations
@@ -204,6 +219,7 @@ class Source(ABC):
     graph : the causal graph, if one is known
     features : which of the records' `FEATURES` its tables have
     parameters : the names of those that are drawn anew for each table
+    test_rows : how many further rows each table comes with
     table_count : how many tables there are, if they cannot be drawn without end
     """
 
@@ -221,6 +237,7 @@ class Source(ABC):
     graph: CausalGraph | None = None
     features: tuple[str, ...] = ()
     parameters: tuple[str, ...] = ()
+    test_rows: int = 0
     table_count: int | None = None
 
     @abstractmethod
@@ -284,7 +301,7 @@ class Source(ABC):
 
     def stream_key(self, n: int) -> Any:
         """What a scenario's random streams depend on, in JSON's types."""
-        return [n, self.description]
+        return [n, {key: x for key, x in self.description.items() if key != TEST_ROWS}]
 
     def replicate_key(self, replicate: int) -> str:
         """What one replicate's random streams depend on besides."""
@@ -307,7 +324,8 @@ class Source(ABC):
     def _note_trial(self, data: Data) -> None:
         outcomes = np.append(data.outcome, [] if data.potential is None else data.potential)
         self.outcome_range = float(outcomes.min()), float(outcomes.max())
-        self.trial_shares = np.bincount(data.treatment, None, self.arms) / len(data.treatment)
+        levels = data.treatment if self.arms > 1 else np.zeros(len(data.treatment), int)
+        self.trial_shares = np.bincount(levels, None, self.arms) / len(levels)
 
 
 def stacked(tables: list[Data]) -> Data:

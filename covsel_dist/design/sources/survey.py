@@ -3,7 +3,7 @@
 import itertools
 import math
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +70,8 @@ class Survey:
     def add(self, path: Path, table: ReadyTable, reader: TableReader) -> None:
         rows = len(table.treatment)
         self._check_header(path, table)
+        if reader.doses is not None:  # a dose has no levels, and so no effects to work out here
+            table = replace(table, treatment=np.zeros(rows, int), potential=None)
         if not self.files and "covariates" not in reader.options:
             self.warnings += answers_among_covariates(table)
         self.files.append(File(path, table.digest, rows))
@@ -93,7 +95,7 @@ class Survey:
         for warning in table.warnings:
             if len(self.warnings) < _MOST_WARNINGS and not any(warning in w for w in self.warnings):
                 self.warnings.append(f"{path.name}: {warning}")
-        for comparison in _comparisons(len(reader.potential)):
+        for comparison in _comparisons(0 if table.potential is None else len(table.potential)):
             try:
                 if comparison not in self.failures:
                     effect = own_effect(table, comparison)
@@ -104,7 +106,8 @@ class Survey:
     def disputed(self) -> set[str]:
         return self._left_out & self.columns.keys()
 
-    def settle(self, potential: list[str]) -> None:
+    def settle(self, reader: TableReader) -> None:
+        potential = reader.potential
         if not 1 <= len(self.columns) <= MOST_VARIABLES:
             raise CovselError(
                 f"The files must have 1 to {MOST_VARIABLES:,} covariates. If those are in a file "
@@ -112,7 +115,8 @@ class Survey:
             )
         for column in self.columns.values():
             column.settle()
-        self.counts = self.counts[: max(2, len(potential), 1 + np.flatnonzero(self.counts)[-1])]
+        arms = max(2, len(potential), 1 + np.flatnonzero(self.counts)[-1])
+        self.counts = self.counts[: arms if reader.doses is None else 1]
         if not self.counts.all():
             raise CovselError(
                 f"No row of any file has the treatment {self.counts.argmin()}. Levels count from "
@@ -155,7 +159,7 @@ def survey_files(paths: list[Path], reader: TableReader) -> Survey:
                 )
             survey.add(path, table, reader)
         if not survey.disputed():
-            survey.settle(reader.potential)
+            survey.settle(reader)
             return survey
         kept = kept | survey.disputed()
 

@@ -90,6 +90,11 @@ class Dependence:
         """Whether the set surely gives all that this variable depends on, but for its noise."""
         return not any(map(self._known(given).open_roots, self._parts(name)))
 
+    def given_by(self, given: Collection[str]) -> set[str]:
+        """The variables that the set surely gives, its own members included."""
+        span = self._known(given)
+        return {*given, *(name for name in self._algebra.forms if not self._open(span, name))}
+
     def _grouped(self, covariates: set[str], held: set[str]) -> list[frozenset[str]]:
         """Covariates without noise and their roots that are not held, in groups that share none."""
         links = nx.Graph((x, root) for x in sorted(covariates) for root in self._roots(x) - held)

@@ -134,6 +134,13 @@ def integrate(
             )
 
 
+def mean_effect(effects: list[float]) -> Effect:
+    """The mean of the effects under some draws of the parameters."""
+    if len(set(effects)) == 1:
+        return Effect(effects[0], 0.0)
+    return Effect(float(np.mean(effects)), float(np.std(effects, ddof=1)) / len(effects) ** 0.5)
+
+
 def reconcile(declared: float, computed: Effect) -> Effect:
     """Check a declared effect. It is used if it is as good as the computed one."""
     gap, noise = abs(declared - computed.value), 5 * computed.se + 1e-9 * abs(declared)

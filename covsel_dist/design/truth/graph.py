@@ -28,6 +28,7 @@ class Boundary(NamedTuple):
 
 class CausalGraph:
     def __init__(self, model: StructuralModel, trial: Mapping[str, Array]) -> None:
+        model = model.single_world()
         self.names, self.outcomes = model.names, model.outcomes
         shared = list(_shared_causes(model))
         graph = nx.DiGraph(shared)
@@ -44,6 +45,7 @@ class CausalGraph:
         self._linked = frozenset(linked)
         dependence = Dependence(model, trial, linked, shared)
         self.covariates_give_scores = dependence.gives_parents("T", self.names)
+        self.given_by_covariates = dependence.given_by(self.names)
         self._dependence = dependence if dependence.subtle else None
         self.targets = self._targets()
 

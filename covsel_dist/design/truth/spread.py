@@ -23,8 +23,14 @@ def effect_spread(source: Source, n: int, comparison: Comparison) -> float:
     It is a one-way analysis of variance of the rows' effects, with ratios by the delta method.
     Only a variance between tables that is over twice the expected one, and not by chance, counts.
     """
-    # Equations draw every row, or cluster, from one population, and a file is its own truth.
-    if source.graph is not None or source.table_count or comparison.needs_scores:
+    # Equations draw every row, or cluster, from one population, and a file, like a draw of
+    # parameters, has its own truth.
+    if (
+        source.graph is not None
+        or source.table_count
+        or source.parameters
+        or comparison.needs_scores
+    ):
         return 0.0
     rng, tables = np.random.default_rng(0), []
     for count in range(1, min(max(_ROWS // n, _FEWEST_TABLES), _MOST_TABLES) + 1):

@@ -7,7 +7,13 @@ import numpy as np
 from covsel_dist._errors import CovselError, listing, suggest
 from covsel_dist.design.equations.blocks import expand
 from covsel_dist.design.equations.evaluate import evaluate
-from covsel_dist.design.equations.expression import Expression, names_in, noises_in, text
+from covsel_dist.design.equations.expression import (
+    Expression,
+    names_in,
+    noises_in,
+    parameters_in,
+    text,
+)
 from covsel_dist.design.equations.scope import Scope
 from covsel_dist.design.locations import Entry, LocatedError, at
 from covsel_dist.design.sources.source import Source
@@ -110,8 +116,10 @@ class TargetSets:
     def _steps(self, key: str) -> list[str]:
         if key in _EVERY_ARM:
             return [f"{_EVERY_ARM[key]}_{t}" for t in range(self._arms)]
+        if key == "means":
+            raise CovselError("Equations give the conditional means themselves. Remove this line.")
         if key not in (labels := [*step_labels(self._arms), ONE_SET]):
-            known = ["unconfounded", *_EVERY_ARM, *labels, *declarable()]
+            known = ["unconfounded", "means", *_EVERY_ARM, *labels, *declarable()]
             raise CovselError(f"There is no such key. {suggest(key, known)}")
         return [key]
 
@@ -137,6 +145,6 @@ def covariates_named(
 
 def _rule(scope: Scope, entry: Entry, names: tuple[str, ...]) -> Expression:
     rule = scope.of_covariates(names).resolve(entry)
-    if noises_in(rule) or not names_in(rule) <= set(names):
+    if noises_in(rule) or parameters_in(rule) or not names_in(rule) <= set(names):
         raise CovselError('The rule must name covariates alone, as in "X1 and (X7 or X8)".')
     return rule
