@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 from measuring import Answer, Skipped, Table, cpu_seconds, drawn, in_r, report, saved, steps_of
 
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.estimation.matching import match
-from covsel_dist.estimation.sample import Sample
 from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.inverse_regression import sir
 from covsel_dist.selection.kernel.selector import KernelRegression, kernel
 from covsel_dist.selection.lasso.selector import lasso
-from covsel_dist.selection.step import Selection, Step
 
 
 def kernel_fits(name: str) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import covsel_dist
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.study import Study, load_study
 from covsel_dist.numerics.logit import fit_logit
 

@@ -16,7 +16,7 @@ from typing import Any
 import pandas as pd
 
 import covsel_dist
-from covsel_dist._methods import BUILT_IN, configure, gives
+from covsel_dist.core.methods import BUILT_IN, configure, gives
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ import tomli_w
 from measuring import cpu_seconds, duration
 
 from covsel_dist import Covariates, Sample
-from covsel_dist._methods import BUILT_IN, configure
+from covsel_dist.core.methods import BUILT_IN, configure
 from covsel_dist.design.study import load_study
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.numerics.threads import use_threads

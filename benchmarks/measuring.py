@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._records import SelectorRecord
+from covsel_dist.core.records import SelectorRecord
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import load_study
 from covsel_dist.selection.algorithms import select_sets
-from covsel_dist.selection.step import Selection, Step
 
 DATA = Path(__file__).parents[1] / "tests" / "data"
 

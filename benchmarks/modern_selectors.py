@@ -15,12 +15,12 @@ from functools import partial
 from measuring import Skipped, Table, cpu_seconds, drawn, in_r, report, saved, steps_of
 from threadpoolctl import threadpool_limits
 
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.selection.forest import forest
 from covsel_dist.selection.lasso.double import double_lasso
 from covsel_dist.selection.lasso.outcome_adaptive import oal
 from covsel_dist.selection.mmpc import mmpc
-from covsel_dist.selection.step import Selection, Step
 
 LEAST_RATIO = 10
 SAVED = ("mixed-linear-500", "continuous-binary-500", "mixed20-nonlinear-500")

@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 from measuring import cpu_seconds, drawn, duration, steps_of
 
-from covsel_dist._covariates import Covariates
+from covsel_dist.core.rows import Covariates
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.threads import available_cores, use_threads
 from covsel_dist.numerics.vectors import LANES, fma, splat, total
@@ -20,7 +21,6 @@ from covsel_dist.selection.kernel import local_constant
 from covsel_dist.selection.kernel.problem import Problem, make_workspace
 from covsel_dist.selection.kernel.selector import KernelRegression, kernel
 from covsel_dist.selection.lasso.selector import lasso
-from covsel_dist.selection.step import Selection, Step
 
 DESIGNS = [
     "continuous-linear",

@@ -13,9 +13,9 @@ from functools import partial
 from measuring import Skipped, Table, cpu_seconds, drawn, in_r, report
 from threadpoolctl import threadpool_limits
 
-from covsel_dist._methods import configure
+from covsel_dist.core.methods import configure
+from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.answers import estimate_with_means
-from covsel_dist.estimation.sample import Sample
 
 # Our estimator, its estimand and settings; then the peer's package and function.
 PAIRS = [

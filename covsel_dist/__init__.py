@@ -6,26 +6,26 @@ The names here are the public interface. The modules behind them may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from covsel_dist._errors import CovselError
 from covsel_dist._version import __version__
+from covsel_dist.core.errors import CovselError
 
 if TYPE_CHECKING:
-    from covsel_dist._covariates import Covariates
     from covsel_dist.analysis.api import analyze, select
     from covsel_dist.analysis.plasmode.api import plasmode
     from covsel_dist.analysis.results import AnalysisResult, SelectionResult
+    from covsel_dist.core.rows import Covariates
+    from covsel_dist.core.sample import Estimate, Sample
+    from covsel_dist.core.step import Selection, Step
     from covsel_dist.engine.check import check
     from covsel_dist.engine.merge import merge
     from covsel_dist.engine.replay import replay
     from covsel_dist.engine.run import run
-    from covsel_dist.estimation.sample import Estimate, Sample
     from covsel_dist.reporting.ademp import describe
     from covsel_dist.reporting.export import export
     from covsel_dist.reporting.html import report
     from covsel_dist.reporting.paper import compare
     from covsel_dist.reporting.plots import plot
     from covsel_dist.reporting.summary import summarize
-    from covsel_dist.selection.step import Selection, Step
     from covsel_dist.store.reader import open_results
     from covsel_dist.store.status import status
 
@@ -59,12 +59,12 @@ __all__ = [
 # Imported on first use, so that `covsel --help` and each worker load only what they need.
 _HOMES = {
     "AnalysisResult": "analysis.results",
-    "Covariates": "_covariates",
-    "Estimate": "estimation.sample",
-    "Sample": "estimation.sample",
-    "Selection": "selection.step",
+    "Covariates": "core.rows",
+    "Estimate": "core.sample",
+    "Sample": "core.sample",
+    "Selection": "core.step",
     "SelectionResult": "analysis.results",
-    "Step": "selection.step",
+    "Step": "core.step",
     "analyze": "analysis.api",
     "check": "engine.check",
     "compare": "reporting.paper",

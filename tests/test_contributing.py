@@ -43,7 +43,7 @@ def test_each_is_one_file_and_a_method_one_line_more(tmp_path):
     for name, code in files:
         with (tmp_path / name).open("a", encoding="utf-8") as file:
             file.write(f"\n{code}")
-    registry = tmp_path / "covsel_dist" / "_methods.py"
+    registry = tmp_path / "covsel_dist" / "core/methods.py"
     source = registry.read_text(encoding="utf-8")
     lines = re.findall(r"```text\n(.*)\n```", PAGE)
     for role, line in zip(("selector", "estimator"), lines, strict=True):

@@ -2,10 +2,9 @@
 
 import pytest
 
-from covsel_dist._errors import suggest
-from covsel_dist._methods import BUILT_IN
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import SCALES
+from covsel_dist.core.effects import ESTIMANDS, SCALES
+from covsel_dist.core.errors import suggest
+from covsel_dist.core.methods import BUILT_IN
 from covsel_dist.performance.measures import MEASURES
 
 NAMES = [*BUILT_IN["selector"], *BUILT_IN["estimator"], *ESTIMANDS, *SCALES, *MEASURES]

@@ -8,8 +8,7 @@ from typing import Any, Unpack
 from covsel_dist.analysis.plan import ESTIMATORS, SELECTOR, Plan, configured, plan_estimation
 from covsel_dist.analysis.results import AnalysisResult, SelectionResult
 from covsel_dist.analysis.run import run
-from covsel_dist.estimation.estimands import DEFAULT_ESTIMAND
-from covsel_dist.estimation.scales import DEFAULT_SCALE
+from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE
 from covsel_dist.tables.options import TableOptions
 
 Use = str | Callable[..., Any]

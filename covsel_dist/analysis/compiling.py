@@ -9,11 +9,11 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from covsel_dist._covariates import Covariates, Kind
-from covsel_dist._errors import CovselError, suggest
-from covsel_dist._methods import BUILT_IN, Method, configure
+from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.methods import BUILT_IN, Method, configure
+from covsel_dist.core.rows import Covariates, Kind
+from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.answers import estimate_effect
-from covsel_dist.estimation.sample import Sample
 from covsel_dist.numerics.jit import on_compiling
 from covsel_dist.numerics.processes import same_imports
 from covsel_dist.numerics.threads import use_threads

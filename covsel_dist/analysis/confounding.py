@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
-from covsel_dist._covariates import Array
-from covsel_dist._methods import Method
 from covsel_dist.analysis.effects import Answer
 from covsel_dist.analysis.findings import Benchmark, EValues, Sensitivity
+from covsel_dist.core.effects import SCALES
+from covsel_dist.core.methods import Method
+from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import Sample, arm_of, row_weights, rows_of
 from covsel_dist.estimation import sensitivity
 from covsel_dist.estimation.balance import effective_size
 from covsel_dist.estimation.clusters import design_variance
 from covsel_dist.estimation.influence import arm_mean, critical_value, effect, influence_values
-from covsel_dist.estimation.sample import Sample, arm_of, row_weights, rows_of
-from covsel_dist.estimation.scales import SCALES
+from covsel_dist.estimation.propensity import untrimmed
 from covsel_dist.estimation.span import Span, main_effects
-from covsel_dist.estimation.trimming import untrimmed
 from covsel_dist.tables.cells import shown
 
 _APPROXIMATE = "standardised difference"

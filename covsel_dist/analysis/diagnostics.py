@@ -8,22 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, take_rows
-from covsel_dist._errors import CovselError, counted, listing
-from covsel_dist._methods import Method, configure
 from covsel_dist.analysis.effects import Answer, Effects
 from covsel_dist.analysis.findings import Comparison, Diagnostics
 from covsel_dist.analysis.plan import RECOMMENDED, Estimation
+from covsel_dist.core.effects import ESTIMANDS, Contrast
+from covsel_dist.core.errors import CovselError, counted, listing, option
+from covsel_dist.core.methods import Method, configure
+from covsel_dist.core.rows import Array, take_rows
+from covsel_dist.core.sample import Sample, features_of, population, row_weights
 from covsel_dist.estimation.balance import (
     balance_columns,
     effective_size,
     moments,
     standardized_differences,
 )
-from covsel_dist.estimation.estimands import ESTIMANDS, Contrast
 from covsel_dist.estimation.matching import matching_weights
-from covsel_dist.estimation.sample import Sample, features_of, population, row_weights
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.table import Table
 

@@ -8,17 +8,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import Method, configure
 from covsel_dist.analysis.findings import Adjusted, EffectRow, Failure, Interval, Results
 from covsel_dist.analysis.plan import Estimation, is_small
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.selecting import Selecting
+from covsel_dist.core.effects import DEFAULT_SCALE, SCALES, Contrast
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import Method, configure
+from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample
 from covsel_dist.estimation.answers import estimate_with_means
-from covsel_dist.estimation.estimands import Contrast
 from covsel_dist.estimation.influence import ArmMeans, arm_mean, critical_value, effect
-from covsel_dist.estimation.sample import OWN_LEVEL, Estimate, Sample
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
 
 NO_SET = "none"  # that of the unadjusted comparison
 

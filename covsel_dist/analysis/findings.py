@@ -11,9 +11,9 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
-from covsel_dist._methods import Method
-from covsel_dist._records import Figure
 from covsel_dist.analysis.plan import Plan
+from covsel_dist.core.methods import Method
+from covsel_dist.core.records import Figure
 
 
 class EffectRow(TypedDict):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtrc
 
-from covsel_dist._advice import option
+from covsel_dist.core.errors import option
 from covsel_dist.numerics.logit import fit_logit
 from covsel_dist.tables.table import Table
 

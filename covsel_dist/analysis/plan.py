@@ -6,11 +6,9 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, listing
-from covsel_dist._methods import Method, Role, check_effect, check_features, configure, gives
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import SCALES
+from covsel_dist.core.effects import ESTIMANDS, SCALES
+from covsel_dist.core.errors import CovselError, listing, option
+from covsel_dist.core.methods import Method, Role, check_effect, check_features, configure, gives
 from covsel_dist.selection.algorithms import ONE_SET
 from covsel_dist.tables.options import several
 from covsel_dist.tables.table import Table

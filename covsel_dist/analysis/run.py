@@ -6,10 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import Method, check_features, check_kinds
-from covsel_dist._records import FEATURES
 from covsel_dist.analysis import workload
 from covsel_dist.analysis.compiling import first_use
 from covsel_dist.analysis.diagnostics import diagnose, weighting_estimator
@@ -19,7 +15,10 @@ from covsel_dist.analysis.loss import predictable_loss
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.selecting import Selecting, Sets
-from covsel_dist.estimation.sample import features_of
+from covsel_dist.core.errors import CovselError, option
+from covsel_dist.core.methods import Method, check_features, check_kinds
+from covsel_dist.core.records import FEATURES
+from covsel_dist.core.sample import features_of
 from covsel_dist.numerics.threads import available_cores, use_threads
 from covsel_dist.tables.prepare import prepare
 from covsel_dist.tables.table import Table

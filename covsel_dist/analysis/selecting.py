@@ -5,15 +5,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, take_rows
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import Method, configure
-from covsel_dist._records import Figure
 from covsel_dist.analysis.findings import Results
 from covsel_dist.analysis.progress import Progress
-from covsel_dist.estimation.folds import cluster_folds, with_ties_settled
-from covsel_dist.estimation.sample import Sample, features_of, scaled_outcome
+from covsel_dist.core.errors import CovselError, option
+from covsel_dist.core.methods import Method, configure
+from covsel_dist.core.records import Figure
+from covsel_dist.core.rows import Array, take_rows
+from covsel_dist.core.sample import Sample, features_of, scaled_outcome
+from covsel_dist.estimation.crossfit import cluster_folds, with_ties_settled
 from covsel_dist.numerics.canonical import canonical, draw_folds
 from covsel_dist.selection.algorithms import (
     ONE_SET,

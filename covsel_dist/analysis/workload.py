@@ -1,9 +1,9 @@
 """A rough forecast of the time that an analysis takes, so that long work can say so first."""
 
-from covsel_dist._advice import option
-from covsel_dist._methods import Method
-from covsel_dist._records import columns_of
 from covsel_dist.analysis.plan import SELECTOR
+from covsel_dist.core.errors import option
+from covsel_dist.core.methods import Method
+from covsel_dist.core.records import columns_of
 from covsel_dist.tables.table import Table
 
 LONG = 600.0  # seconds

@@ -9,10 +9,9 @@ from typing import Any, TextIO
 
 import typer
 
-from covsel_dist._advice import on_command_line
-from covsel_dist._errors import CovselError
 from covsel_dist._version import __version__
 from covsel_dist.cli import result_commands, study_commands, table_commands
+from covsel_dist.core.errors import CovselError, on_command_line
 
 # Queues announce the end of a job's time with the last three: LSF with SIGUSR2, for one.
 _REQUESTS_TO_STOP = ("SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGXCPU")

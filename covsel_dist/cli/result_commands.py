@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, listing
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from rich.cells import cell_len
 from rich.filesize import decimal
 
-from covsel_dist._errors import counted
+from covsel_dist.core.errors import counted
 from covsel_dist.engine.progress import duration
 from covsel_dist.numerics.threads import available_cores
 

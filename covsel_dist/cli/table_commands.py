@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option, Typer
 
-from covsel_dist._errors import CovselError
 from covsel_dist.cli.table_options import (
     Data,
     Outcome,
@@ -20,6 +19,7 @@ from covsel_dist.cli.table_options import (
     with_signature,
     with_table_options,
 )
+from covsel_dist.core.errors import CovselError
 
 if TYPE_CHECKING:
     from covsel_dist.analysis.plan import Estimation

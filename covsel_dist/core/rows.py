@@ -1,12 +1,99 @@
 """The rows of a table: its columns as arrays, by role."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from covsel_dist._covariates import Array, Covariates, take_rows
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array = NDArray[Any]
+Kind = Literal["continuous", "ordered", "unordered"]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A table of covariates without missing values.
+
+    Attributes
+    ----------
+    values : float array, rows by covariates
+        A categorical covariate with c levels holds the codes 0 to c − 1.
+    names : tuple of str
+    kinds : tuple of "continuous", "ordered" or "unordered"
+        Binary covariates are unordered.
+    levels : tuple of int
+        The number of levels of each covariate; 0 for a continuous one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from covsel_dist import Covariates
+    >>> values = np.array([[31.0, 0], [47.0, 1], [58.0, 1]])
+    >>> table = Covariates(values, ("age", "smoker"), ("continuous", "unordered"), (0, 2))
+    >>> table.take(["age"]).to_frame()["age"].tolist()
+    [31.0, 47.0, 58.0]
+    """
+
+    values: Array
+    names: tuple[str, ...]
+    kinds: tuple[Kind, ...]
+    levels: tuple[int, ...]
+
+    def take(self, names: Iterable[str] | None = None, rows: Array | None = None) -> Covariates:
+        """A copy with these covariates, in the order given, and these rows."""
+        position = {name: k for k, name in enumerate(self.names)}
+        columns = [position[name] for name in (self.names if names is None else names)]
+        values = self.values if rows is None else self.values[rows]
+        return Covariates(
+            values.take(columns, axis=1),
+            tuple(self.names[k] for k in columns),
+            tuple(self.kinds[k] for k in columns),
+            tuple(self.levels[k] for k in columns),
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The values as a data frame."""
+        import pandas as pd
+
+        return pd.DataFrame(self.values, columns=list(self.names))
+
+    def main_effects(self) -> tuple[Array, Array]:
+        """A design matrix without an intercept, and the covariate behind each of its columns.
+
+        A categorical covariate gives one dummy for each level present but the first.
+        """
+        if max(self.levels, default=0) <= 2:
+            return self.values, np.arange(len(self.names))
+        blocks = [
+            column[:, None] if levels <= 2 else column[:, None] == np.unique(column)[1:]
+            for column, levels in zip(self.values.T, self.levels, strict=True)
+        ]
+        owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+        return np.hstack(blocks, dtype=float), owner
+
+
+def take_rows(values: Array | None, rows: Array | None) -> Array | None:
+    """A copy of some or all rows of a column that may be absent, such as the weights."""
+    return None if values is None else values.copy() if rows is None else values[rows]
+
+
+def varies(values: Array) -> Array:
+    """Whether each column takes more than one value."""
+    early = np.logical_or.reduce(values[1:24] != values[:1])  # which usually settles it
+    return early if np.count_nonzero(early) == early.size else (values != values[:1]).any(axis=0)
+
+
+def standardize(values: Array) -> Array:
+    """Columns with mean 0 and variance 1 (dividing by n). Constant columns become 0."""
+    centred = values - values.mean(axis=0)
+    spread = np.sqrt(np.einsum("i...,i...->...", centred, centred) / len(values))
+    return centred / np.where(varies(values), spread, np.inf)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.design.document import Design, Document
 from covsel_dist.design.equations.blocks import MOST_VARIABLES, expand, natural_order
 from covsel_dist.design.equations.expression import is_reserved

@@ -12,9 +12,9 @@ from pydantic import (
     ValidationError,
 )
 
-from covsel_dist._errors import suggest
+from covsel_dist.core.effects import DEFAULT_ESTIMAND
+from covsel_dist.core.errors import suggest
 from covsel_dist.design.locations import LocatedError
-from covsel_dist.estimation.estimands import DEFAULT_ESTIMAND
 
 MOST_REPLICATES = 10_000_000
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.design.document import Document, validate
 from covsel_dist.design.equations.expression import NAME, is_reserved
 from covsel_dist.design.locations import LocatedError, at

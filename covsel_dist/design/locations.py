@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 
 class Entry(NamedTuple):

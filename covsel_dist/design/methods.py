@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from covsel_dist._errors import CovselError, suggest
-from covsel_dist._methods import (
+from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
+from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.methods import (
     BUILT_IN,
     Method,
     Role,
@@ -16,15 +17,13 @@ from covsel_dist._methods import (
     check_kinds,
     configure,
 )
-from covsel_dist._records import FEATURES
+from covsel_dist.core.records import FEATURES
 from covsel_dist.design.document import EstimatorTable, MethodTable, listed
 from covsel_dist.design.grid import Factors, check_label, factors_in, matches
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.truth.effects import Comparison, Effect, check_scale
 from covsel_dist.design.truth.target_sets import covariates_named
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
 from covsel_dist.plugins.edits import is_plain, outline
 from covsel_dist.plugins.function import UserFunction, takes_setting
 from covsel_dist.plugins.loading import Loader

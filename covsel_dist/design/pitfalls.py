@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from covsel_dist._errors import listing, suggest
-from covsel_dist._methods import Method, signature
+from covsel_dist.core.effects import ESTIMANDS
+from covsel_dist.core.errors import listing, suggest
+from covsel_dist.core.methods import Method, signature
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.contents import Study
 from covsel_dist.design.grid import Factors, factor_named, factors_in, matches
 from covsel_dist.design.scenario import Scenario
-from covsel_dist.estimation.estimands import ESTIMANDS
 
 _FEWEST_EXPECTED = 3  # rows in an arm; one table in twenty then has none
 

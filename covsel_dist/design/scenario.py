@@ -8,7 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.effects import DEFAULT_SCALE, Contrast
+from covsel_dist.core.errors import CovselError
 from covsel_dist.design.grid import Factors
 from covsel_dist.design.locations import Entry, at
 from covsel_dist.design.sources.source import Data, Overlap, Source
@@ -21,8 +22,6 @@ from covsel_dist.design.truth.effects import (
 )
 from covsel_dist.design.truth.spread import effect_spread
 from covsel_dist.design.truth.target_sets import TargetSets
-from covsel_dist.estimation.estimands import Contrast
-from covsel_dist.estimation.scales import DEFAULT_SCALE
 
 
 @dataclass

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.contents import Study, further_sets
 from covsel_dist.design.document import Document, validate

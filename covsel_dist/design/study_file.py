@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.tables.encoding import decode
 
 STARTER = Path(__file__).with_name("starter.toml")

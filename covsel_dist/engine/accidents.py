@@ -12,7 +12,7 @@ import tempfile
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.store.block import Block
 from covsel_dist.store.schema import ESTIMATING, FAILED, SELECTING
 

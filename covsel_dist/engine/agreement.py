@@ -9,8 +9,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, first_lines, listing
+from covsel_dist.core.errors import CovselError, first_lines, listing, option
 from covsel_dist.design.document import Design
 from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study_file import StudyFile

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.effects import DEFAULT_SCALE
+from covsel_dist.core.errors import CovselError
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.engine import registration, supervisor
@@ -25,7 +26,6 @@ from covsel_dist.engine.own_functions import (
 )
 from covsel_dist.engine.plan import batch_seconds
 from covsel_dist.engine.task import Reply, Task, unpack
-from covsel_dist.estimation.scales import DEFAULT_SCALE
 from covsel_dist.performance.measures import measure_named
 from covsel_dist.store.arrays import choose_chunks
 from covsel_dist.store.audit import audit

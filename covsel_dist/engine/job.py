@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._methods import Method
+from covsel_dist.core.methods import Method
+from covsel_dist.core.rows import Array
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.engine.own_functions import Owner, OwnMethod, for_worker, generator_of
 from covsel_dist.plugins.function import UserFunction

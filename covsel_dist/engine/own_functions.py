@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist._errors import CovselError, listing
-from covsel_dist._methods import Method
+from covsel_dist.core.errors import CovselError, listing
+from covsel_dist.core.methods import Method
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.plugins.function import UserFunction
 

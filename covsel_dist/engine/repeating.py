@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._errors import listing
+from covsel_dist.core.errors import listing
 from covsel_dist.design.sources.source import Data
 from covsel_dist.engine.accidents import ANY_ACCIDENT
 from covsel_dist.engine.job import Job

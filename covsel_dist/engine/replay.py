@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
-from covsel_dist._advice import either, option
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, either, listing, option, suggest
 from covsel_dist.design.document import by_label
 from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study import Added, StudyLike, load_study

@@ -12,15 +12,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, take_rows
-from covsel_dist._methods import Method
+from covsel_dist.core.methods import Method
+from covsel_dist.core.rows import Array, Covariates, take_rows
+from covsel_dist.core.sample import Sample
 from covsel_dist.design.sources.source import Data
 from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.job import Job
 from covsel_dist.engine.own_functions import for_one_selection
 from covsel_dist.engine.stored_sets import oracle_steps, read_set, write_sets
 from covsel_dist.estimation.answers import estimate_effect
-from covsel_dist.estimation.sample import Sample
 from covsel_dist.plugins.errors import explain, place_in_users_code
 from covsel_dist.plugins.setting_up import libraries_loaded
 from covsel_dist.selection.algorithms import Reselector, select_sets

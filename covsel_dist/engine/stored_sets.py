@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.engine.job import Job
 from covsel_dist.selection.algorithms import UNION, with_unions

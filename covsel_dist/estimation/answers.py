@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import Method, check_features
+from covsel_dist.core.effects import SCALES
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import Method, check_features
+from covsel_dist.core.sample import Estimate, Sample, arm_of, features_of
 from covsel_dist.estimation.influence import ArmMeans, effect, effect_in_study
-from covsel_dist.estimation.sample import Estimate, Sample, arm_of, features_of
-from covsel_dist.estimation.scales import SCALES
 
 MOST_EXTRA = 100
 _FIELDS = ("estimate", "se", "clipped", "lower", "upper")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, take_rows
+from covsel_dist.core.rows import Array, Covariates, take_rows
 
 
 def balance_columns(covariates: Covariates) -> tuple[Array, list[tuple[str, int | None]]]:

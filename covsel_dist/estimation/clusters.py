@@ -16,9 +16,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
-from covsel_dist._covariates import Array
-from covsel_dist.core.rows import Rows
-from covsel_dist.estimation.sample import Sample, arm_of
+from covsel_dist.core.rows import Array, Rows
+from covsel_dist.core.sample import Sample, arm_of
 from covsel_dist.estimation.span import Span, main_effects
 
 _EXACT_FIT = 1e-9  # a residual variance below this is 0: the model has a term for the cluster

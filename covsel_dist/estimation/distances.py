@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.propensity import propensity
-from covsel_dist.estimation.sample import Sample
 from covsel_dist.numerics.jit import jit
 
 Distance = Literal["scaled", "mahalanobis", "raw", "propensity"]

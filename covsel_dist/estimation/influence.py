@@ -12,11 +12,11 @@ from statistics import NormalDist
 import numpy as np
 from scipy.special import stdtrit
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.effects import SCALES, Scale
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, arm_of, row_weights, rows_of
 from covsel_dist.estimation.clusters import WorkingModel, clustered_variance, design_variance
-from covsel_dist.estimation.sample import OWN_LEVEL, Estimate, Sample, arm_of, row_weights, rows_of
-from covsel_dist.estimation.scales import SCALES, Scale
 
 Influence = Sequence[Array] | Callable[[float, float], Array]
 

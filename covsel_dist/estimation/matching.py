@@ -9,15 +9,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import EstimatorRecord, Settings
-from covsel_dist._settings import PositiveCount
+from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, OF_ROWS
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import EstimatorRecord, PositiveCount, Settings
+from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import Estimate, Sample, population
 from covsel_dist.estimation.distances import Distance, one_hot, space, unit_scales
-from covsel_dist.estimation.estimands import ESTIMANDS, OF_ROWS
 from covsel_dist.estimation.neighbors import Sites
-from covsel_dist.estimation.sample import Estimate, Sample, population
-from covsel_dist.estimation.scales import DEFAULT_SCALE
 
 Variance = Literal["neighbor", "constant"]
 _SOURCE = (

@@ -1,12 +1,16 @@
-"""Propensity scores: a maximum-likelihood logit on the main effects of the adjustment set."""
+"""Propensity scores by a logit on main effects, inverse probability weights, and trimming."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
-from covsel_dist.estimation.sample import Sample, population, row_weights
+from covsel_dist.core.effects import ESTIMANDS
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import Sample, arm_of, population, row_weights, rows_of
+from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.numerics.logit import Logit, fit_logit
 
 # What the methods paragraph says of the estimators that rest on these scores.
@@ -77,3 +81,124 @@ def observation(sample: Sample, level: int) -> Logit | None:
     if observed is None or observed[arm].all():
         return None
     return fit_logit(sample.covariates.main_effects()[0], observed, 2, arm * row_weights(sample))
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """
+    Attributes
+    ----------
+    scores : the probabilities of treatment, rows by levels, not clipped
+    weights : they sum to 1 in each arm of the contrast, and are 0 outside it
+    ratios : for each level of the contrast, h/e in every row, over the sum of h
+    shares : each row's share of the population that the effect is averaged over
+    clipped : the rows with a probability under the floor. Rows of the population count too: the
+        arm has next to nobody to stand in for them.
+    """
+
+    scores: Array
+    weights: Array
+    ratios: list[Array]
+    shares: Array
+    clipped: int
+
+
+def inverse_weights(
+    sample: Sample,
+    scores: Array,
+    seen: Sequence[Array | None],
+    clip: float | None,
+    adjusts: bool = True,
+) -> Weighting:
+    """h/e in each arm, for the estimand's tilting function h.
+
+    `seen` has, for each level of the contrast, every row's chance of having an outcome there, or
+    None if none is missing. That divides too. A probability under `clip` is first raised to it;
+    None gives the default floor.
+    """
+    estimand, treatment, sampled = ESTIMANDS[sample.estimand], sample.treatment, row_weights(sample)
+    shares = estimand.shares(treatment, sample.contrast, scores.T, sample.weights)
+    target = shares > 0
+    if estimand.members:
+        reach = scores[:, np.unique(treatment[target])].sum(axis=1)
+    else:
+        reach = estimand.tilt(scores.T, sample.contrast)
+    weights, clipped = np.zeros(len(target)), np.zeros(len(target), dtype=bool)
+    ratios = []
+    for level, chance in zip(sample.contrast, seen, strict=True):
+        assigned, arm = treatment == level, arm_of(sample, level)
+        ratio, total = np.ones(len(arm)), sampled @ assigned
+        if adjusts and np.count_nonzero(assigned) > 1 and (assigned != target).any():
+            # A tilt from the scores gives up by itself the rows that have no counterpart.
+            floor = (
+                (_floor(assigned, sampled) if estimand.members else 0.0) if clip is None else clip
+            )
+            clipped |= (assigned | target) & (scores[:, level] < floor)
+            if estimand.members and not floor and not scores[arm, level].all():
+                raise CovselError(
+                    "The propensity model gives a row no chance of its own treatment, so its "
+                    "weight is infinite. Set 'clip' above 0."
+                )
+            ratio, total = reach / np.maximum(scores[:, level], floor or 1e-300), sampled @ reach
+        if chance is not None:
+            floor = _floor(arm[assigned], sampled[assigned]) if clip is None else clip
+            clipped |= (assigned | target) & (chance < floor)
+            ratio = ratio / np.maximum(chance, floor or 1e-8)
+        if not (raw := (sampled * ratio)[arm]).any():
+            raise CovselError(
+                "The propensity model separates the arms completely, so no row can stand in for "
+                "the other arm."
+            )
+        weights[arm] = raw / raw.sum()
+        ratios.append(ratio / total)
+    return Weighting(scores, weights, ratios, shares, int(clipped.sum()))
+
+
+def logit_weights(sample: Sample, clip: float | None) -> Weighting:
+    """With logits on main effects, for the treatment and for having an outcome."""
+    fitted = (observation(sample, level) for level in sample.contrast)
+    seen = [fit.probabilities[1] if fit else None for fit in fitted]
+    return inverse_weights(sample, propensity(sample).scores.T, seen, clip)
+
+
+def _floor(arm: Array, sampled: Array) -> float:
+    """No row of an arm counts for more than √size · ln(size)/5 rows. The cap grows with the arm,
+    so the bias that it brings dies away, and a rare treatment is not clipped for being rare."""
+    size = max(int(arm.sum()), 2)
+    return min(0.5, 5 / (math.sqrt(size) * math.log(size))) * (sampled @ arm) / sampled.sum()
+
+
+def on_trimmed(
+    sample: Sample, trim: float, estimator: Callable[[Sample], list[ArmMeans]]
+) -> list[ArmMeans]:
+    """Estimate afresh on the rows whose chance of every level is at least `trim`.
+
+    The rule is that of Crump, Hotz, Imbens and Mitnik (2009), with the scores of the main-effects
+    logit. The effect is then that of the rows that are left, which is another estimand unless the
+    effect is constant. The rows dropped count as clipped.
+    """
+    if not trim:
+        return estimator(sample)
+    kept = untrimmed(sample, trim)
+    dropped = len(sample.treatment) - len(kept)
+    return [
+        replace(
+            split,
+            rows=kept if split.rows is None else kept[split.rows],
+            clipped=split.clipped + dropped,
+        )
+        for split in estimator(rows_of(sample, kept))
+    ]
+
+
+def untrimmed(sample: Sample, trim: float) -> Array:
+    """The numbers of the rows that trimming leaves."""
+    scores = propensity(sample).scores
+    kept = np.flatnonzero(scores[scores.any(axis=1)].min(axis=0) >= trim)
+    for level in sample.contrast:
+        if np.count_nonzero(arm_of(sample, level)[kept]) < 2:
+            raise CovselError(
+                f"Trimming at {trim:g} leaves under two rows of treatment level {level}. Give "
+                "'trim' a lower value."
+            )
+    return kept

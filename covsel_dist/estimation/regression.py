@@ -1,13 +1,25 @@
 """Outcome regression, also known as g-computation or standardisation."""
 
-from covsel_dist._records import IMPLIED_WEIGHTS, SAMPLING_FEATURES, EstimatorRecord
-from covsel_dist._settings import Clip
-from covsel_dist.estimation.estimands import ESTIMANDS
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from covsel_dist.core.effects import ESTIMANDS
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import IMPLIED_WEIGHTS, SAMPLING_FEATURES, Clip, EstimatorRecord
+from covsel_dist.core.rows import Array, varies
+from covsel_dist.core.sample import Sample, arm_of, population, row_weights, scaled_outcome
+from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.influence import ArmMeans
-from covsel_dist.estimation.outcome_regression import FamilyName, fit_outcome, working_model
-from covsel_dist.estimation.propensity import propensity
-from covsel_dist.estimation.sample import Sample, population
-from covsel_dist.estimation.trimming import on_trimmed
+from covsel_dist.estimation.propensity import on_trimmed, propensity
+from covsel_dist.estimation.span import Span, main_effects
+from covsel_dist.numerics.canonical import is_binary
+from covsel_dist.numerics.glm import FAMILIES, fit_glm
+
+FamilyName = Literal["auto", "gaussian", "binomial", "poisson"]
 
 
 @EstimatorRecord(
@@ -52,3 +64,125 @@ def _standardised(sample: Sample, family: FamilyName, by_arm: bool) -> ArmMeans:
     unsupported = (fits[0].unsupported | fits[1].unsupported) & population(sample)
     model = working_model(sample, fits, by_arm, pulls, shares)
     return ArmMeans(means, influence, model=model, unit=unit, clipped=int(unsupported.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Every row's mean outcome under one treatment, in multiples of the unit.
+
+    Attributes
+    ----------
+    pull : from a weight for each prediction, the derivative of their weighted sum with respect to
+        each row's outcome
+    residuals : those of the fitted rows, and 0 for the others
+    unsupported : the rows with something that the fitted rows lack, such as a level
+    """
+
+    values: Array
+    pull: Callable[[Array], Array]
+    residuals: Array
+    unsupported: Array
+
+
+def fit_outcome(sample: Sample, family: FamilyName, by_arm: bool) -> tuple[list[Fitted], float]:
+    """The fit under each level of the contrast, and the unit of the outcome."""
+    (outcome, unit), treatment = scaled_outcome(sample), sample.treatment
+    observed, weights = ~np.isnan(sample.outcome), row_weights(sample)
+    if family == "auto":
+        family = "binomial" if is_binary(outcome) else "gaussian"
+    _check_range(sample.outcome[observed], family)
+    low, reach = 0.0, 1.0
+    if family == "binomial":
+        low, reach = (outcome.min(), np.ptp(outcome)) if is_binary(outcome) else (0.0, 1 / unit)
+    response, columns = (outcome - low) / reach, main_effects(sample.covariates)[0]
+    if by_arm:
+        models = [
+            (_Model(columns, response, weights * arm_of(sample, level), family), columns)
+            for level in sample.contrast
+        ]
+    else:
+        levels = np.unique(treatment)
+        model = _Model(
+            np.column_stack([treatment[:, None] == levels, columns]),
+            response,
+            weights * observed,
+            family,
+        )
+        models = [
+            (model, np.column_stack([np.tile(levels == level, (len(columns), 1)), columns]))
+            for level in sample.contrast
+        ]
+    fits = [model.at(where, low, reach) for model, where in models]
+    if (fits[0].unsupported | fits[1].unsupported)[population(sample)].all():
+        raise CovselError(
+            "The covariates determine the treatment (complete separation), so the arms do not "
+            "overlap and a regression cannot compare them."
+        )
+    return fits, unit
+
+
+def working_model(
+    sample: Sample, fits: Sequence[Fitted], by_arm: bool, pulls: Sequence[Array], shares: Array
+) -> WorkingModel:
+    """For an estimator that averages these fits, and in which the outcomes have these pulls."""
+    return WorkingModel(
+        terms="by arm" if by_arm else "common",
+        response=fits[0].residuals + by_arm * fits[1].residuals,
+        pulls=pulls,
+        weights=row_weights(sample),
+        shares=shares,
+    )
+
+
+class _Model:
+    def __init__(self, columns: Array, response: Array, weights: Array, family: str) -> None:
+        rows = weights > 0
+        self._rows, self._family, known = rows, FAMILIES[family], response[rows]
+        self._span = Span(columns[rows])
+        if self._span.rank and len(known) <= self._span.rank + 1:
+            raise CovselError(
+                f"The outcome's model has at least as many coefficients as the "
+                f"{counted(len(known), 'row')} that it is fitted on. Adjust for fewer covariates."
+            )
+        if not varies(known):  # a logit or a log has no finite answer for an arm without events
+            self._family = FAMILIES["gaussian"]
+        self._design = self._span.design(columns[rows])
+        self._coefficients, self._inverse = fit_glm(
+            self._design, known, self._family, weights[rows]
+        )
+        self._weights, self._residuals = weights[rows], np.zeros(len(rows))
+        self._residuals[rows] = known - self._family.mean(self._design @ self._coefficients)
+        if self._family is FAMILIES["binomial"] and np.abs(self._residuals).max() < 1e-6:
+            warnings.warn(
+                "The covariates predict the outcome perfectly (complete separation), so the "
+                "standard error is too small.",
+                stacklevel=1,
+            )
+
+    def at(self, columns: Array, low: float, reach: float) -> Fitted:
+        design = self._span.design(columns)
+        mean = self._family.mean(design @ self._coefficients)
+
+        def pull(weights: Array) -> Array:
+            direction = self._inverse @ ((weights * self._family.slope(mean)) @ design)
+            values = np.zeros(len(mean))
+            values[self._rows] = (self._design @ direction) * self._weights
+            return values
+
+        return Fitted(
+            low + reach * mean,
+            pull,
+            reach * self._residuals,
+            self._span.beyond(columns).sum(axis=1) > 0,
+        )
+
+
+def _check_range(outcome: Array, family: str) -> None:
+    low, high = outcome.min(), outcome.max()
+    if family == "poisson" and low < 0:
+        raise CovselError(f"The family 'poisson' needs outcomes of 0 or more, and one is {low:g}.")
+    if family == "binomial" and not is_binary(outcome) and not 0 <= low <= high <= 1:
+        raise CovselError(
+            "The family 'binomial' needs an outcome with two values, or from 0 to 1. This one "
+            f"runs from {low:g} to {high:g}."
+        )

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import Sample, arm_of, row_weights
 from covsel_dist.estimation.crossfit import CrossFit
-from covsel_dist.estimation.sample import Sample, arm_of, row_weights
 
 
 @dataclass(frozen=True, eq=False)

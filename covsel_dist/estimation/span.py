@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, standardize
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array, Covariates, standardize
 
 MOST_COLUMNS = 5000
 _COLLINEAR = 1e-11  # of the variance of a standardised column

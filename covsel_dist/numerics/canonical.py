@@ -13,8 +13,8 @@ from operator import eq, ne
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.numerics.jit import jit
 
 _UNORDERED, _ORDERED, _CONTINUOUS, _RESPONSE = range(4)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 
 _MOST_STEPS = 200
 _CONVERGED = 1e-13  # the Newton decrement, for each unit of weight

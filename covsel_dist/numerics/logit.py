@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import aligned_empty
 

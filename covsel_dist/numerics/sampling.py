@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
+from covsel_dist.core.rows import Array, Covariates
 
 _FEWEST_CLUSTERS = 4  # that a level must span, for its effect to be learnt from other clusters
 _FEWEST_CONFINED = 10

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 
 Vector = Any
 

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.performance.measures import MEASURES, coverage
 from covsel_dist.performance.monte_carlo import (
     Measured,

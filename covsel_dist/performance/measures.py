@@ -14,9 +14,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, suggest
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES, Scale
+from covsel_dist.core.effects import DEFAULT_SCALE, SCALES, Scale
+from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.rows import Array
 from covsel_dist.performance.monte_carlo import (
     Measured,
     mean,

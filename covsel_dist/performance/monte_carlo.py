@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 
 Z95 = 1.959963984540054
 

@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covsel_dist._advice import either, option
-from covsel_dist._errors import CovselError, suggest
-from covsel_dist._methods import BUILT_IN
+from covsel_dist.core.errors import CovselError, either, option, suggest
+from covsel_dist.core.methods import BUILT_IN
 from covsel_dist.performance.measures import OWN_LEVEL
 from covsel_dist.store.schema import AXES, NO_SELECTION
 

@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
+from covsel_dist.core.errors import CovselError, option
+from covsel_dist.core.rows import Array
 from covsel_dist.performance.measures import Replicates, measure_named
 from covsel_dist.performance.results import DEFAULTS, Options, labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION

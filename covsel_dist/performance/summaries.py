@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, option, suggest
+from covsel_dist.core.rows import Array
 from covsel_dist.performance import comparisons
 from covsel_dist.performance.measures import MEASURES, Replicates
 from covsel_dist.performance.monte_carlo import Measured, known, mean, median, percent, spread

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import FrameType
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.plugins.python.inspection import is_users_file
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.plugins.errors import explain
 from covsel_dist.plugins.python.inspection import is_users
 from covsel_dist.plugins.python.script import FileFunction, Script

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.render.latex import as_latex, latex_document
 from covsel_dist.render.table import Entry, Panel, Section, Sheet, printable
 from covsel_dist.render.text import as_text

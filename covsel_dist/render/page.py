@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from covsel_dist._errors import CovselError
 from covsel_dist._version import __version__
+from covsel_dist.core.errors import CovselError
 from covsel_dist.render.files import local_path, replacing
 from covsel_dist.render.table import SUBSCRIPTED
 

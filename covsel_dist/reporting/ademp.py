@@ -13,10 +13,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from covsel_dist._errors import counted, listing
+from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS
+from covsel_dist.core.errors import counted, listing
 from covsel_dist.design.sources.source import POOR_CHANCE
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import DEFAULT_SCALE
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.results import (
     Options,

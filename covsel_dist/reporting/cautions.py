@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._errors import counted, listing
+from covsel_dist.core.errors import counted, listing, option
 from covsel_dist.performance.measures import OWN_LEVEL
 from covsel_dist.performance.plausibility import MANY_TIMES, implausible_se
 from covsel_dist.performance.results import how_to_narrow

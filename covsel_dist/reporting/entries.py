@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from covsel_dist._errors import counted
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
+from covsel_dist.core.errors import counted
 from covsel_dist.performance.measures import MEASURES, OWN_LEVEL
 from covsel_dist.performance.scenario import Row
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, exact, figure, percentage

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.rows import Array
 from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario, with_factors
 from covsel_dist.performance.scenario import CRITERIA, ScenarioResults, scenarios
 from covsel_dist.render.files import local_path, replacing

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 
 import pandas as pd
 
-from covsel_dist._errors import counted, listing
+from covsel_dist.core.errors import counted, listing
 from covsel_dist.performance.monte_carlo import Z95
 from covsel_dist.performance.scenario import Effect, Row
 from covsel_dist.performance.summaries import DIAGNOSTICS

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from covsel_dist._advice import either
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError, either
 from covsel_dist.performance.results import Results, as_dataset
 from covsel_dist.performance.scenario import CRITERIA, Row
 from covsel_dist.performance.summaries import summary_frames

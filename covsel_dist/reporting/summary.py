@@ -8,8 +8,7 @@ from typing import overload
 import pandas as pd
 import xarray as xr
 
-from covsel_dist._advice import either, option
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError, either, option
 from covsel_dist.performance.measures import MEASURES, measure_named
 from covsel_dist.performance.results import (
     DEFAULTS,

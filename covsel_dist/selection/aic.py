@@ -11,13 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from covsel_dist._covariates import Array, Covariates, standardize
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import Evidence, Figure, SelectorRecord, Settings, columns_of
-from covsel_dist._settings import Positive
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import (
+    Evidence,
+    Figure,
+    Positive,
+    SelectorRecord,
+    Settings,
+    columns_of,
+)
+from covsel_dist.core.rows import Array, Covariates, standardize
+from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.threads import thread_map
 from covsel_dist.selection.aliasing import by_priority, independent, precision_or_none
-from covsel_dist.selection.step import Selection, Step, response_columns
 
 MOST_PARAMETERS = 1000
 MOST_OPERATIONS = 1e12

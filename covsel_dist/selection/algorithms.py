@@ -9,13 +9,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, take_rows, varies
-from covsel_dist._errors import CovselError, suggest
-from covsel_dist._methods import selector_record
-from covsel_dist.estimation.sample import Sample, rows_of
+from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.methods import selector_record
+from covsel_dist.core.rows import Array, Covariates, take_rows, varies
+from covsel_dist.core.sample import Sample, rows_of
+from covsel_dist.core.step import Selection, Selector, Step
 from covsel_dist.numerics.sampling import arms_meet, confined
 from covsel_dist.numerics.threads import thread_map
-from covsel_dist.selection.step import Selection, Selector, Step
 
 SOURCE = (
     "de Luna X, Waernbaum I, Richardson TS (2011). Covariate selection for the nonparametric "

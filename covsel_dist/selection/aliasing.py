@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist.selection.step import Step
+from covsel_dist.core.rows import Array
+from covsel_dist.core.step import Step
 
 # A column is aliased if the others leave less than this share of its variance.
 TOLERANCE = 1e-10

@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._records import SAMPLING_FEATURES, Evidence, Figure, SelectorRecord, Settings
-from covsel_dist._settings import Positive
+from covsel_dist.core.records import (
+    SAMPLING_FEATURES,
+    Evidence,
+    Figure,
+    Positive,
+    SelectorRecord,
+    Settings,
+)
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.anova.basis import Basis, expand, heavy_tailed, normal_scores, unit_scale
 from covsel_dist.numerics.anova.model import Model
 from covsel_dist.numerics.anova.search import refit, sample_rows, search
 from covsel_dist.numerics.anova.significance import Significance, entry_scores
 from covsel_dist.numerics.canonical import oriented
 from covsel_dist.numerics.sampling import Sampling
-from covsel_dist.selection.step import Selection, Step, response_columns
 
 _MOST_CELLS = 5_000_000  # rows times covariates; a larger table is sampled
 _FLAT = 0  # the level of a prior wide enough to leave a linear effect as the data have it

@@ -1,9 +1,9 @@
 """A set that is named in advance, as a yardstick or to study one set's effect on an estimator."""
 
-from covsel_dist._errors import CovselError, suggest
-from covsel_dist._records import FEATURES, SelectorRecord
-from covsel_dist.estimation.sample import Sample
-from covsel_dist.selection.step import Selection
+from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.records import FEATURES, SelectorRecord
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Selection
 
 
 @SelectorRecord(

@@ -14,14 +14,13 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from annotated_types import Ge, Le
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import Evidence, Figure, SelectorRecord, Settings
-from covsel_dist._settings import Level
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import Evidence, Figure, Level, SelectorRecord, Settings
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.canonical import oriented
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import ones
-from covsel_dist.selection.step import Selection, Step, response_columns
 
 MOST_LEVELS = 100
 MOST_OPERATIONS = 1e10  # rows times trees times covariates tried at a node

@@ -6,12 +6,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from covsel_dist._covariates import Array, Covariates, standardize
-from covsel_dist._errors import CovselError, counted, listing
-from covsel_dist._records import Evidence, Figure, SelectorRecord, Settings
-from covsel_dist._settings import Count, Level
+from covsel_dist.core.errors import CovselError, counted, listing
+from covsel_dist.core.records import Count, Evidence, Figure, Level, SelectorRecord, Settings
+from covsel_dist.core.rows import Array, Covariates, standardize
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.selection.aliasing import by_priority, independent, precision_or_none
-from covsel_dist.selection.step import Selection, Step
 
 MOST_CANDIDATES = 300
 MOST_OPERATIONS = 1e12

@@ -6,12 +6,11 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge, Le
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError
-from covsel_dist._records import Evidence, Figure, SelectorRecord, Settings
-from covsel_dist._settings import Count, Level
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.records import Count, Evidence, Figure, Level, SelectorRecord, Settings
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.numerics.jit import jit
-from covsel_dist.selection.step import Selection, Step
 
 MOST_OPERATIONS = 1e10  # rows times tests, in one round of the search
 

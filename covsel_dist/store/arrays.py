@@ -14,7 +14,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import ROOT_FILE, Manifest
 from covsel_dist.store.part import Part

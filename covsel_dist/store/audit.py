@@ -7,7 +7,7 @@ such a chunk always shows, and its cells become pending again.
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.schema import (

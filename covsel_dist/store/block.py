@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.store.causes import like
 from covsel_dist.store.schema import DONE, ESTIMATING, FAILED, PENDING, RESULTS, SELECTING
 
 if TYPE_CHECKING:
-    from covsel_dist.estimation.sample import Estimate
+    from covsel_dist.core.sample import Estimate
 
 _MOST_WARNINGS = 10  # of different kinds in one cell
 _LONGEST_WARNING = 500

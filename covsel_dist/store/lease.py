@@ -22,8 +22,7 @@ from typing import Any
 
 import psutil
 
-from covsel_dist._advice import either
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError, either
 from covsel_dist.store.storage import PRIVATE, Storage
 
 LEASE = "lease-"  # begins the name of a writer's file

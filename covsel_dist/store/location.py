@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.store.s3 import Bucket
 from covsel_dist.store.storage import FolderStorage, Storage
 

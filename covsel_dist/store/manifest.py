@@ -9,8 +9,7 @@ import zlib
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from covsel_dist._advice import either
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError, either
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 from covsel_dist.store.part import WHOLE, Part, parse_part
 from covsel_dist.store.schema import AXES, ESTIMATOR_COORDINATES, FORMAT, name_beside

@@ -11,9 +11,8 @@ from itertools import groupby
 from numbers import Integral
 from typing import NamedTuple
 
-from covsel_dist._advice import either, option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError, either, option
+from covsel_dist.core.rows import Array
 
 MOST_PARTS = 100_000
 _MOST_TASKS = 1_000  # the highest index of an array that SLURM and LSF take by default

@@ -16,8 +16,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing  # not exported, but what xarray's guide to backends prescribes
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.store.arrays import ResultArrays, coordinates, design_variables, replicate_axis
 from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block, extra_names, spread_extra

@@ -17,7 +17,7 @@ from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.store.storage import Storage
 
 _AT_ONCE = 16  # requests

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 
 if TYPE_CHECKING:
     import xarray as xr

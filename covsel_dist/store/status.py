@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.store.arrays import ResultArrays
 from covsel_dist.store.block import Block
 from covsel_dist.store.causes import Occurrence, Tally

@@ -17,7 +17,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from pathlib import Path
 from typing import Any, TypeVar
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 # Our own files go in an array's folder, where Zarr does not look for members of the group.
 PRIVATE = "status"

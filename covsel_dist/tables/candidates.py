@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, listing, option
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.sampling import arms_meet
 from covsel_dist.tables import clusters, left_out, missing_codes
 from covsel_dist.tables.cells import shown

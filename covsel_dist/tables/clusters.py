@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, Covariates, standardize
+from covsel_dist.core.errors import option
+from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables.cells import is_missing, is_number, shown
 from covsel_dist.tables.columns import Column, distinct_cells, evident_order

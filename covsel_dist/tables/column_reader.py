@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import counted, listing
+from covsel_dist.core.errors import counted, listing, option
+from covsel_dist.core.rows import Array
 from covsel_dist.tables import cells, names
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.columns import (

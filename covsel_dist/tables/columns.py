@@ -11,9 +11,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import either, option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, either, listing, option
+from covsel_dist.core.rows import Array
 from covsel_dist.tables import cells, names
 from covsel_dist.tables.cells import key, shown
 from covsel_dist.tables.options import spelt

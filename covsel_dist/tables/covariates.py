@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, Covariates, Kind, standardize
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, listing, option
+from covsel_dist.core.rows import Array, Covariates, Kind, standardize
 from covsel_dist.tables import names
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.columns import Column, natural_order

@@ -2,7 +2,7 @@
 
 import chardet
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 # Among more code pages than this one, a few accents in a table of numbers would often pass for
 # Cyrillic or Japanese.

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.formats import arrow, packages, r, workbooks
 from covsel_dist.tables.formats.source import (

@@ -5,9 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, standardize
-from covsel_dist._errors import listing
+from covsel_dist.core.errors import listing, option
+from covsel_dist.core.rows import Array, standardize
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.covariates import MOST_LEVELS, MOST_LEVELS_UNASKED

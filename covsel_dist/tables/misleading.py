@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, standardize, varies
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.core.errors import CovselError, counted, listing, option
+from covsel_dist.core.rows import Array, standardize, varies
 from covsel_dist.tables import clusters, left_out
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import key, number_text, shown

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import counted, listing
+from covsel_dist.core.errors import counted, listing, option
+from covsel_dist.core.rows import Array
 from covsel_dist.tables.cells import is_unknown, key, number_text, shown
 from covsel_dist.tables.columns import Column
 

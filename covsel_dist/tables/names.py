@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.tables.cells import key, shown, tidy
 from covsel_dist.tables.options import spelt
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, option, suggest
 
 Names = str | Iterable[str]
 

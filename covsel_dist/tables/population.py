@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, varies
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array, Covariates, varies
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.covariates import Covariate, as_matrix
 from covsel_dist.tables.files import read_table

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, varies
-from covsel_dist._errors import CovselError, counted
+from covsel_dist.core.errors import CovselError, counted, option
+from covsel_dist.core.rows import Array, varies
 from covsel_dist.numerics.sampling import arms_meet, is_nested
 from covsel_dist.tables import clusters, left_out, sampling
 from covsel_dist.tables.candidates import Candidates

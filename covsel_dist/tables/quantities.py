@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
+from covsel_dist.core.errors import option
+from covsel_dist.core.rows import Array
 from covsel_dist.tables import cells, names
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.raw import RawTable

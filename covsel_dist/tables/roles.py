@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, Kind
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, listing, option
+from covsel_dist.core.rows import Array, Kind
 from covsel_dist.tables import names
 from covsel_dist.tables.cells import is_unknown, key, shown
 from covsel_dist.tables.columns import Column

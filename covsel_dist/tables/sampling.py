@@ -8,9 +8,8 @@ from math import comb
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array, Covariates, standardize
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.core.errors import CovselError, counted, listing, option
+from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables.cells import is_number, number_text, shown, tidy
 from covsel_dist.tables.columns import Column, distinct_cells, levels_as_written

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist.core.rows import Rows
+from covsel_dist.core.rows import Array, Rows
 from covsel_dist.numerics.sampling import is_nested
 
 

@@ -12,12 +12,12 @@ from scipy import stats
 from support import reference
 from support.cohort import EFFECT, QUICK, cohort, read
 
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import configure
 from covsel_dist.analysis import api, progress, workload
 from covsel_dist.analysis.api import select
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import configure
+from covsel_dist.core.step import Selection
 from covsel_dist.estimation.balance import effective_size, standardized_differences
-from covsel_dist.selection.step import Selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

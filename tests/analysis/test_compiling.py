@@ -10,8 +10,8 @@ from support import ROOT
 from support.studies import tiny
 
 import covsel_dist
-from covsel_dist._methods import configure
 from covsel_dist.analysis.compiling import NOTICE, first_use
+from covsel_dist.core.methods import configure
 from covsel_dist.numerics.jit import announce_compiling
 
 # Every function that Python calls must have been loaded by the command.

@@ -14,10 +14,10 @@ from support.cohort import cohort
 from typer.testing import CliRunner
 
 import covsel_dist
-from covsel_dist._errors import CovselError
 from covsel_dist.analysis.plasmode.api import plasmode
 from covsel_dist.analysis.plasmode.models import CandidateTerms, DefinitionNames, fit
 from covsel_dist.cli import app
+from covsel_dist.core.errors import CovselError
 from covsel_dist.design.study import load_study
 from covsel_dist.tables.population import read_columns
 from covsel_dist.tables.prepare import prepare

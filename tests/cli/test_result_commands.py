@@ -13,9 +13,8 @@ import xarray as xr
 from scipy.stats import norm
 from typer.testing import CliRunner
 
-from covsel_dist._advice import on_command_line
-from covsel_dist._errors import CovselError
 from covsel_dist.cli import app
+from covsel_dist.core.errors import CovselError, on_command_line
 from covsel_dist.engine.run import run
 from covsel_dist.reporting.paper import published
 from covsel_dist.reporting.summary import summarize

@@ -7,8 +7,8 @@ from scipy.special import expit, ndtr, softmax
 from support.studies import tiny
 
 from covsel_dist import CovselError
+from covsel_dist.core.effects import ESTIMANDS, Estimand
 from covsel_dist.design.study import load_study
-from covsel_dist.estimation.estimands import ESTIMANDS, Estimand
 
 X, MASS = np.polynomial.hermite_e.hermegauss(120)
 MASS = MASS / MASS.sum()

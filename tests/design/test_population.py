@@ -9,7 +9,7 @@ from scipy.special import expit
 from support.studies import tiny
 
 from covsel_dist import CovselError
-from covsel_dist._advice import on_command_line
+from covsel_dist.core.errors import on_command_line
 from covsel_dist.design.sources import population
 from covsel_dist.design.study import load_study
 

@@ -23,8 +23,8 @@ from typer.testing import CliRunner
 
 import covsel_dist
 from covsel_dist import CovselError
-from covsel_dist._advice import on_command_line
 from covsel_dist.cli import study_commands
+from covsel_dist.core.errors import on_command_line
 
 STATEFUL = """
 import numpy as np

@@ -18,8 +18,8 @@ from sklearn.preprocessing import StandardScaler
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 from support.samples import built_in, confounded, sample_of
 
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import configure
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import configure
 from covsel_dist.design.study import load_study
 from covsel_dist.estimation.aipw import aipw_weights
 from covsel_dist.estimation.crossfit import CrossFit

@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from scipy.special import expit
 from support.samples import confounded, sample_of
 
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import configure
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import configure
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.estimation.bma import bma
 from covsel_dist.numerics.averaging import design

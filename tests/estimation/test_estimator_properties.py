@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.samples import built_in, confounded, sample_of
 
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import configure
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import configure
 from covsel_dist.estimation.matching import match, match_norm, match_ps
 
 ipw, ipw_normalized = built_in("ipw"), built_in("ipw_normalized")

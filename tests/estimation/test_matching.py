@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from support.reference import FOLDERS, TABLES, load
 from support.samples import confounded, sample_of
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.matching import match, match_norm, match_ps, matching_weights
-from covsel_dist.estimation.sample import Sample
 
 SAVED = json.loads((FOLDERS[0] / "matching.json").read_text())
 ESTIMANDS = ["ate", "att", "atc"]

@@ -21,7 +21,7 @@ from support.reference import load
 from support.samples import built_in, confounded, sample_of, sandwich
 
 from covsel_dist import CovselError, Sample
-from covsel_dist._methods import check_effect, configure
+from covsel_dist.core.methods import check_effect, configure
 
 pytestmark = pytest.mark.filterwarnings("ignore:A stratum")
 

@@ -18,9 +18,9 @@ from support import DATA
 from support.samples import built_in, confounded, sample_of, sandwich
 
 from covsel_dist import CovselError
-from covsel_dist._methods import BUILT_IN, configure
+from covsel_dist.core.methods import BUILT_IN, configure
+from covsel_dist.core.sample import Sample, rows_of
 from covsel_dist.estimation.crossfit import CrossFit
-from covsel_dist.estimation.sample import Sample, rows_of
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.tables.prepare import prepare
 

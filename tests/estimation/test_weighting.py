@@ -7,7 +7,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 from support.reference import TABLES, load
 from support.samples import built_in, confounded, sample_of
 
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.sample import Sample
 from covsel_dist.numerics.logit import fit_logit
 
 ipw, ipw_normalized = built_in("ipw"), built_in("ipw_normalized")

@@ -15,7 +15,7 @@ import numpy as np
 import pandas  # noqa: F401 (before the instrumenting, which would slow it)
 
 with atheris.instrument_imports(include=["covsel_dist"]):
-    from covsel_dist._errors import CovselError
+    from covsel_dist.core.errors import CovselError
     from covsel_dist.tables.prepare import prepare
 
 FOLDER = tempfile.TemporaryDirectory()

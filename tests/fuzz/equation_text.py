@@ -13,7 +13,7 @@ import numpy as np
 import scipy.stats  # noqa: F401 (before the instrumenting, which would slow it)
 
 with atheris.instrument_imports(include=["covsel_dist"]):
-    from covsel_dist._errors import CovselError
+    from covsel_dist.core.errors import CovselError
     from covsel_dist.design.equations.columns import Column
     from covsel_dist.design.equations.distributions import DISTRIBUTIONS
     from covsel_dist.design.equations.evaluate import evaluate

@@ -18,7 +18,7 @@ import pandas  # noqa: F401
 import scipy.stats  # noqa: F401
 
 with atheris.instrument_imports(include=["covsel_dist.design"]):
-    from covsel_dist._errors import CovselError
+    from covsel_dist.core.errors import CovselError
     from covsel_dist.design.sources import equations, files
     from covsel_dist.design.study import load_study
     from covsel_dist.design.truth import effects

@@ -10,8 +10,8 @@ from scipy.stats import rankdata
 from support.questions import make_step, rewritten
 
 from covsel_dist import Covariates, CovselError
+from covsel_dist.core.step import response_columns
 from covsel_dist.numerics.canonical import canonical
-from covsel_dist.selection.step import response_columns
 
 
 def content(step):

@@ -155,7 +155,7 @@ with install_recorder("numba:compile") as compiling:
 def test_importing_the_methods_does_not_import_numba():
     code = """
 import sys
-from covsel_dist._methods import BUILT_IN
+from covsel_dist.core.methods import BUILT_IN
 for module in (*BUILT_IN["selector"].values(), *BUILT_IN["estimator"].values()):
     __import__(f"covsel_dist.{module}")
 sys.exit("numba" in sys.modules)"""

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 from support.datasets import fail, made, row
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.performance import measures, monte_carlo
 from covsel_dist.performance import scenario as source
 from covsel_dist.performance.measures import Replicates

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.datasets import made
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.reporting.paper import compare, published
 
 ESTIMATORS = ["match_norm", "match_ps", "ipw"]

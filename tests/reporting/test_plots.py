@@ -5,7 +5,7 @@ import pytest
 from matplotlib.colors import to_hex
 from support.datasets import fail, made, one_cell
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.render.style import VERMILION
 from covsel_dist.reporting.plots import KINDS, plot
 from covsel_dist.reporting.summary import summarize

@@ -4,7 +4,7 @@ from scipy import stats
 from support.browser import opened
 from support.datasets import fail, made
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.reporting.findings import leaders
 from covsel_dist.reporting.html import report

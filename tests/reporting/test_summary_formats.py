@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 from rich.cells import cell_len
 from support.datasets import fail, made
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.performance.summaries import TABLES
 from covsel_dist.render.files import replacing
 from covsel_dist.render.formats import FORMATS

@@ -10,10 +10,10 @@ from scipy.stats import spearmanr
 from support import oracles, reference
 from support.questions import make_step, random_step
 
-from covsel_dist._covariates import standardize
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import standardize
+from covsel_dist.core.step import response_columns
 from covsel_dist.selection.aic import LogitSubsets, aic
-from covsel_dist.selection.step import response_columns
 
 
 def deviance(step, design):

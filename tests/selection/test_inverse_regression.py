@@ -4,7 +4,7 @@ from scipy import stats
 from support import oracles, reference
 from support.questions import make_step, random_step
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.selection.inverse_regression import save, sir
 
 FIVE = ("continuous",) * 5

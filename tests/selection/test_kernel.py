@@ -11,7 +11,7 @@ from statsmodels.nonparametric.kernel_regression import KernelReg
 from support import ROOT, oracles, reference
 from support.questions import MIXED, make_step, random_step
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.numerics import vectors
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import half_power, load, store

@@ -9,8 +9,8 @@ from sklearn.linear_model import Lasso
 from support import reference
 from support.questions import make_step, random_step, rewritten
 
-from covsel_dist._covariates import standardize
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import standardize
 from covsel_dist.selection.lasso import path
 from covsel_dist.selection.lasso.selector import lasso, make_terms
 

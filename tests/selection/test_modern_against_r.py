@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from support.questions import make_step
 
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.sample import Sample
 from covsel_dist.selection.forest import forest
 from covsel_dist.selection.lasso.double import double_lasso
 from covsel_dist.selection.lasso.outcome_adaptive import oal

@@ -15,9 +15,9 @@ from support.cohort import EFFECT, QUICK, cohort
 from support.questions import make_step, random_step, rewritten
 
 import covsel_dist
-from covsel_dist._errors import CovselError
-from covsel_dist._methods import configure
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.methods import configure
+from covsel_dist.core.sample import Sample
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.fixed import fixed
 from covsel_dist.selection.forest import _draw, forest, impurity_falls, ranked

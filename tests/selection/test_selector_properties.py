@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support.questions import MIXED, make_step, random_step, rewritten
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets

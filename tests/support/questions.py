@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from scipy.special import expit
 
-from covsel_dist._covariates import Covariates
-from covsel_dist.selection.step import Step
+from covsel_dist.core.rows import Covariates
+from covsel_dist.core.step import Step
 
 MIXED = ("continuous", "continuous", 2, 4, "ordered", "continuous", 2)
 

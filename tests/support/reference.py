@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from covsel_dist._covariates import Covariates
-from covsel_dist.selection.step import Step
+from covsel_dist.core.rows import Covariates
+from covsel_dist.core.step import Step
 from support import DATA, ROOT
 
 FOLDERS = [DATA, ROOT.parent / "shared" / "reference"]

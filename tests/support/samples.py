@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from statsmodels.tools.numdiff import approx_fprime
 
-from covsel_dist._covariates import Covariates
-from covsel_dist._methods import configure
+from covsel_dist.core.methods import configure
+from covsel_dist.core.rows import Covariates
+from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.answers import estimate_effect
-from covsel_dist.estimation.sample import Sample
 
 
 def built_in(name):

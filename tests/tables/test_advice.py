@@ -12,9 +12,8 @@ import pytest
 import typer
 from support.cohort import assert_reads_as, cohort, read
 
-from covsel_dist._advice import on_command_line, option
-from covsel_dist._errors import CovselError
 from covsel_dist.cli.table_options import with_table_options
+from covsel_dist.core.errors import CovselError, on_command_line, option
 
 FRAME = cohort()
 K = np.arange(120)

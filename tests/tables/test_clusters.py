@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from support.cohort import cohort, read
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 
 def grouped(groups, size, by_group=True, arms=2):

@@ -8,7 +8,7 @@ import pytest
 from support import reference
 from support.cohort import assert_reads_as, cohort, read
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.tables.prepare import prepare
 
 FRAME = cohort()

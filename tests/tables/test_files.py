@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from support.cohort import assert_reads_as, cohort, read
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.tables import raw
 from covsel_dist.tables.encoding import decode
 from covsel_dist.tables.formats import source

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit
 from support.cohort import read
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.tables.prepare import prepare
 
 N = 1500

@@ -8,8 +8,6 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, Unpack
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, counted, listing
 from covsel_dist.analysis.api import _warn
 from covsel_dist.analysis.plasmode.mechanism import (
     MOST_FITTED,
@@ -20,6 +18,7 @@ from covsel_dist.analysis.plasmode.mechanism import (
 from covsel_dist.analysis.plasmode.models import CandidateTerms, DefinitionNames
 from covsel_dist.analysis.plasmode.population import StudyPopulation, study_population
 from covsel_dist.analysis.plasmode.study_text import risk_measure, study_text
+from covsel_dist.core.errors import CovselError, counted, listing, option
 from covsel_dist.design.study import load_study
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.render.files import local_path, replacing

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from covsel_dist._covariates import Array, standardize
-from covsel_dist._errors import CovselError, listing, suggest
 from covsel_dist.analysis.plasmode.models import CandidateTerms, FittedModel, fit
 from covsel_dist.analysis.plasmode.population import StudyPopulation
-from covsel_dist.estimation.scales import SCALES, Scale
+from covsel_dist.core.effects import SCALES, Scale
+from covsel_dist.core.errors import CovselError, listing, suggest
+from covsel_dist.core.rows import Array, standardize
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.options import several, spelt
 from covsel_dist.tables.table import Table

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.expression import quoted_level, quoted_name
 from covsel_dist.numerics.anova.basis import heavy_tailed
 from covsel_dist.numerics.anova.model import logit_mode

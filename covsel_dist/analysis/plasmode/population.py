@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.render.formats import as_csv, inert
 from covsel_dist.tables.cells import is_missing, is_unknown
 from covsel_dist.tables.options import several

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from covsel_dist._errors import listing
-from covsel_dist._methods import configure
 from covsel_dist.analysis.plasmode.mechanism import Mechanism
 from covsel_dist.analysis.plasmode.models import (
     CandidateTerms,
@@ -17,7 +15,9 @@ from covsel_dist.analysis.plasmode.models import (
     signed,
 )
 from covsel_dist.analysis.plasmode.population import StudyPopulation
-from covsel_dist.estimation.scales import DEFAULT_SCALE
+from covsel_dist.core.effects import DEFAULT_SCALE
+from covsel_dist.core.errors import listing
+from covsel_dist.core.methods import configure
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.table import Table
 

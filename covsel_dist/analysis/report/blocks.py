@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from covsel_dist._errors import listing
 from covsel_dist.analysis.findings import Results
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
+from covsel_dist.core.errors import listing
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from covsel_dist.analysis.report.blocks import (
     share_text,
     versus,
 )
-from covsel_dist.estimation.scales import SCALES
+from covsel_dist.core.effects import SCALES
 
 
 def confounding(data: Results) -> Iterator[Block]:

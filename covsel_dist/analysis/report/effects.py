@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from covsel_dist._errors import listing
 from covsel_dist.analysis.findings import Adjusted, EffectRow, Findings, Results
 from covsel_dist.analysis.report.blocks import (
     Block,
@@ -20,8 +19,8 @@ from covsel_dist.analysis.report.blocks import (
     set_text,
     versus,
 )
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
+from covsel_dist.core.errors import listing
 from covsel_dist.selection.algorithms import MEANINGS
 
 

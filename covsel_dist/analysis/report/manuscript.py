@@ -11,8 +11,6 @@ from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-from covsel_dist._errors import CovselError, counted, listing
-from covsel_dist._methods import Method
 from covsel_dist._version import __version__
 from covsel_dist.analysis.effects import NO_SET
 from covsel_dist.analysis.findings import Findings, Results
@@ -33,8 +31,9 @@ from covsel_dist.analysis.report.blocks import (
 from covsel_dist.analysis.report.confounding import verdict
 from covsel_dist.analysis.report.sections import assumptions, title
 from covsel_dist.analysis.report.selection import why_dropped
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import SCALES
+from covsel_dist.core.effects import ESTIMANDS, SCALES
+from covsel_dist.core.errors import CovselError, counted, listing
+from covsel_dist.core.methods import Method
 from covsel_dist.plugins.setting_up import r_versions
 from covsel_dist.render.files import local_path, replacing
 from covsel_dist.render.formats import DOCUMENT_FORMATS, check_format

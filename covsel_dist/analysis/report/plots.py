@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 from covsel_dist.analysis.findings import Results, Sensitivity
 from covsel_dist.analysis.report.balance import least_balanced
 from covsel_dist.analysis.report.blocks import outcome_measure, term
-from covsel_dist.estimation.scales import SCALES
+from covsel_dist.core.effects import SCALES
 from covsel_dist.estimation.sensitivity import strength
 from covsel_dist.render.style import (
     BLUE,

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 
-from covsel_dist._advice import either
-from covsel_dist._errors import counted, first_lines, listing
 from covsel_dist.analysis.findings import Findings, Results
 from covsel_dist.analysis.report.blocks import (
     Block,
@@ -16,6 +14,7 @@ from covsel_dist.analysis.report.blocks import (
     share_text,
     truncation_note,
 )
+from covsel_dist.core.errors import counted, either, first_lines, listing
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 
 

@@ -7,11 +7,11 @@ from itertools import zip_longest
 
 from rich.cells import cell_len
 
-from covsel_dist._errors import counted
 from covsel_dist.analysis.findings import Findings
 from covsel_dist.analysis.report.blocks import Grid, Note
 from covsel_dist.analysis.report.effects import answer
 from covsel_dist.analysis.report.sections import sections, title
+from covsel_dist.core.errors import counted
 
 _MOST_ROWS = 40
 _SIGNS = {"kept": "*", "near": "?"}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.design.equations.expression import NAME
 
 MOST_VARIABLES = 5_000

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import Call, Expression, Name, noises_in

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Kind
+from covsel_dist.core.rows import Array, Kind
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.evaluate import evaluate, substituted, without_noise
 from covsel_dist.design.equations.expression import Call, Expression, Name, Number, text, walk
 from covsel_dist.design.equations.functions import INTERCEPT, SUMMARIES

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import Call, Expression, Number, text, walk
 from covsel_dist.design.locations import LocatedError

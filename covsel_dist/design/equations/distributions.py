@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.special import log_ndtr, ndtr
 
-from covsel_dist._covariates import Array, Kind
+from covsel_dist.core.rows import Array, Kind
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Kind
-from covsel_dist._errors import CovselError, counted
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.rows import Array, Kind
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.expression import (
     Call,

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 NAME = r"[^\W\d]\w*"
 MOST_DEPTH = 60

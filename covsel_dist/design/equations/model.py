@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array, Kind
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
+from covsel_dist.core.rows import Array, Kind
 from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.copula import Correlation, latent_matrix, margin

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import listing
+from covsel_dist.core.errors import listing
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.equations.evaluate import solve
 from covsel_dist.design.equations.expression import names_in, noises_in, parameters_in, text

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.design.equations.expression import (
     BINDING,
     NAME,

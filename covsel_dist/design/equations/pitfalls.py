@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array, varies
-from covsel_dist._errors import listing
+from covsel_dist.core.errors import listing
+from covsel_dist.core.rows import Array, varies
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.evaluate import kind_of
 from covsel_dist.design.equations.expression import Call, Expression, Name, Number, names_in, text

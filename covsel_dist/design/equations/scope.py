@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.design.equations.blocks import block_index, expand, natural_order
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
+from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.design.equations.chances import chances
 from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants
 from covsel_dist.design.equations.copula import Correlation

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._advice import in_study_file
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, in_study_file, suggest
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.blocks import expand
 from covsel_dist.design.equations.columns import Column

@@ -20,8 +20,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.core.errors import CovselError, counted, listing
+from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.locations import LocatedError, at

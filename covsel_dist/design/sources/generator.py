@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, Kind
-from covsel_dist._errors import CovselError, listing, suggest
-from covsel_dist._methods import checked_settings, signature
+from covsel_dist.core.errors import CovselError, listing, suggest
+from covsel_dist.core.methods import checked_settings, signature
+from covsel_dist.core.rows import Array, Covariates, Kind
 from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.expression import is_reserved
 from covsel_dist.design.equations.model import MOST_ARMS

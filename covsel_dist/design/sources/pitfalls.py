@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from covsel_dist._covariates import Array, standardize, varies
-from covsel_dist._errors import listing
+from covsel_dist.core.errors import listing
+from covsel_dist.core.rows import Array, standardize, varies
 from covsel_dist.design.sources.ready_table import ReadyTable
 from covsel_dist.design.sources.source import Data
 

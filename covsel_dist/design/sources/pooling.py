@@ -6,8 +6,8 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Kind
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array, Kind
 from covsel_dist.design.equations.columns import Column
 
 _MOST_UNLABELLED = 10  # values that a single table's numbers may have and count as categories

@@ -9,9 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from covsel_dist._advice import in_study_file
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.core.errors import CovselError, counted, in_study_file, listing
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.expression import is_reserved, noises_in

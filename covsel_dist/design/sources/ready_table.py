@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
+from covsel_dist.core.rows import Array
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.model import MOST_ARMS

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, take_rows
-from covsel_dist._errors import CovselError, counted, listing, suggest
+from covsel_dist.core.errors import CovselError, counted, listing, suggest
+from covsel_dist.core.rows import Array, take_rows
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.blocks import expand, natural_order
 from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants

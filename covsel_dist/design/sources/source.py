@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, Kind
-from covsel_dist.core.rows import Rows
+from covsel_dist.core.rows import Array, Covariates, Kind, Rows
 from covsel_dist.design.truth.effects import UnknownEffectError
 
 if TYPE_CHECKING:

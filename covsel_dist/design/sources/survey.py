@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.effects import ESTIMANDS, SCALES
+from covsel_dist.core.errors import CovselError, listing
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.model import MOST_ARMS
 from covsel_dist.design.sources.pitfalls import answers_among_covariates, evidence_of_swap
@@ -22,8 +23,6 @@ from covsel_dist.design.truth.effects import (
     common_effect,
     weighted_effect,
 )
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import SCALES
 
 _MOST_WARNINGS = 5
 _SWAPPED = 5  # standard errors by which the outcome must fit the other arm's column better

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.expression import Call, Expression, Name, Number, noises_in
 from covsel_dist.design.equations.functions import FUNCTIONS

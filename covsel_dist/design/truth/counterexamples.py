@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from covsel_dist._covariates import Array, standardize
+from covsel_dist.core.rows import Array, standardize
 from covsel_dist.design.truth.algebra import Algebra, Form
 
 _ROWS = 512

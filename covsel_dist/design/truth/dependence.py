@@ -11,7 +11,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.expression import names_in
 from covsel_dist.design.equations.model import StructuralModel
 from covsel_dist.design.truth.algebra import Algebra, Form, Span

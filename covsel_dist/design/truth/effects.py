@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
-from covsel_dist.estimation.estimands import ESTIMANDS
-from covsel_dist.estimation.scales import DEFAULT_SCALE, SCALES
+from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 
 STREAMS = 16  # independent, so that their spread gives the standard error
 _PRECISION = 2e-5  # sought, as a share of the SD of the outcomes' means

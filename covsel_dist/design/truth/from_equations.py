@@ -8,8 +8,9 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.effects import ESTIMANDS
+from covsel_dist.core.errors import CovselError, listing
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.chances import chances
 from covsel_dist.design.equations.evaluate import applied, without_noise
 from covsel_dist.design.equations.expression import Call, Expression, Name, names_in, noises_in
@@ -25,7 +26,6 @@ from covsel_dist.design.truth.effects import (
     integrate,
     weighted_effect,
 )
-from covsel_dist.estimation.estimands import ESTIMANDS
 from covsel_dist.numerics.threads import thread_map
 
 _POINTS_PER_DRAW = 2**15  # for the effect under one replicate's parameters

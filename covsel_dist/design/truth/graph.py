@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.copula import is_normal
 from covsel_dist.design.equations.expression import names_in, noises_in
 from covsel_dist.design.equations.model import StructuralModel

@@ -6,11 +6,11 @@ from contextlib import suppress
 import numpy as np
 from scipy.special import chdtrc
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.effects import SCALES
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.design.sources.source import Data, Source
 from covsel_dist.design.truth.effects import Comparison
-from covsel_dist.estimation.scales import SCALES
 
 _FEWEST_TABLES, _MOST_TABLES, _ROWS = 16, 100, 200_000
 _BY_CHANCE = 1e-4

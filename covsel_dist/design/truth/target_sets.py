@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.design.equations.blocks import expand
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import (

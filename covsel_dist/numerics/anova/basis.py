@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array, Covariates, standardize, varies
+from covsel_dist.core.rows import Array, Covariates, standardize, varies
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.sampling import Sampling
 

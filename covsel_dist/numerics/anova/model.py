@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.anova.basis import Term
 from covsel_dist.numerics.jit import jit
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.anova.basis import ALONE, CURVE, LEAD, Basis, Term
 from covsel_dist.numerics.anova.model import (
     LOWEST_LEVEL,

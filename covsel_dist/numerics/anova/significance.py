@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.anova.basis import ALONE, LEAD, Basis
 from covsel_dist.numerics.anova.model import (
     Model,

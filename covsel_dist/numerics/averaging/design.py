@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.averaging.factors import SHARED, Factors, Term
 
 _BLOCK_CELLS = 3_000_000

@@ -6,7 +6,7 @@ import copy
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
+from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.numerics.anova.basis import unit_scale
 from covsel_dist.numerics.jit import jit
 

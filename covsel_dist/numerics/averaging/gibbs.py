@@ -8,7 +8,7 @@ the rows of the terms in the model are kept. A term is weighed from three of tho
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.averaging.prior import Urns
 from covsel_dist.numerics.jit import jit
 

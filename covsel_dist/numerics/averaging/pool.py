@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.averaging import factors as f
 from covsel_dist.numerics.averaging.factors import SHARED, Factors, Term, parts, term
 from covsel_dist.numerics.averaging.prior import COST, OF_AN_ARM, PAIRS, STEPS, TRIPLES, Prior

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.averaging.design import Design
 from covsel_dist.numerics.averaging.factors import Factors, Term, parts
 from covsel_dist.numerics.averaging.gibbs import OUT, sample_models

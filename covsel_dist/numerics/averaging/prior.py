@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.averaging.factors import SHARED, Factors, parts
 
 SIZES = 6  # of prior variance that a term in the model can have

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from covsel_dist._covariates import Array, varies
+from covsel_dist.core.rows import Array, varies
 from covsel_dist.numerics.anova.model import logit_mode
 
 Link = Literal["identity", "logit", "log"]

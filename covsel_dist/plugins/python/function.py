@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.plugins.edits import (
     OWN_CODE,
     Record,

@@ -5,7 +5,7 @@ import re
 import warnings
 from typing import Any
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 _KEYS = ("estimate", "se", "lower", "upper", "clipped")
 _SYNONYMS = {

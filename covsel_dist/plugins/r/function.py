@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.plugins.edits import (
     OWN_CODE,
     Definition,

@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.plugins.r.files import Copies, Script
 from covsel_dist.plugins.r.wire import decode, encode, strings
 from covsel_dist.plugins.reading import note_read

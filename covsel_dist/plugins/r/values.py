@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Covariates
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Covariates
+from covsel_dist.core.step import Selection, Step
 from covsel_dist.plugins.r.estimates import estimate_from
 from covsel_dist.plugins.r.wire import NA_INTEGER, Vector, strings
-from covsel_dist.selection.step import Selection, Step
 
 
 def question_for_r(question: Any, seed: int) -> dict[str, Any]:

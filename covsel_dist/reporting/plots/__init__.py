@@ -2,8 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, option, suggest
 from covsel_dist.performance.measures import MEASURES, bias, mse
 from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
 from covsel_dist.performance.summaries import summary_frames

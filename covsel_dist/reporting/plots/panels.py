@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.performance.measures import OWN_LEVEL, Measure
 from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.render.style import new_figure, plain, series

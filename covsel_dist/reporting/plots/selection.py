@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.render.style import plain, set_name, styled
 from covsel_dist.reporting.entries import heading, tabulated_sets
 from covsel_dist.reporting.plots import panels

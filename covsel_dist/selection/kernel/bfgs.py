@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
 
 _ARMIJO = 1e-4

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import (
     HALVING,

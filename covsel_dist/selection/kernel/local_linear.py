@@ -6,7 +6,7 @@ The fit is linear in the continuous covariates marked in `sloped`, and constant 
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
 from covsel_dist.selection.kernel.problem import Problem, add_moments, relative_weights
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, Kind
+from covsel_dist.core.rows import Array, Covariates, Kind
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.vectors import LANES, QUARTER, aligned_empty
 

@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.threads import has_threads, thread_map
 from covsel_dist.selection.kernel import bfgs, local_constant, local_linear

@@ -8,14 +8,22 @@ from typing import Any, Literal
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import Evidence, Figure, SelectorRecord, Settings, columns_of
-from covsel_dist._settings import Count, Positive, Share
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import (
+    Count,
+    Evidence,
+    Figure,
+    Positive,
+    SelectorRecord,
+    Settings,
+    Share,
+    columns_of,
+)
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.canonical import canonical
 from covsel_dist.selection.kernel import search
 from covsel_dist.selection.kernel.problem import make_problem
-from covsel_dist.selection.step import Selection, Step, response_columns
 
 _KEYS = {
     "continuous": "threshold",

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist._covariates import Array, standardize
-from covsel_dist._records import SelectorRecord, columns_of
-from covsel_dist._settings import Level, Positive
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.records import Level, Positive, SelectorRecord, columns_of
+from covsel_dist.core.rows import Array, standardize
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Selection
 from covsel_dist.selection.aliasing import TOLERANCE
 from covsel_dist.selection.lasso.weighted import (
     main_effects,
@@ -17,7 +17,6 @@ from covsel_dist.selection.lasso.weighted import (
     scored,
     weighted_lasso,
 )
-from covsel_dist.selection.step import Selection
 
 _FIRST_COLUMNS = 5  # those that give the first residuals
 _MOST_ROUNDS = 15

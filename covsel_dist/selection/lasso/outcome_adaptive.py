@@ -7,11 +7,11 @@ import numpy as np
 from annotated_types import Ge, Le
 from scipy.special import expit
 
-from covsel_dist._covariates import Array, standardize
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import SelectorRecord, columns_of
-from covsel_dist._settings import Positive
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import Positive, SelectorRecord, columns_of
+from covsel_dist.core.rows import Array, standardize
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Selection
 from covsel_dist.selection.aliasing import independent, precision_or_none
 from covsel_dist.selection.lasso.weighted import (
     MainEffects,
@@ -21,7 +21,6 @@ from covsel_dist.selection.lasso.weighted import (
     scored,
     weighted_lasso,
 )
-from covsel_dist.selection.step import Selection
 
 MOST_COLUMNS = 1000
 

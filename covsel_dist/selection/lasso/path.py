@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.threads import thread_map
 from covsel_dist.selection.lasso import solver

@@ -6,14 +6,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, standardize
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import Evidence, Figure, SelectorRecord, Settings, columns_of
-from covsel_dist._settings import Folds
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import Evidence, Figure, Folds, SelectorRecord, Settings, columns_of
+from covsel_dist.core.rows import Array, Covariates, standardize
+from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.canonical import canonical, draw_folds
 from covsel_dist.selection.lasso.path import cross_validate
 from covsel_dist.selection.lasso.solver import padded_rows
-from covsel_dist.selection.step import Selection, Step, response_columns
 
 MOST_TERMS = 25_000
 MOST_VALUES = 50_000_000  # rows times terms

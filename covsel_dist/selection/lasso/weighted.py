@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist._covariates import Array, Covariates, standardize, varies
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._records import Evidence, Figure, Settings
-from covsel_dist.estimation.sample import Sample
+from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.records import Evidence, Figure, Settings
+from covsel_dist.core.rows import Array, Covariates, standardize, varies
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Selection
 from covsel_dist.numerics.canonical import oriented
 from covsel_dist.selection.lasso import solver
 from covsel_dist.selection.lasso.selector import MOST_VALUES
-from covsel_dist.selection.step import Selection
 
 _BAND = 1.25  # a score within this factor of 1 is near the threshold
 _TOLERANCE = 1e-15

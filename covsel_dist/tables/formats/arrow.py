@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.core.errors import CovselError, counted, listing
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.formats.source import Source, visible_files
 from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size, from_frame

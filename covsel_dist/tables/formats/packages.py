@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
+from covsel_dist.core.errors import option
+from covsel_dist.core.rows import Array
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.formats import declared

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Array
 from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.formats import declared

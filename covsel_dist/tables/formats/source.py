@@ -15,8 +15,7 @@ from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, listing, option, suggest
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.names import loose, matches
 from covsel_dist.tables.raw import Request

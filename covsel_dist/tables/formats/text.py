@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, counted, listing
+from covsel_dist.core.errors import CovselError, counted, listing, option
 from covsel_dist.tables import cells
 from covsel_dist.tables.encoding import decode, detect
 from covsel_dist.tables.names import loose

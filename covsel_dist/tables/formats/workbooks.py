@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from covsel_dist._errors import CovselError, counted
+from covsel_dist.core.errors import CovselError, counted
 from covsel_dist.tables import cells
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.formats.source import Source, choose

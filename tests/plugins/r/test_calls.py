@@ -15,7 +15,7 @@ from support.r import ODD_NAMES, r_file, sample, table
 from support.studies import wait_until
 
 from covsel_dist import CovselError, Estimate, Selection, Step
-from covsel_dist._methods import configure
+from covsel_dist.core.methods import configure
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.plugins.r.process import RWarning
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 from support.cohort import assert_reads_as, cohort, read
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.tables.formats import source
 
 FRAME = cohort()

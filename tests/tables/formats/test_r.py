@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from support.cohort import assert_reads_as, cohort, read, write_r
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 
 rdata = pytest.importorskip("rdata")
 DATA = Path(__file__).parents[2] / "data" / "tables"

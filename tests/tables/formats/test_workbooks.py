@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from support.cohort import assert_reads_as, cohort, read
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.tables.prepare import prepare
 
 openpyxl = pytest.importorskip("openpyxl")

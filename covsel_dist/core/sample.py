@@ -1,0 +1,167 @@
+"""The estimator interface: a function from a `Sample` to an `Estimate`."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE, ESTIMANDS
+from covsel_dist.core.rows import Array, Covariates, Rows
+
+OWN_LEVEL = 0.95  # of an estimator's own interval
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sample(Rows):
+    """One question to an estimator: what is the effect, adjusting for these covariates?
+
+    A selector of one set is given one too, with all the candidates as its `covariates`.
+
+    Attributes
+    ----------
+    covariates : Covariates
+        The adjustment set. It may be empty, and a covariate may be constant.
+    treatment : int array
+        The level of each row, from 0.
+    outcome : float array
+        It is NaN where it is missing, if such rows are kept; `observed` then marks the others.
+    contrast : (int, int)
+        The effect sets the outcome under the first level against that under the second.
+    estimand : "ate", "att", "atc" or "ato"
+        Over whom it is averaged: everyone, the rows at the first level, those at the second, or
+        all rows with overlap weights.
+    scale : "difference", "ratio" or "odds_ratio"
+        How the two mean outcomes are compared.
+    reselect : function or None
+        Takes row numbers, selects the same set again from those rows alone, and returns its
+        covariates for all rows. It is None when the set was not selected from the data.
+    candidates : Covariates or None
+        All the covariates, of which the set is a part.
+    forced : tuple of str
+        For a selector of one set: the covariates that stay whatever it answers.
+    weights : float array or None
+        The rows' survey weights, if there are any. They are positive, with a mean of 1.
+    cluster : int array or None
+        The cluster of each row, if rows are not independent.
+    strata, stratum_size : int array or None
+        The stratum of each row, and how many clusters, or else rows, were drawn from it.
+    rng : numpy.random.Generator
+        The stream for any random choice, so that a study repeats exactly.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from covsel_dist import Covariates, Sample
+    >>> def difference(sample):
+    ...     first, second = (sample.outcome[sample.treatment == t] for t in sample.contrast)
+    ...     return float(first.mean() - second.mean())
+    >>> age = Covariates(np.array([[30.0], [40], [50], [60]]), ("age",), ("continuous",), (0,))
+    >>> treatment, outcome = np.array([0, 1, 0, 1]), np.array([1.0, 4, 3, 6])
+    >>> difference(Sample(covariates=age, treatment=treatment, outcome=outcome))
+    3.0
+    """
+
+    contrast: tuple[int, int] = (1, 0)
+    estimand: str = DEFAULT_ESTIMAND
+    scale: str = DEFAULT_SCALE
+    reselect: Callable[[Array], Covariates] | None = None
+    candidates: Covariates | None = None
+    forced: tuple[str, ...] = ()
+    _seed: tuple[int, ...] = (0,)
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self._seed)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimator's answer, when it has more to say than an estimate and a standard error.
+
+    Parameters
+    ----------
+    estimate : float
+        On the sample's scale: a ratio is the ratio itself, not its logarithm.
+    se : float, optional
+        The standard error of `estimate`.
+    clipped : int, optional
+        How many rows had their propensity score clipped or trimmed.
+    lower, upper : float, optional
+        The estimator's own 95% interval, such as a posterior or a bootstrap one. Coverage and
+        width are then measured on it.
+    extra : dict, optional
+        Further numbers to store with the estimate, by name.
+
+    Examples
+    --------
+    >>> from covsel_dist import Estimate
+    >>> Estimate(2.0, 0.5, lower=1.1, upper=3.2, extra={"trees": 200}).upper
+    3.2
+    """
+
+    estimate: float
+    se: float = math.nan
+    clipped: int = 0
+    lower: float = math.nan
+    upper: float = math.nan
+    extra: Mapping[str, float] = field(default_factory=dict, hash=False)
+
+    def __eq__(self, other: object) -> bool:
+        """A number that neither gives, and that is therefore NaN, is no difference."""
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return all(a == b or (a != a and b != b) for a, b in pairs)
+
+
+def features_of(sample: Rows) -> list[str]:
+    """Which of the records' `FEATURES` it has."""
+    given = {"cluster": sample.cluster, "weights": sample.weights, "missing": sample.observed}
+    given["strata"] = sample.strata
+    return [feature for feature, values in given.items() if values is not None]
+
+
+def row_weights(sample: Sample) -> Array:
+    return np.ones(len(sample.treatment)) if sample.weights is None else sample.weights
+
+
+def arm_of(sample: Sample, level: int) -> Array:
+    """The rows at a treatment level that have an outcome."""
+    return (sample.treatment == level) & ~np.isnan(sample.outcome)
+
+
+def scaled_outcome(sample: Sample) -> tuple[Array, float]:
+    """The outcome in multiples of its largest size, and that unit.
+
+    The median stands in where it is missing. It must get no weight, but leaves the range as it is.
+    """
+    outcome, observed = sample.outcome, sample.observed
+    if observed is not None:
+        outcome = np.where(observed, outcome, np.quantile(outcome[observed], 0.5, method="lower"))
+    unit = float(np.abs(outcome).max()) or 1.0
+    return outcome / unit, unit
+
+
+def rows_of(sample: Sample, rows: Array) -> Sample:
+    """A copy with these rows only."""
+
+    def reselect(some: Array) -> Covariates:
+        assert sample.reselect
+        return sample.reselect(rows[some]).take(rows=rows)
+
+    return replace(
+        sample,
+        **sample.by_role(rows),
+        reselect=reselect if sample.reselect else None,
+        candidates=sample.candidates and sample.candidates.take(rows=rows),
+    )
+
+
+def population(sample: Sample) -> Array:
+    """Which rows the effect is averaged over. With weights from the scores, all have a part."""
+    members = ESTIMANDS[sample.estimand].members
+    if members is None:
+        return np.ones(len(sample.treatment), dtype=bool)
+    return members(sample.treatment, sample.contrast)
