@@ -16,50 +16,42 @@ nav:
   - Start:
       - Overview: index.md
       - Installing: install.md
-      - Upgrading from 0.1.0: upgrading.md
+      - Upgrading: upgrading.md
       - Terms and sets: terms.md
       - "Tutorial: your own selector": tutorial.md
-      - "Tutorial: an R function on real data": tutorial-plasmode.md
-  - Studies:
-      - Study files: studies.md
-      - Equations: equations.md
-      - Real data: real-data.md
-      - Clusters, weights and missing outcomes: sampling.md
-      - True effects and target sets: truth.md
-      - Your own functions: own-functions.md
-      - R functions: r-functions.md
-      - Running a study: running.md
-      - Computing clusters: clusters.md
-      - Job arrays and merging: parts.md
-      - S3 and shared file systems: object-storage.md
-  - Results:
-      - Summary tables: summaries.md
-      - Performance measures: measures.md
-      - Plots and reports: report.md
-      - Exporting: export.md
-      - The store: results.md
-  - Your own table:
-      - "Example: NHEFS": nhefs.md
-      - Analysing a table: analyze.md
+      - "Tutorial: R on a real cohort": tutorial-plasmode.md
+  - Analyse a table:
+      - A worked example: nhefs.md
+      - Options and diagnostics: analyze.md
       - Complex samples: complex-samples.md
       - Unmeasured confounding: sensitivity.md
-      - A study from your table: plasmode.md
-      - How files are read: files.md
+      - How tables are read: files.md
       - Coming from CovSel: covsel.md
-  - Methods:
+  - Design a study:
+      - Study files: studies.md
+      - Equations: equations.md
+      - Sampling: sampling.md
+      - Real data: real-data.md
+      - The truth: truth.md
+      - Your own functions: own-functions.md
+      - R functions: r-functions.md
+  - Run a study:
+      - Running and resuming: running.md
+      - On a cluster: clusters.md
+  - Judge methods:
+      - Performance measures: measures.md
+      - Tables, plots and reports: summaries.md
+      - The store: results.md
+  - Choose a method:
       - Which method to use: recommended.md
       - The selectors auto and wide: auto.md
-      - The paper's selectors: selectors.md
-      - Other published selectors: modern-selectors.md
+      - Published selectors: selectors.md
       - The estimator bma: bma.md
       - The estimator aipw: aipw.md
-      - Other estimators: estimators.md
-      - Matching: matching.md
-  - Evidence:
-      - The paper's study: paper.md
-      - Eight published designs: classics.md
-      - Speed: speed.md
+      - Classical estimators: estimators.md
   - Reference:
+      - Published studies, repeated: paper.md
+      - Speed: speed.md
       - Python interface: api.md
       - Contributing: contributing.md
 

@@ -1,4 +1,4 @@
-"""Print the tables of docs/classics.md, from a store of the study `classics`.
+"""Print the tables of docs/paper.md, from a store of the study `classics`.
 
     covsel run classics
     python benchmarks/classics.py classics.zarr
