@@ -18,7 +18,7 @@ Kind = Literal["continuous", "ordered", "unordered"]
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """A table of covariates without missing values.
+    """A table of covariates. A value is NaN only where a study hides it.
 
     Attributes
     ----------
@@ -66,21 +66,32 @@ class Covariates:
     def main_effects(self) -> tuple[Array, Array]:
         """A design matrix without an intercept, and the covariate behind each of its columns.
 
-        A categorical covariate gives one dummy for each level present but the first.
+        A categorical covariate gives one dummy for each level present but the first, and NaN
+        in each where its value is missing.
         """
         if max(self.levels, default=0) <= 2:
             return self.values, np.arange(len(self.names))
         blocks = [
-            column[:, None] if levels <= 2 else column[:, None] == np.unique(column)[1:]
+            column[:, None] if levels <= 2 else _dummies(column)
             for column, levels in zip(self.values.T, self.levels, strict=True)
         ]
         owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
         return np.hstack(blocks, dtype=float), owner
 
 
+def _dummies(codes: Array) -> Array:
+    missing = np.isnan(codes)
+    return np.where(missing[:, None], np.nan, codes[:, None] == np.unique(codes[~missing])[1:])
+
+
 def take_rows(values: Array | None, rows: Array | None) -> Array | None:
     """A copy of some or all rows of a column that may be absent, such as the weights."""
     return None if values is None else values.copy() if rows is None else values[rows]
+
+
+def take_columns(columns: Mapping[str, Array], rows: Array | None) -> dict[str, Array]:
+    """Copies of some or all rows of named columns."""
+    return {name: x.copy() if rows is None else x[rows] for name, x in columns.items()}
 
 
 def varies(values: Array) -> Array:
@@ -142,7 +153,7 @@ class Rows:
     ) -> dict[str, Any]:
         """Copies of the columns, as keywords for any kind of rows; of these rows and covariates."""
         found = {role: take_rows(getattr(self, role), rows) for role in _ARRAYS}
-        columns = {name: take_rows(values, rows) for name, values in self.columns.items()}
+        columns = take_columns(self.columns, rows)
         return found | {"covariates": self.covariates.take(names, rows), "columns": columns}
 
     def take(self, rows: Array) -> Self:

@@ -22,9 +22,10 @@ class Sample(Rows):
     Attributes
     ----------
     covariates : Covariates
-        The adjustment set. It may be empty, and a covariate may be constant.
-    treatment : int array
-        The level of each row, from 0.
+        The adjustment set. It may be empty, and a covariate may be constant. A value is NaN
+        where the study hides it.
+    treatment : int or float array
+        The level of each row, from 0, or as a float its dose of a continuous treatment.
     outcome : float array
         It is NaN where it is missing, if such rows are kept; `observed` then marks the others.
     contrast : (int, int)
@@ -47,6 +48,10 @@ class Sample(Rows):
         The cluster of each row, if rows are not independent.
     strata, stratum_size : int array or None
         The stratum of each row, and how many clusters, or else rows, were drawn from it.
+    columns : dict of float arrays
+        The study's [columns] by name, which are no candidates for adjustment.
+    test : Covariates or None
+        The same covariates in further rows, if the study has `test_rows`.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -69,6 +74,7 @@ class Sample(Rows):
     reselect: Callable[[Array], Covariates] | None = None
     candidates: Covariates | None = None
     forced: tuple[str, ...] = ()
+    test: Covariates | None = None
     _seed: tuple[int, ...] = (0,)
 
     @cached_property

@@ -20,6 +20,8 @@ class Step:
         The candidates. There is at least one, and each varies.
     response : float array
         The outcome within one arm, or the treatment level of every row. It varies.
+        With a continuous treatment all rows have the outcome, and the dose is then a forced
+        covariate called T.
     role : "treatment" or "outcome"
         What the response is.
     name : str
@@ -30,6 +32,8 @@ class Step:
         The rows' survey weights, if there are any.
     cluster : int array or None
         The cluster of each row, if rows are not independent.
+    columns : dict of float arrays
+        The study's [columns] by name, in these rows.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -53,6 +57,7 @@ class Step:
     forced: tuple[str, ...] = ()
     weights: Array | None = None
     cluster: Array | None = None
+    columns: Mapping[str, Array] = field(default_factory=dict)
     _seed: tuple[int, ...] = (0,)
 
     @cached_property

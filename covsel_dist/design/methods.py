@@ -22,6 +22,7 @@ from covsel_dist.design.document import EstimatorTable, MethodTable, listed
 from covsel_dist.design.grid import Factors, check_label, factors_in, matches
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.scenario import Scenario
+from covsel_dist.design.sources.source import HIDING
 from covsel_dist.design.truth.effects import Comparison, Effect, check_scale
 from covsel_dist.design.truth.target_sets import covariates_named
 from covsel_dist.plugins.edits import is_plain, outline
@@ -31,9 +32,13 @@ from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, UNION, step_l
 from covsel_dist.store.schema import NO_SELECTION
 
 ORACLE = "oracle"
+_DOSE = "continuous_treatment"
 _NAMES = "covariates"  # a built-in selector's setting that lists covariates
 # Keys of the study, unless a user's function takes a setting of that name.
-_SHARED_KEYS = {"selector": ("one_set", "ignore"), "estimator": ("scale", "ignore")}
+_SHARED_KEYS = {
+    "selector": ("one_set", "ignore", "full_data"),
+    "estimator": ("scale", "ignore", "full_data"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +179,7 @@ def make_method(
         elif table.model_extra:
             raise CovselError("The oracle has no settings.")
     description |= {"force": sorted(table.force)} if table.force else {}
-    description |= {"ignore": list(ignore)} if (ignore := _ignored(shared, place)) else {}
+    description |= _describe_ignored(ignore := _ignored(shared, place))
     return StudyMethod(selector, tuple(table.force), table.when, description, ignore, variants, own)
 
 
@@ -206,7 +211,7 @@ def make_estimators(
         description, own = variants.describe(estimator)
     # A store that was written before there were scales has none in its description.
     description |= {} if scale == DEFAULT_SCALE else {"scale": scale}
-    description |= {"ignore": list(ignore)} if (ignore := _ignored(shared, place)) else {}
+    description |= _describe_ignored(ignore := _ignored(shared, place))
     if table.contrast is None:
         pairs = [(high, low) for low, high in itertools.combinations(range(arms), 2)]
         contrasts = {label if p == (1, 0) else f"{label}:{p[0]}-{p[1]}": p for p in pairs}
@@ -292,14 +297,29 @@ def _configure(
 
 
 def _ignored(shared: Mapping[str, Any], place: str) -> tuple[str, ...]:
+    """The features that a method overlooks, and HIDING if it is shown the full table."""
     names = [str(name) for name in listed(shared.get("ignore", []))]
-    for name in (name for name in names if name not in FEATURES):
-        raise LocatedError(f"{place}.ignore", f"'{name:.60}' is unknown. {suggest(name, FEATURES)}")
-    return tuple(name for name in FEATURES if name in names)
+    known = [name for name in FEATURES if name != _DOSE]
+    for name in (name for name in names if name not in known):
+        raise LocatedError(f"{place}.ignore", f"'{name:.60}' is unknown. {suggest(name, known)}")
+    if not isinstance(full_data := shared.get("full_data", False), bool):
+        raise LocatedError(f"{place}.full_data", "This should be true or false.")
+    return (*(name for name in known if name in names), *[HIDING] * full_data)
+
+
+def _describe_ignored(ignore: tuple[str, ...]) -> dict[str, Any]:
+    found = {"ignore": [name for name in ignore if name != HIDING], "full_data": HIDING in ignore}
+    return {key: value for key, value in found.items() if value}
 
 
 def _check_features(method: Method, ignore: tuple[str, ...], scenario: Scenario) -> None:
-    features = scenario.source.features
+    unseen = ("missing", "missing_covariates") if HIDING in ignore else ()
+    features = [name for name in scenario.source.features if name not in unseen]
+    if _DOSE in features and method.built_in and _DOSE not in method.record.honours:
+        raise CovselError(
+            f"The {method.role} '{method.name}' cannot allow for {FEATURES[_DOSE]}. Use a "
+            "function of your own or, if T is meant to have levels, draw it with bernoulli()."
+        )
     try:
         check_features(method, [name for name in features if name not in ignore])
     except CovselError as error:

@@ -31,6 +31,8 @@ class Computed:
     effects: dict[Comparison, Effect] = field(default_factory=dict)
     spreads: dict[tuple[int, Comparison], float] = field(default_factory=dict)  # by n too
     overlap: Overlap | None = None
+    # Parameters and the effects under them, which each of a replicate's estimators asks for.
+    latest_draw: tuple[dict[str, float] | None, dict[Comparison, float]] = (None, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,14 @@ class Scenario:
         self, data: Data, estimand: str, contrast: Contrast = (1, 0), scale: str = DEFAULT_SCALE
     ) -> float:
         """One table's own true effect, or NaN if its estimates aim at the scenario's."""
-        return self.source.replicate_effect(data, Comparison(estimand, contrast, scale))
+        comparison = Comparison(estimand, contrast, scale)
+        if not data.parameters:
+            return self.source.replicate_effect(data, comparison)
+        if (latest := self._computed.latest_draw)[0] != data.parameters:
+            latest = self._computed.latest_draw = data.parameters, {}
+        if comparison not in latest[1]:
+            latest[1][comparison] = self.source.replicate_effect(data, comparison)
+        return latest[1][comparison]
 
     @cached_property
     def _content(self) -> str:

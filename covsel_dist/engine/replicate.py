@@ -125,50 +125,47 @@ class Replicate:
             selector,
             weights=take_rows(data.weights, None),
             cluster=take_rows(data.cluster, None),
+            columns=data.columns,
             arms=self._scenario.source.arms,
             forced=self._job.methods[m].forced,
             seed=self._stream(f"method {self._job.labels['method'][m]}"),
         )
 
     def _reselect(
-        self, m: int, selector: Method, label: str, shown: Array | None, rows: Array
+        self, m: int, selector: Method, label: str, seen: Data, shown: Array | None, rows: Array
     ) -> Covariates:
-        """`rows` count within those that the estimator is `shown`, if that is not all."""
-        if shown is not None:
-            return self._reselect(m, selector, label, None, shown[rows]).take(rows=shown)
-        if "missing" in (ignore := set(self._job.methods[m].ignore)):
-            rows = np.arange(len(self.data.outcome))[rows]
-            rows = rows[~np.isnan(self.data.outcome[rows])]
+        """`seen` is the estimator's table, within which `rows` count. It has the `shown` rows."""
+        ignore = self._job.methods[m].ignore
+        rows = (np.arange(len(seen.outcome)) if shown is None else shown)[rows]
+        if (cases := self.data.complete_cases(ignore)) is not None:
+            rows = rows[np.isin(rows, cases)]
         if m not in self._reselectors:
-            data = self.data.ignoring(ignore - {"missing"})  # its answer is for all the rows
+            data = self.data.ignoring(set(ignore) - {"missing", "missing_covariates"})  # all rows
             self._reselectors[m] = self._selecting(m, data, selector, Reselector)
         # Its answers are remembered, so only the first cell to ask would hear a warning.
         with caught_warnings():
-            return self._reselectors[m](label, rows)
+            return seen.covariates.take(self._reselectors[m](label, rows).names)
 
     def _estimate(self, cell: Cell) -> None:
         job, (_, m, s, e) = self._job, cell
         estimator, estimand, contrast, scale, ignore = job.estimators[e]
         data = self.data.ignoring(ignore)
-        shown = np.flatnonzero(~np.isnan(self.data.outcome)) if "missing" in ignore else None
+        shown = self.data.complete_cases(ignore)
         names, reselect = None, None
         if job.labels["method"][m] != NO_SELECTION:
             # Always from the stored flags, so a later run sees the set just as the first did.
             names = read_set(job, self._block["selected"][m, s, :, cell.column])
             if (selector := job.methods[m].selector) is not None:
-                reselect = partial(self._reselect, m, selector, job.labels["set"][s], shown)
+                reselect = partial(self._reselect, m, selector, job.labels["set"][s], data, shown)
         # Copies, so that no estimator can change what the next one sees.
         sample = Sample(
-            covariates=data.covariates.take(names),
-            treatment=data.treatment.copy(),
-            outcome=data.outcome.copy(),
+            **data.by_role(names=names),
+            test=data.test.covariates.take(names) if data.test else None,
             contrast=contrast,
             estimand=estimand,
             scale=scale,
             reselect=reselect,
             candidates=data.covariates if estimator.built_in else data.covariates.take(),
-            weights=take_rows(data.weights, None),
-            cluster=take_rows(data.cluster, None),
             _seed=self._stream(f"estimator {job.labels['estimator'][e]}"),
         )
         start = self._clock()

@@ -46,7 +46,7 @@ def _call(
     from_means: Callable[[Sample, list[ArmMeans]], Estimate],
 ) -> tuple[Estimate, list[ArmMeans]]:
     features = features_of(sample)
-    for level in sample.contrast:
+    for level in () if sample.treatment.dtype.kind == "f" else sample.contrast:  # a dose has none
         if not np.count_nonzero(sample.treatment == level):
             raise CovselError(f"No row has treatment level {level}, so there is no estimate.")
         if "missing" in features and not arm_of(sample, level).any():

@@ -11,7 +11,7 @@ import numpy as np
 
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import selector_record
-from covsel_dist.core.rows import Array, Covariates, take_rows, varies
+from covsel_dist.core.rows import Array, Covariates, take_columns, take_rows, varies
 from covsel_dist.core.sample import Sample, rows_of
 from covsel_dist.core.step import Selection, Selector, Step
 from covsel_dist.numerics.sampling import arms_meet, confined
@@ -85,6 +85,7 @@ def select_sets(
     seed: tuple[int, ...] = (0,),
     weights: Array | None = None,
     cluster: Array | None = None,
+    columns: Mapping[str, Array] | None = None,
     wanted: str | None = None,
     known: Mapping[str, SelectedSet] | None = None,
 ) -> dict[str, SelectedSet]:
@@ -93,8 +94,10 @@ def select_sets(
     A: X_T for the treatment, then Q_t within it for the outcome in arm t.
     B: X_t for the outcome in arm t, then Z_t within it for the treatment.
     Steps in `known` are not asked again. A selector of one set is asked once, for S. A row
-    whose outcome is NaN counts only in the steps for the treatment.
+    whose outcome is NaN counts only in the steps for the treatment. A continuous treatment has
+    one arm, of all rows, and the steps for its outcome hold the dose fixed.
     """
+    columns = columns or {}
     record = selector_record(selector)
     if record.one_set:
         whole = Sample(
@@ -104,6 +107,7 @@ def select_sets(
             forced=tuple(name for name in covariates.names if name in forced),
             weights=weights,
             cluster=cluster,
+            columns=columns,
             _seed=seed,
         )
         return dict(known or {ONE_SET: _one_set(whole, selector)})
@@ -121,6 +125,10 @@ def select_sets(
         answer = Selection(())
         if table.names:
             held = tuple(name for name in table.names if name in forced)
+            offered = candidates
+            if arms == 1 and rows is not None:
+                table = _with_dose(table, treatment[rows])
+                held, offered = (*held, "T"), (*candidates, "T")
             step = Step(
                 covariates=table,
                 response=response,
@@ -129,9 +137,10 @@ def select_sets(
                 forced=held,
                 weights=take_rows(weights, rows),
                 cluster=None if of_clusters & set(candidates) else take_rows(cluster, rows),
+                columns=take_columns(columns, rows),
                 _seed=seed,
             )
-            answer = _checked(selector(step), candidates)
+            answer = _checked(selector(step), offered)
         kept = {*answer.kept, *forced}
         return SelectedSet(candidates, tuple(n for n in candidates if n in kept), answer.evidence)
 
@@ -150,7 +159,9 @@ def select_sets(
     if cluster is not None and "cluster" in record.honours and arms_meet(cluster, treatment):
         of_clusters.update(confined(covariates, cluster))
     by_label, has_outcome = not record.deterministic, ~np.isnan(outcome)
-    observed = [((treatment == arm) & has_outcome).nonzero()[0] for arm in range(arms)]
+    observed = [
+        (((treatment == arm) | (arms == 1)) & has_outcome).nonzero()[0] for arm in range(arms)
+    ]
     run_a, run_b = wanted in (None, "X_T", "Q", UNION), wanted in (None, "X_Y", "Z", UNION)
     sets = dict(known or {})
     questions: list[tuple[str, tuple[str, ...], int | None]] = []
@@ -166,6 +177,11 @@ def select_sets(
         questions += [(f"Z_{t}", sets[f"X_{t}"].kept, None) for t in range(arms)]
     ask_all(questions)
     return {label: sets[label] for label in step_labels(arms) if label in sets}
+
+
+def _with_dose(table: Covariates, dose: Array) -> Covariates:
+    values = np.column_stack([table.values, dose])
+    return Covariates(values, (*table.names, "T"), (*table.kinds, "continuous"), (*table.levels, 0))
 
 
 def _one_set(sample: Sample, selector: Callable[..., Any]) -> SelectedSet:
@@ -193,8 +209,9 @@ class Reselector:
         seed: tuple[int, ...] = (0,),
         weights: Array | None = None,
         cluster: Array | None = None,
+        columns: Mapping[str, Array] | None = None,
     ) -> None:
-        self._sampling = weights, cluster
+        self._sampling, self._columns = (weights, cluster), columns or {}
         self._table = covariates, treatment, outcome
         self._select = partial(select_sets, selector=selector, arms=arms, forced=forced, seed=seed)
         self._arms = arms
@@ -208,7 +225,12 @@ class Reselector:
         part = covariates.take(rows=rows), treatment[rows], outcome[rows]
         weights, cluster = (take_rows(values, rows) for values in self._sampling)
         sets = self._known[key] = self._select(
-            *part, weights=weights, cluster=cluster, wanted=label, known=self._known.get(key)
+            *part,
+            weights=weights,
+            cluster=cluster,
+            columns=take_columns(self._columns, rows),
+            wanted=label,
+            known=self._known.get(key),
         )
         kept = {name: selected.kept for name, selected in sets.items()}
         return covariates.take(with_unions(kept, covariates.names, self._arms, union=True)[label])

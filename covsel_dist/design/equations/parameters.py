@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from scipy.special import ndtri
 
-from covsel_dist.core.errors import listing
+from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.equations.evaluate import solve
@@ -23,7 +23,7 @@ def under(parameters: Mapping[str, float]) -> Iterator[None]:
     """Say in any error which draw of the parameters it came from."""
     try:
         yield
-    except LocatedError as error:
+    except CovselError as error:
         if parameters:
             values = listing((f"{name} = {value:.4g}" for name, value in parameters.items()), 6)
             error.args = (f"{error} (With {values}.)",)

@@ -13,8 +13,17 @@ from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.design.equations.chances import chances
 from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants
 from covsel_dist.design.equations.copula import Correlation
-from covsel_dist.design.equations.evaluate import solve
-from covsel_dist.design.equations.expression import Expression, Name, names_in, noises_in, text
+from covsel_dist.design.equations.evaluate import solve, substituted
+from covsel_dist.design.equations.expression import (
+    Call,
+    Expression,
+    Name,
+    Parameter,
+    names_in,
+    noises_in,
+    text,
+)
+from covsel_dist.design.equations.functions import SUMMARIES
 from covsel_dist.design.equations.model import NO_TREATMENT, StructuralModel
 from covsel_dist.design.equations.parameters import Draw, Parameters, under
 from covsel_dist.design.equations.pitfalls import pitfalls_in_equations
@@ -292,9 +301,15 @@ def _outcome_at(
 def _edges(model: StructuralModel) -> set[tuple[str, object]]:
     """What each variable depends on, and which are correlated."""
     edges: set[tuple[str, object]] = {("", c.members) for c in model.correlations}
-    for name, equation in model.equations.items():
+    for name, written in model.equations.items():
+        # What a summary of the population is taken of is no cause.
+        equation = substituted(written, lambda x: Parameter("") if _is_summary(x) else None)
         edges.update((name, cause) for cause in names_in(equation) | noises_in(equation))
     return edges
+
+
+def _is_summary(node: Expression) -> bool:
+    return isinstance(node, Call) and node.function in SUMMARIES
 
 
 def _correlation(members: str, entry: Entry, scope: Scope) -> Correlation:

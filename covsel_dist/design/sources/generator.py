@@ -1,52 +1,74 @@
 """Data from a user's function, in place of equations."""
 
+import copy
 import hashlib
 import math
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.methods import checked_settings, signature
 from covsel_dist.core.rows import Array, Covariates, Kind
+from covsel_dist.design.document import listed
 from covsel_dist.design.equations.blocks import MOST_VARIABLES
 from covsel_dist.design.equations.expression import is_reserved
 from covsel_dist.design.equations.model import MOST_ARMS
+from covsel_dist.design.equations.parameters import Draw, Parameters, under
 from covsel_dist.design.locations import at
 from covsel_dist.design.sources.pitfalls import pitfalls_in_table
-from covsel_dist.design.sources.sampling import check_keys
-from covsel_dist.design.sources.source import Context, Data, Overlap, Source, stacked
+from covsel_dist.design.sources.sampling import GivenColumns, check_keys
+from covsel_dist.design.sources.source import (
+    Context,
+    Data,
+    Overlap,
+    Source,
+    population_rows,
+    stacked,
+)
 from covsel_dist.design.truth.effects import (
     STREAMS,
     Comparison,
     Effect,
-    Stream,
     UnknownEffectError,
     common_effect,
     integrate,
+    mean_effect,
+    weighted_effect,
 )
 from covsel_dist.plugins.edits import outline
 from covsel_dist.plugins.errors import explain
 from covsel_dist.plugins.function import UserFunction, takes_setting
 from covsel_dist.plugins.python.digest import describe_setting
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _TRIAL_ROWS = 2_000  # drawn to learn the covariates' kinds and the treatment's levels
 _OVERLAP_ROWS = 10_000
 _MOST_TABLES = 256  # in each stream of an integration
+_DRAWS = 32  # of the parameters, in a scenario's mean effect
+_TABLES_PER_DRAW = 100  # behind one replicate's truth, whose error is then a tenth of a table's
+_NO_POTENTIAL = "Let the generator return the potential outcomes Y0 and Y1."
+_NO_SCORES = "It takes the propensity scores, which a generator does not give. Use equations."
 _SAMPLING_KEYS = {"cluster": "cluster", "weights": "weights", "observed": "missing"}  # to features
 
 
 class Generator(Source):
     """`function(rng, n, ...)` returns columns: T, Y (or Y0, Y1…) and the covariates.
 
-    It is given, by name, its settings and each grid factor that it has an argument for.
-    [sampling] names any further columns that it returns. The key `stream` names its random
-    streams, which otherwise follow from its code.
+    It is given, by name, its settings and each grid factor and parameter that it has an argument
+    for. [sampling] and [columns] name any further columns that it returns. The key `stream` names
+    its random streams, which otherwise follow from its code. If T is continuous, it is called
+    again with the same seed and an argument `dose` for the outcomes under that dose.
     """
 
-    reads = ("generator", "sampling")
+    reads = ("generator", "sampling", "columns", "parameters")
 
     def __init__(self, context: Context) -> None:
         entries, scope = context.entries["generator"], context.scope
@@ -56,7 +78,12 @@ class Generator(Source):
         self._sampling = {
             key: str(sampling[key].value) for key in _SAMPLING_KEYS if key in sampling
         }
-        self.features = tuple(_SAMPLING_KEYS[key] for key in self._sampling)
+        given = self._given = GivenColumns(context.entries, scope)
+        self._parameters = Parameters(context.entries["parameters"], scope)
+        self.parameters, self.test_rows = self._parameters.names, given.test_rows
+        # By the entry that names it, each returned column that is no covariate.
+        self._named = {f"sampling.{key}": name for key, name in self._sampling.items()}
+        self._named |= given.named | {f"truth.means ({name})": name for name in given.means}
         with at(entries["use"].place if use else "generator"):
             if not isinstance(use, str) and not callable(use):
                 raise CovselError('Name its function, as in use = "my_data.py:draw".')
@@ -68,10 +95,19 @@ class Generator(Source):
                 raise CovselError('Its stream is a name of your choice, as in stream = "first".')
             self._bind(function, settings, context)
             self._learn_columns(scope.factors["n"])
-        named = {f"sampling.{key}": name for key, name in self._sampling.items()}
-        self.description, self.mechanism = self.description | named, self.mechanism | named
+        numeric = [x for x, values in self._trials[0][1].items() if _holds_numbers(values)]
+        given.resolve(scope, self.names, [name for name in numeric if name != "T"])
+        given.check_means(self.arms)
+        self.features = (*(_SAMPLING_KEYS[key] for key in self._sampling), *given.features)
+        self.features += ("continuous_treatment",) * (self.arms == 1)
+        more = {f"sampling.{key}": name for key, name in self._sampling.items()}
+        more |= given.describe() | self._parameters.describe()
+        self.description, self.mechanism = self.description | more, self.mechanism | more
         scope.variables = self.names
-        scope.used |= self.arguments
+        scope.used |= {
+            *self.arguments,
+            *(x for block in self._passed.values() for x in listed(block)),
+        }
 
     def _bind(self, function: Any, settings: Mapping[str, Any], context: Context) -> None:
         factors = context.scope.factors
@@ -81,7 +117,16 @@ class Generator(Source):
             raise CovselError(f"The generator '{self.name}' must start with the arguments rng, n.")
         takes_all = any(p.kind == p.VAR_KEYWORD for p in parameters.values())
         named = {key: value for key, value in factors.items() if takes_all or key in parameters}
-        arguments = checked_settings(self.name, function, named | dict(settings), typed=False)
+        self._passed = _arguments_for(self.parameters, set(parameters), takes_all)
+        named |= settings
+        for key in self._passed.keys() & named.keys():
+            raise CovselError(f"'{key}' is drawn under [parameters], and is also set. Keep one.")
+        dose = None if "dose" in {*named, *self._passed} else parameters.get("dose")
+        self._takes_dose = dose is not None and dose.default in (None, dose.empty)
+        self._no_dose = {"dose": None} if dose and dose.default is dose.empty else {}
+        each_call = dict.fromkeys([*self._passed, *self._no_dose])
+        arguments = checked_settings(self.name, function, named | each_call, typed=False)
+        arguments = {key: value for key, value in arguments.items() if key not in each_call}
         self.arguments, self.function = (
             set(arguments),
             UserFunction(function, arguments, context.read),
@@ -100,118 +145,227 @@ class Generator(Source):
 
     def _learn_columns(self, n: int) -> None:
         rng = np.random.default_rng(0)
-        try:
-            trials = [self._columns(n, rng) for _ in range(min(50, -(-_TRIAL_ROWS // n)))]
-        except CovselError:
-            raise
-        except Exception as error:
-            raise CovselError(f"The generator '{self.name}' failed. {explain(error)}") from error
-        for key, name in self._sampling.items():
-            if name not in trials[0]:
-                hint = suggest(name, trials[0])
-                raise CovselError(f"It returns no column '{name:.60}' for sampling.{key}. {hint}")
-        self.names = self._covariates_in(trials[0])
+        draws = self._parameters.to_try(_DRAWS) if self.parameters else [{}]
+        trials = []
+        for k in range(max(len(draws), min(50, -(-_TRIAL_ROWS // n)))):
+            with under(draw := draws[k % len(draws)]), _trying(self.name):
+                trials.append((draw, self._columns(self.function, n, rng, draw)))
+        tables = [columns for _, columns in trials]
+        for key, name in self._named.items():
+            if name not in tables[0]:
+                hint = suggest(name, tables[0])
+                raise CovselError(f"It returns no column '{name:.60}' for {key}. {hint}")
+        self.names = self._covariates_in(tables[0])
         if not 1 <= len(self.names) <= MOST_VARIABLES:
             raise CovselError(f"The generator must return 1 to {MOST_VARIABLES:,} covariates.")
-        columns = [_kind([trial[name] for trial in trials]) for name in self.names]
+        for name in sorted({*self.names} & {*self.parameters}):
+            raise CovselError(f"'{name}' is a parameter, and also a column that it returns.")
+        columns = [_kind([table[name] for table in tables]) for name in self.names]
         self.kinds: tuple[Kind, ...] = tuple(kind for kind, _ in columns)
         self._categories = [categories for _, categories in columns]
-        self.arms = 1 + int(max(1, *(self._treatment(trial, MOST_ARMS).max() for trial in trials)))
+        values = np.unique(np.concatenate([_numbers(table, "T") for table in tables]))
+        are_levels = np.isin(values, range(MOST_ARMS)).all() and not self._takes_dose
+        if are_levels or len(values) <= 2 or "Y0" in tables[0]:
+            self.arms = 1 + int(max(1, *(self._treatment(x, MOST_ARMS).max() for x in tables)))
+        else:
+            self.arms = 1
         self._trials = trials
 
     def try_out(self, n: int) -> list[str]:
-        with at("generator"):
-            self._sampled(first := self._columns(n, np.random.default_rng(0)), n)
-            tables = [self._table(first, n)]
-        for columns in self._trials[1:]:
+        with at("generator"), _trying(self.name):
+            first = self.draw(n, np.random.default_rng(0))
+            if first.outcome_at and self._takes_dose:
+                first.outcome_at(float(np.median(first.treatment)))
+            tables = [self._table(*self._trials[0])]
+        for draw, columns in self._trials[1:]:
             with suppress(CovselError):  # a rare failure is that replicate's, not the study's
-                tables.append(self._table(columns, n))
+                tables.append(self._table(draw, columns))
         trial, self._trials = stacked(tables), []
         self._note_trial(trial)
         numbers = trial.covariates.values, trial.treatment, trial.outcome
         self.trial_digest = hashlib.sha256(np.column_stack(numbers).tobytes()).hexdigest()
+        if further := self._given.describe():
+            self.trial_digest += repr(further)
         return [f"generator: {warning}" for warning in pitfalls_in_table(trial)]
 
+    def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
+        # One call gives the test rows too, so that whatever it draws for a table holds for them.
+        draw = self._parameters.draw(rng)
+        data, columns, missing = self._drawn(self.function, n + self.test_rows, rng, draw)
+        cluster, _, observed = map(self._sampling.get, _SAMPLING_KEYS)
+        if observed and not np.isin(_numbers(columns, observed), (0, 1)).all():
+            raise CovselError(f"The generator's column {observed} must hold 1 or 0.")
+        data = data.sampled(
+            np.asarray(columns[cluster]) if cluster else None,
+            self._weights(columns),
+            _numbers(columns, observed) == 1 if observed else None,
+            missing,
+        )
+        return data.holding_out(self.test_rows, rng)
+
+    def population(
+        self,
+        n: int,
+        rng: np.random.Generator,
+        parameters: Mapping[str, float] | None = None,
+        doses: Sequence[float] = (),
+    ) -> "pd.DataFrame":
+        """Many tables of the usual size, since what a generator draws may depend on n."""
+        import pandas as pd
+
+        draw = dict(parameters or self._parameters.draw(rng))
+        size = population_rows(len(self.names) + len(draw) + len(doses) + 4)
+        frames, weights = [], []
+        for _ in range(min(_MOST_TABLES, -(-size // n))):
+            data, columns, _ = self._drawn(self.function.session(), n, rng, draw)
+            frames.append(data.complete(doses))
+            weights.append(self._weights(columns))
+        table = pd.concat(frames, ignore_index=True)
+        if "weights" not in self._sampling:
+            return table
+        # Systematic resampling: each row appears in proportion to its weight.
+        ends = np.cumsum(np.array(weights))
+        points = (np.arange(len(table)) + rng.random()) / len(table) * ends[-1]
+        return table.iloc[np.searchsorted(ends, points)].reset_index(drop=True)
+
     def true_effect(self, n: int, comparison: Comparison) -> Effect:
+        if self.parameters:
+            draws = self._parameters.spread_out(_DRAWS)
+            tables = max(4, _TRIAL_ROWS // n)
+            return mean_effect([self._drawn_effect(n, x, comparison, tables) for x in draws])
         rngs = np.random.default_rng(0).spawn(STREAMS)
-        if self.draw(n, rngs[0]).potential is None:
-            raise UnknownEffectError("Let the generator return the potential outcomes Y0 and Y1.")
+        if self._table({}, self._columns(self.function, n, rngs[0], {})).potential is None:
+            raise UnknownEffectError(_NO_POTENTIAL)
+        streams = [partial(self._outcomes, n, rng, {}, comparison) for rng in rngs]
         if not comparison.needs_scores:
-            streams = [self._stream(n, rng, comparison) for rng in rngs]
-            return integrate(streams, comparison, _MOST_TABLES)
-        potential = np.hstack([self._potential(self.draw(n, rng)) for rng in rngs])
-        first, second = potential[list(comparison.contrast)]
+            return integrate([*streams], comparison, _MOST_TABLES)
+        first, second, _ = np.hstack([stream() for stream in streams])
         if effect := common_effect(first, second, comparison):
             return effect
-        raise UnknownEffectError(
-            "It takes the propensity scores, which a generator does not give. Use equations."
-        )
+        raise UnknownEffectError(_NO_SCORES)
+
+    def replicate_effect(self, data: Data, comparison: Comparison) -> float:
+        if not self.parameters:
+            return math.nan
+        try:
+            n = len(data.outcome)
+            return self._drawn_effect(n, data.parameters, comparison, _TABLES_PER_DRAW)
+        except UnknownEffectError:
+            return math.nan  # the study has declared one effect for all
 
     def overlap(self, n: int) -> Overlap:
+        if self.arms == 1:
+            return Overlap((1.0,), math.nan)
         rng, counts = np.random.default_rng(0), np.zeros(self.arms)
         for _ in range(min(100, -(-_OVERLAP_ROWS // n))):
             with suppress(Exception):
                 counts += np.bincount(self.draw(n, rng).treatment, minlength=self.arms)
         return Overlap(tuple((counts / max(1, counts.sum())).tolist()), math.nan)
 
-    def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
-        return self._sampled(self._columns(n, rng), n)
+    def _drawn_effect(self, n: int, draw: Draw, comparison: Comparison, most: int) -> float:
+        """The effect under one draw of the parameters, from so many tables if it varies."""
+        rng = np.random.default_rng(np.array([*draw.values()]).view(np.uint64))
+        enough = min(most, -(-2 * _TRIAL_ROWS // n))
+        tables = [self._outcomes(n, rng, draw, comparison) for _ in range(enough)]
+        first, second, _ = np.hstack(tables)
+        if effect := common_effect(first, second, comparison):
+            return effect.value
+        if comparison.needs_scores:
+            raise UnknownEffectError(_NO_SCORES)
+        tables += [self._outcomes(n, rng, draw, comparison) for _ in range(most - enough)]
+        first, second, weights = np.hstack(tables)
+        return weighted_effect(first, second, weights, comparison)
 
-    def _table(self, columns: Mapping[str, Any], n: int) -> Data:
+    def _outcomes(
+        self, n: int, rng: np.random.Generator, draw: Draw, comparison: Comparison
+    ) -> tuple[Array, Array, Array]:
+        """A new table's outcomes under two treatments, and what each row counts for."""
+        data = self._table(draw, columns := self._columns(self.function.session(), n, rng, draw))
+        if data.potential is None and draw:
+            raise UnknownEffectError(_NO_POTENTIAL)
+        if data.potential is None:
+            raise CovselError("The generator must return Y0 and Y1 every time, or never.")
+        first, second = data.potential[list(comparison.contrast)]
+        weights = np.ones(n) if comparison.needs_scores else comparison.weights(data.treatment)
+        # As they come: scaled within each table, they would bias the mean by O(1/n).
+        survey = self._weights(columns)
+        return first, second, weights if survey is None else weights * survey
+
+    def _drawn(
+        self, function: Any, n: int, rng: np.random.Generator, draw: Draw
+    ) -> tuple[Data, dict[str, Any], dict[str, Array]]:
+        """A table with nothing hidden, all that was returned, and where covariates go missing."""
+        start = copy.deepcopy(rng) if self.arms == 1 else None
+        data = self._table(draw, columns := self._columns(function, n, rng, draw))
+        values = {**draw, "T": data.treatment, "Y": data.outcome}
+        values |= {name: _numbers(columns, name) for name in self._given.needed - values.keys()}
+        further, missing = self._given.draw(values, n, rng)
+        outcome_at = None if start is None else partial(self._outcome_at, start, data)
+        return replace(data, columns=further, outcome_at=outcome_at), columns, missing
+
+    def _outcome_at(self, start: np.random.Generator, data: Data, dose: float) -> Array:
+        if not self._takes_dose:
+            raise UnknownEffectError(
+                f"Give the generator '{self.name}' an argument dose, with the default None (in R, "
+                "NULL). When it is a number, every row gets that dose in place of its own."
+            )
+        n, draw = len(data.outcome), data.parameters
+        again = self._columns(self.function.session(), n, copy.deepcopy(start), draw, dose=dose)
+        other = self._table(draw, again)
+        if not np.array_equal(other.covariates.values, data.covariates.values):
+            raise CovselError(
+                "The generator's covariates change when it is given a dose. Let it draw T as "
+                "always, and then replace it with the dose."
+            )
+        return other.outcome
+
+    def _table(self, draw: Draw, columns: Mapping[str, Any]) -> Data:
         if set(self._covariates_in(columns)) != set(self.names):
             raise CovselError("The generator must return the same covariates every time.")
-        table = np.empty((n, len(self.names)))
+        treatment = self._treatment(columns, self.arms)
+        table = np.empty((len(treatment), len(self.names)))
         for k, (name, categories) in enumerate(zip(self.names, self._categories, strict=True)):
             table[:, k] = (
                 _codes(columns, name, categories) if categories else _numbers(columns, name)
             )
-        treatment = self._treatment(columns, self.arms)
         potential = None
         if "Y0" in columns:
             potential = np.array([_numbers(columns, f"Y{t}") for t in range(self.arms)])
         if potential is None or "Y" in columns:
             outcome = _numbers(columns, "Y")
         else:
-            outcome = potential[treatment, np.arange(n)]
-        levels = tuple(map(len, self._categories))
-        covariates = Covariates(table, self.names, self.kinds, levels)
-        return Data(covariates, treatment, outcome, potential)
-
-    def _covariates_in(self, columns: Mapping[str, Any]) -> tuple[str, ...]:
-        return tuple(x for x in columns if not is_reserved(x) and x not in self._sampling.values())
-
-    def _sampled(self, columns: Mapping[str, Any], n: int) -> Data:
-        cluster, weights, observed = map(self._sampling.get, _SAMPLING_KEYS)
-        if weights and _numbers(columns, weights).min() <= 0:
-            raise CovselError(f"The generator's weights {weights} must all be above 0.")
-        if observed and not np.isin(_numbers(columns, observed), (0, 1)).all():
-            raise CovselError(f"The generator's column {observed} must hold 1 or 0.")
-        return self._table(columns, n).sampled(
-            np.asarray(columns[cluster]) if cluster else None,
-            _numbers(columns, weights) if weights else None,
-            _numbers(columns, observed) == 1 if observed else None,
+            outcome = potential[treatment, np.arange(len(treatment))]
+        levels, means = tuple(map(len, self._categories)), self._given.means
+        return Data(
+            covariates=Covariates(table, self.names, self.kinds, levels),
+            treatment=treatment,
+            outcome=outcome,
+            potential=potential,
+            means=np.array([_numbers(columns, name) for name in means]) if means else None,
+            parameters=draw,
         )
 
-    def _stream(self, n: int, rng: np.random.Generator, comparison: Comparison) -> Stream:
-        def stream() -> tuple[Array, Array, Array]:
-            data = self._table(columns := self._columns(n, rng), n)
-            first, second = self._potential(data)[list(comparison.contrast)]
-            weights = comparison.weights(data.treatment)
-            if name := self._sampling.get("weights"):
-                # As they come: scaled within each table, they would bias the mean by O(1/n).
-                weights = weights * _numbers(columns, name)
-            return first, second, weights
+    def _covariates_in(self, columns: Mapping[str, Any]) -> tuple[str, ...]:
+        named = set(self._named.values())
+        return tuple(name for name in columns if not is_reserved(name) and name not in named)
 
-        return stream
+    def _weights(self, columns: Mapping[str, Any]) -> Array | None:
+        if (name := self._sampling.get("weights")) is None:
+            return None
+        if (weights := _numbers(columns, name)).min() <= 0:
+            raise CovselError(f"The generator's weights {name} must all be above 0.")
+        return weights
 
-    @staticmethod
-    def _potential(data: Data) -> Array:
-        if data.potential is None:
-            raise CovselError("The generator must return Y0 and Y1 every time, or never.")
-        return data.potential
-
-    def _columns(self, n: int, rng: np.random.Generator) -> dict[str, Any]:
-        table = self.function(int(rng.integers(2**63)), rng)
+    def _columns(
+        self, function: Any, n: int, rng: np.random.Generator, draw: Draw, **settings: Any
+    ) -> dict[str, Any]:
+        """Call it. A replicate's own table comes from `self.function`, which may remember it."""
+        for argument, names in self._passed.items():
+            is_block = isinstance(names, list)
+            settings[argument] = np.array([draw[x] for x in names]) if is_block else draw[argument]
+        if self.test_rows:
+            settings["n"] = n
+        table = function(int(rng.integers(2**63)), rng, **self._no_dose | settings)
         if not hasattr(table, "items"):
             raise CovselError(
                 f"The generator must return a data frame or a dict of columns, not {table!r:.60}."
@@ -226,9 +380,39 @@ class Generator(Source):
 
     def _treatment(self, columns: Mapping[str, Any], arms: int) -> Array:
         treatment = _numbers(columns, "T")
+        if arms == 1:
+            return treatment
         if not np.isin(treatment, np.arange(arms)).all():
             raise CovselError(f"The generator's T must hold whole numbers from 0 to {arms - 1}.")
         return treatment.astype(np.int64)
+
+
+@contextmanager
+def _trying(name: str) -> Iterator[None]:
+    try:
+        yield
+    except CovselError:
+        raise
+    except Exception as error:
+        raise CovselError(f"The generator '{name}' failed. {explain(error)}") from error
+
+
+def _arguments_for(
+    parameters: Sequence[str], arguments: set[str], takes_all: bool
+) -> dict[str, str | list[str]]:
+    """The parameter that each argument is given, or for an argument b the block b1, b2..."""
+    passed: dict[str, Any] = {}
+    for name in parameters:
+        stem = re.sub("[0-9]+$", "", name)
+        if name not in arguments and stem in arguments and stem not in parameters:
+            passed.setdefault(stem, []).append(name)
+        elif name in arguments or takes_all:
+            passed[name] = name
+    return passed
+
+
+def _holds_numbers(column: Any) -> bool:
+    return np.asarray(column).dtype.kind in "biuf"
 
 
 def _kind(trials: list[Any]) -> tuple[Kind, list[Any]]:
@@ -262,5 +446,8 @@ def _numbers(columns: Mapping[str, Any], name: str) -> Array:
     except (TypeError, ValueError):
         raise CovselError(f"The generator's column {name} must hold numbers.") from None
     if not np.isfinite(values).all():
-        raise CovselError(f"The generator's column {name} holds NaN or infinite values.")
+        raise CovselError(
+            f"The generator's column {name} holds NaN or infinite values. Return every value, and "
+            "say under [sampling] which are missing."
+        )
     return values

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from covsel_dist.core.rows import Array, Covariates, Kind, Rows
+from covsel_dist.core.rows import Array, Kind, Rows
 from covsel_dist.design.truth.effects import UnknownEffectError
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 POOR_CHANCE = 0.05
 TEST_ROWS = "sampling.test_rows"
+HIDING = "hiding"  # a method that ignores this is shown the full table, as a benchmark
 TASK_BYTES = 8_000_000  # of data, sent to a worker with one task
 POPULATION_ROWS, _POPULATION_VALUES = 2**16, 2**24
 
@@ -38,7 +39,7 @@ def dose_column(dose: float) -> str:
     return f"Y({dose + 0.0:.12g})"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Data(Rows):
     """One replicate's table: the rows as methods see them, and what only the study knows.
 
@@ -55,9 +56,6 @@ class Data(Rows):
     test : further rows, which no method is fitted to
     """
 
-    covariates: Covariates
-    treatment: Array
-    outcome: Array
     potential: Array | None = None
     scores: Array | None = None
     means: Array | None = None
@@ -114,7 +112,7 @@ class Data(Rows):
 
     def complete_cases(self, features: Collection[str]) -> Array | None:
         """The rows that are left to an analyst who overlooks these features; None for all."""
-        if "missing" not in features and "missing_covariates" not in features:
+        if HIDING in features or {"missing", "missing_covariates"}.isdisjoint(features):
             return None
         lacking = np.isnan(self.outcome) & ("missing" in features)
         if "missing_covariates" in features:
@@ -126,7 +124,7 @@ class Data(Rows):
         if not features:
             return self
         data = replace(
-            self,
+            (self.full or self) if HIDING in features else self,
             cluster=None if "cluster" in features else self.cluster,
             weights=None if "weights" in features else self.weights,
         )
@@ -333,8 +331,8 @@ def stacked(tables: list[Data]) -> Data:
     covariates = replace(first.covariates, values=np.vstack([t.covariates.values for t in tables]))
     potential = [t.potential for t in tables if t.potential is not None]
     return Data(
-        covariates,
-        np.concatenate([t.treatment for t in tables]),
-        np.concatenate([t.outcome for t in tables]),
-        np.hstack(potential) if len(potential) == len(tables) else None,
+        covariates=covariates,
+        treatment=np.concatenate([t.treatment for t in tables]),
+        outcome=np.concatenate([t.outcome for t in tables]),
+        potential=np.hstack(potential) if len(potential) == len(tables) else None,
     )

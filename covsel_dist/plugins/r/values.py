@@ -13,7 +13,7 @@ from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Covariates
 from covsel_dist.core.step import Selection, Step
 from covsel_dist.plugins.r.estimates import estimate_from
-from covsel_dist.plugins.r.wire import NA_INTEGER, Vector, strings
+from covsel_dist.plugins.r.wire import NA_INTEGER, NA_REAL, Vector, strings
 
 
 def question_for_r(question: Any, seed: int) -> dict[str, Any]:
@@ -30,17 +30,19 @@ def question_for_r(question: Any, seed: int) -> dict[str, Any]:
 
 
 def data_frame(covariates: Covariates) -> Vector:
-    """A categorical covariate becomes a factor, with the levels "0", "1" and so on."""
+    """A categorical covariate becomes a factor, with the levels "0", "1" and so on. NaN is NA."""
     columns: list[Any] = []
     for values, kind, count in zip(
         covariates.values.T, covariates.kinds, covariates.levels, strict=True
     ):
         if kind == "continuous":
-            columns.append(np.asarray(values, dtype=float))
+            columns.append(np.where(np.isnan(values), NA_REAL, values))
         else:
             classes = ["ordered", "factor"] if kind == "ordered" else ["factor"]
             factor = {"levels": strings(map(str, range(count))), "class": strings(classes)}
-            columns.append(Vector(values.astype(np.int32) + 1, factor))
+            columns.append(
+                Vector(np.nan_to_num(values + 1, nan=NA_INTEGER).astype(np.int32), factor)
+            )
     rows = np.array([NA_INTEGER, -len(covariates.values)])  # R's short form of 1:n
     attributes = {"names": strings(covariates.names), "class": "data.frame", "row.names": rows}
     return Vector(columns, attributes, is_list=True)

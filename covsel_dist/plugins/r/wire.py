@@ -14,6 +14,7 @@ _SYMBOL, _PAIR, _CHARS, _LOGICAL, _INTEGER, _DOUBLE = 1, 2, 9, 10, 13, 14
 _STRINGS, _LIST, _RAW, _NULL, _REFERENCE = 16, 19, 24, 254, 255
 _IS_OBJECT, _HAS_ATTRIBUTES, _HAS_TAG, _LATIN_1, _UTF_8 = 1 << 8, 1 << 9, 1 << 10, 1 << 14, 1 << 15
 NA_INTEGER = -(2**31)
+NA_REAL = np.uint64(0x7FF80000000007A2).view(np.float64)  # the NaN whose low word is 1954
 _HEADER = b"B\n" + struct.pack("=3i", 2, 0x040000, 0x020300)
 _int, _pair = struct.Struct("=i"), struct.Struct("=2i")
 
