@@ -127,14 +127,14 @@ def run(
     """Run a study, or whatever its store still lacks, and print the summary."""
     _restart_for_own_functions(study)
     try:
+        from covsel_dist.engine.clusters import ClusterOptions, read_queue
         from covsel_dist.engine.run import complete
-        from covsel_dist.engine.venue import Venue, queue_from
 
         storage = complete(
             study,
             store,
             part,
-            Venue(workers, scheduler, queue=queue_from(cluster), wait=wait),
+            ClusterOptions(workers, scheduler, queue=read_queue(cluster), wait=wait),
             replicates=replicates,
             seed=seed,
             scenarios=scenario or (),

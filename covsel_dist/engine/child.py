@@ -1,21 +1,27 @@
-"""The process that does a worker's computing. If it crashes or hangs, the worker knows where."""
+"""The process that does a worker's computing, and how the worker talks to it.
+
+Tasks and replies pass through pipes. The child marks each cell in a shared file as it begins, so
+that if it crashes or hangs, the worker knows where.
+"""
 
 import functools
 import gc
 import io
 import math
+import mmap
 import os
 import pickle
 import signal
+import struct
 import sys
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
-from queue import Empty
-from typing import TYPE_CHECKING, Any
+from queue import Empty, SimpleQueue
+from typing import IO, TYPE_CHECKING, Any
 
-from covsel_dist.engine.channel import COMPILING, Marker, listen, send
 from covsel_dist.numerics.processes import die_with_parent
 
 if TYPE_CHECKING:
@@ -25,6 +31,54 @@ _IDLE_SECONDS = 300  # then its driver has presumably gone
 # As multiples of a batch's planned time, so that little work is ever at risk:
 _LAST_REPLICATE = 1.7  # no replicate is begun after this
 _LAST_CELL = 3.4  # nor any cell after this
+
+_LENGTH = struct.Struct("<Q")
+_MARK = struct.Struct("<4qd")
+IDLE = -1
+COMPILING = "covsel-compiling"  # a child's message, and the topic of the Dask event that follows
+
+
+def send(stream: IO[bytes], message: bytes) -> None:
+    """Write one message, after its length."""
+    stream.write(_LENGTH.pack(len(message)))
+    stream.write(message)
+    stream.flush()
+
+
+def listen(stream: IO[bytes], at_end: Callable[[], object] = lambda: None) -> SimpleQueue[bytes]:
+    """A queue of the stream's messages, which ends with an empty one."""
+    messages: SimpleQueue[bytes] = SimpleQueue()
+
+    def read() -> None:
+        with stream:
+            while len(header := stream.read(_LENGTH.size)) == _LENGTH.size:
+                (length,) = _LENGTH.unpack(header)
+                if len(message := stream.read(length)) < length:
+                    break
+                messages.put(message)
+        messages.put(b"")
+        at_end()
+
+    threading.Thread(target=read, daemon=True).start()
+    return messages
+
+
+class Marker:
+    """Which cell the child is in, and since when. It is mapped memory, so it outlives a crash."""
+
+    SIZE = _MARK.size
+
+    def __init__(self, path: str) -> None:
+        with open(path, "r+b") as file:
+            self._memory = mmap.mmap(file.fileno(), self.SIZE)
+
+    def set(self, cell: tuple[int, ...] = (IDLE,) * 4, since: float = math.inf) -> None:
+        # One copy: `pack_into` clears the bytes first, and the worker might read them just then.
+        self._memory[:] = _MARK.pack(*cell, since)
+
+    def get(self) -> tuple[tuple[int, ...], float]:
+        *cell, since = _MARK.unpack(self._memory[:])
+        return tuple(cell), since
 
 
 def serve(marker_path: str) -> None:

@@ -1,4 +1,9 @@
-"""Where tasks run: a local cluster, someone else's scheduler or client, or a job queue."""
+"""Where tasks run: a local cluster, someone else's scheduler or client, or a job queue.
+
+Dask takes a second to import, so that waits until there is work for it.
+"""
+
+from __future__ import annotations
 
 import logging
 import math
@@ -7,21 +12,23 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
-
-import dask
-from distributed import Client, LocalCluster
-from distributed.comm import inproc
-from distributed.versions import VersionMismatchWarning
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 from covsel_dist._advice import either, option
 from covsel_dist._errors import CovselError
-from covsel_dist.engine.channel import COMPILING
-from covsel_dist.engine.venue import Venue
-from covsel_dist.numerics.jit import announce_compiling
+from covsel_dist.engine.child import COMPILING
 from covsel_dist.numerics.threads import available_cores
 
-LOOPBACK = "127.0.0.1:0"  # Dask's own default for its web pages is every interface
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
+
+    from covsel_dist.engine.job_queue import JobQueue
+
+_MOST_WORKERS = 1024
+
+_LOOPBACK = "127.0.0.1:0"  # Dask's own default for its web pages is every interface
 _CONNECT_SECONDS = 15
 _WAIT_SECONDS = 60
 # Nobody looks at these figures, and gathering them takes time from the workers' cores.
@@ -37,12 +44,65 @@ _LITTLE_MONITORING = {
 }
 
 
-class Workers:
-    """A client, and a watch on whether it has anyone to work for it."""
+@dataclass(frozen=True)
+class ClusterOptions:
+    """Where the user wants a study computed. At most one of the first four is set."""
 
-    def __init__(self, client: Client, venue: Venue, notify: Callable[[str], None]) -> None:
-        self.client, self._queue, self._notify = client, venue.queue, notify
-        self._patience = venue.wait or (venue.queue.wait if venue.queue else _WAIT_SECONDS)
+    workers: int | None = None
+    scheduler: str | None = None
+    client: Any = None
+    queue: JobQueue | None = None
+    wait: float | None = None
+
+    def __post_init__(self) -> None:
+        if sum(x is not None for x in (self.workers, self.scheduler, self.client, self.queue)) > 1:
+            raise CovselError(
+                "Choose only one of "
+                + either(
+                    "--workers, --scheduler and --cluster.",
+                    "workers, scheduler, cluster and client.",
+                )
+            )
+        if self.workers is not None and self.workers not in range(1, _MOST_WORKERS + 1):
+            raise CovselError(f"workers must be from 1 to {_MOST_WORKERS:,}, not {self.workers!r}.")
+        if self.client is not None and not _is_client(self.client):
+            raise CovselError(f"client must be a distributed.Client, not {self.client!r:.60}.")
+        if self.wait is not None and not self.wait > 0:
+            raise CovselError(f"wait must be a positive number of seconds, not {self.wait!r}.")
+
+    @property
+    def is_local(self) -> bool:
+        return all(x is None for x in (self.scheduler, self.client, self.queue))
+
+    @property
+    def local_cores(self) -> int:
+        """How many of this machine's cores the run may fill. On a cluster, that is the driver's."""
+        return min(self.workers or _MOST_WORKERS, available_cores()) if self.is_local else 1
+
+
+def read_queue(file: str | PathLike[str] | None) -> JobQueue | None:
+    """The job queue of a cluster file, if one is given."""
+    if file is None:
+        return None
+    from covsel_dist.engine.job_queue import JobQueue
+
+    return JobQueue(file)
+
+
+def _is_client(given: object) -> bool:
+    from distributed import Client
+
+    return isinstance(given, Client)
+
+
+class Workers:
+    """A Dask client, and the count of its workers. It gives up if there are none for too long."""
+
+    def __init__(
+        self, client: Client, options: ClusterOptions, notify: Callable[[str], None]
+    ) -> None:
+        self.client, self._queue, self._notify = client, options.queue, notify
+        self._patience = options.wait or (options.queue.wait if options.queue else _WAIT_SECONDS)
         self._slots, self._checked, self._seen = 0, -math.inf, time.monotonic()
         self._reminder = 10.0
 
@@ -60,7 +120,7 @@ class Workers:
             if self._slots > before:
                 self._check_pythons()
         if self._queue:
-            self._queue.raise_if_hopeless()
+            self._queue.raise_if_failed()
         if self._slots:
             self._seen, self._reminder = now, 10.0
         elif now - self._seen > self._patience:
@@ -78,6 +138,7 @@ class Workers:
 
     @contextmanager
     def reachable(self) -> Iterator[None]:
+        """Inside it, the loss of the scheduler becomes a message for the user."""
         lost = CovselError(
             "The connection to the Dask scheduler is lost. Finished results are stored, and the "
             f"same {either('command', 'call')} carries on."
@@ -105,21 +166,29 @@ class Workers:
 
 
 @contextmanager
-def connect(venue: Venue, most_tasks: int, notify: Callable[[str], None]) -> Iterator[Workers]:
+def connect(
+    options: ClusterOptions, most_tasks: int, notify: Callable[[str], None]
+) -> Iterator[Workers]:
+    """Start the cluster or connect to it. A local one has no more workers than there are tasks."""
+    import dask
+    from distributed import Client
+
+    from covsel_dist.numerics.jit import announce_compiling
+
     with ExitStack() as stack:
-        client = venue.client
+        client = options.client
         if client is None:
             stack.enter_context(_quiet())
-            if venue.queue:
-                target = stack.enter_context(venue.queue.launch(LOOPBACK, notify))
-            elif venue.scheduler is None:
+            if options.queue:
+                target = stack.enter_context(options.queue.launch(_LOOPBACK, notify))
+            elif options.scheduler is None:
                 # Workers in this process fall silent only while all of it is suspended.
                 stack.enter_context(dask.config.set({"distributed.scheduler.worker-ttl": None}))
                 target = stack.enter_context(
-                    _local(min(venue.workers or available_cores(), most_tasks))
+                    _local(min(options.workers or available_cores(), most_tasks))
                 )
             else:
-                target = venue.scheduler
+                target = options.scheduler
             try:
                 client = Client(target, timeout=_CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -132,12 +201,17 @@ def connect(venue: Venue, most_tasks: int, notify: Callable[[str], None]) -> Ite
             loop: Any = client.loop
             loop.asyncio_loop.set_exception_handler(lambda *_: None)
         client.subscribe_topic(COMPILING, lambda event: announce_compiling())
-        yield Workers(client, venue, notify)
+        yield Workers(client, options, notify)
 
 
 def _local(workers: int) -> LocalCluster:
-    # These workers only hand batches to their child processes, so threads are enough. They talk
-    # to the scheduler in memory, where no other user of the machine can reach them.
+    """Workers that only hand batches to their child processes, so that threads are enough.
+
+    They talk to the scheduler in memory, where no other user of the machine can reach them.
+    """
+    from distributed import LocalCluster
+    from distributed.comm import inproc
+
     # The address is only a label, but Dask would look it up by opening a socket towards a public
     # host, and warns if there is no network. It has no public way to set it.
     inproc.global_manager._ip = "127.0.0.1"
@@ -147,8 +221,8 @@ def _local(workers: int) -> LocalCluster:
             threads_per_worker=1,
             processes=False,
             memory_limit=0,
-            dashboard_address=LOOPBACK,
-            worker_dashboard_address=LOOPBACK,
+            dashboard_address=_LOOPBACK,
+            worker_dashboard_address=_LOOPBACK,
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         )
@@ -159,6 +233,9 @@ def _local(workers: int) -> LocalCluster:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Dask logs a traceback for each worker that leaves. Here that is routine, and handled."""
+    import dask
+    from distributed.versions import VersionMismatchWarning
+
     loggers = [
         logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "dask_jobqueue")
     ]

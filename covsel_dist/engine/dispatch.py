@@ -20,7 +20,7 @@ from covsel_dist.engine.clusters import Workers
 from covsel_dist.engine.comparison import note_files
 from covsel_dist.engine.job import Job
 from covsel_dist.engine.own_functions import Owner
-from covsel_dist.engine.plan import Batch, Plan, batch_seconds
+from covsel_dist.engine.plan import Batch, WorkPlan, batch_seconds
 from covsel_dist.engine.task import Reply, Task, unpack
 from covsel_dist.engine.versions import add_versions, build, conflicts, is_known
 from covsel_dist.plugins.errors import explain
@@ -32,6 +32,8 @@ _MOST_DEATHS = 5  # of a task, each after Dask's own retries
 
 
 class Dispatcher:
+    """Keeps the workers supplied with a plan's batches, and stores their replies."""
+
     def __init__(
         self,
         workers: Workers,
@@ -44,25 +46,25 @@ class Dispatcher:
         self._repeated: set[Owner] = set()
         self._run = uuid.uuid4().hex
         self._task = dask.delayed(_portable(build()), pure=False, name="covsel", traverse=False)
-        self._flying: dict[Future, Batch] = {}
-        self._landed: SimpleQueue[Future] = SimpleQueue()
+        self._running: dict[Future, Batch] = {}
+        self._finished: SimpleQueue[Future] = SimpleQueue()
         self._deaths: Counter[tuple[str, int]] = Counter()
         self._sent = 0
 
-    def complete(self, plan: Plan, report: Callable[[Reply | None, int], None]) -> None:
-        """Run until the plan is done or hopeless. `report` is called often, with any new reply."""
+    def complete(self, plan: WorkPlan, report: Callable[[Reply | None, int], None]) -> None:
+        """Run until the plan is done or has to stop. `report` is called often, with any reply."""
         job_bytes = functools.lru_cache(64)(Job.to_bytes)
         flushed = time.monotonic()
         try:
-            while plan.left.total() and not plan.hopeless() and plan.postponed < _MOST_POSTPONED:
+            while plan.left.total() and not plan.all_failing() and plan.postponed < _MOST_POSTPONED:
                 slots = self._workers.slots()
                 # Two tasks a slot keep it busy, and bound the memory and what a kill can lose.
-                while len(self._flying) < 2 * slots and (batch := plan.next_batch(slots)):
+                while len(self._running) < 2 * slots and (batch := plan.next_batch(slots)):
                     job = plan.jobs[batch[0]]
                     self._submit(batch, job, job_bytes(job), batch_seconds(slots))
                 reply = None
                 with suppress(Empty):
-                    reply = self._land(self._landed.get(timeout=0.25), plan)
+                    reply = self._receive(self._finished.get(timeout=0.25), plan)
                 report(reply, slots)
                 if time.monotonic() - flushed > _FLUSH_SECONDS:
                     self._writer.flush()
@@ -98,15 +100,15 @@ class Dispatcher:
 
         if client.status == "running":
             with suppress(Exception):  # a child that is not reached ends by itself
-                client.cancel(list(self._flying))
+                client.cancel(list(self._running))
                 client.run(end_run, on_error="ignore", callback_timeout=5)
 
     def _submit(self, batch: Batch, job: Job, job_bytes: bytes, seconds: float) -> None:
         block = self._writer.take(*batch)
         task = Task.of(job, job_bytes, block, seconds, self._time_limit, self._repeated)
         future = self._send(task)
-        self._flying[future] = batch
-        future.add_done_callback(self._landed.put)
+        self._running[future] = batch
+        future.add_done_callback(self._finished.put)
 
     def _send(self, task: Task) -> Future:
         self._sent += 1
@@ -115,8 +117,8 @@ class Dispatcher:
         with self._workers.reachable():
             return self._workers.client.compute(delayed, priority=-self._sent, optimize_graph=False)
 
-    def _land(self, future: Future, plan: Plan) -> Reply | None:
-        scenario, replicates = self._flying.pop(future)
+    def _receive(self, future: Future, plan: WorkPlan) -> Reply | None:
+        scenario, replicates = self._running.pop(future)
         try:
             answer = future.result(timeout=60)
         except (KilledWorker, CancelledError, OSError):
@@ -134,12 +136,12 @@ class Dispatcher:
         finally:
             future.release()
         reply = unpack(answer)
-        self._note_origins(reply, plan.jobs[scenario].folder)
+        self._record_provenance(reply, plan.jobs[scenario].folder)
         plan.record(reply.block, reply.seconds)
         self._writer.put(reply.block)
         return reply
 
-    def _note_origins(self, reply: Reply, folder: str) -> None:
+    def _record_provenance(self, reply: Reply, folder: str) -> None:
         """The manifest says what computed a result before the result is stored."""
         manifest = self._writer.manifest
         if manifest.versions and not is_known(manifest.versions, reply.versions):

@@ -412,7 +412,7 @@ class JobQueue:
         self._keeping = pool.submit(self._keep, cluster, stop)
         return cluster
 
-    def raise_if_hopeless(self) -> None:
+    def raise_if_failed(self) -> None:
         if self._keeping.done():
             self._keeping.result()
 

@@ -18,7 +18,7 @@ from covsel_dist.engine.progress import Display
 from covsel_dist.store.arrays import ResultArrays, choose_chunks
 from covsel_dist.store.location import StoreLike, locate
 from covsel_dist.store.manifest import Manifest, read_manifest
-from covsel_dist.store.merge import Source, joined_blocks, lacking_sets, lacks_sets
+from covsel_dist.store.merge import InputStore, joined_blocks, lacking_sets, lacks_sets
 from covsel_dist.store.part import missing_parts, parts_having
 from covsel_dist.store.reader import open_stored
 from covsel_dist.store.schema import FAILED, PENDING
@@ -93,7 +93,7 @@ def merge_stores(
         merged.merged_from = max(
             splits, key=lambda n: (splits[n], n), default=merged.merged_from or 1
         )
-        kept = [Source(ResultArrays(target, stored), stored)] if stored else []
+        kept = [InputStore(ResultArrays(target, stored), stored)] if stored else []
         _check(kept, sources, merged, display)
         for doubt in first_lines(list(agreement.doubts.values())):
             display.warn(doubt)
@@ -103,7 +103,7 @@ def merge_stores(
                     f"A run has just changed {target}. Merge again once it has ended."
                 )
             writer.commit(merged)
-            kept = [Source(ResultArrays(target, merged), merged) for _ in kept]
+            kept = [InputStore(ResultArrays(target, merged), merged) for _ in kept]
             _write([*kept, *sources], writer, display)
         display.note(f"Merged {counted(len(sources), 'store')}: {target}")
     return target
@@ -163,7 +163,7 @@ def _matching(given: StoreLike) -> list[Storage]:
     return [locate(f"{folder}/{name}" if folder else name) for name in names]
 
 
-def _sources(inputs: Sequence[Storage], agreement: Agreement) -> Iterator[Source]:
+def _sources(inputs: Sequence[Storage], agreement: Agreement) -> Iterator[InputStore]:
     """Each keeps only what reading it takes, and shares even that with the one before."""
     last = Manifest(0)
     for store in inputs:
@@ -182,10 +182,12 @@ def _sources(inputs: Sequence[Storage], agreement: Agreement) -> Iterator[Source
             format=manifest.format,
             part=manifest.part,
         )
-        yield Source(ResultArrays(store, last), last)
+        yield InputStore(ResultArrays(store, last), last)
 
 
-def _check(kept: list[Source], inputs: list[Source], merged: Manifest, display: Display) -> None:
+def _check(
+    kept: list[InputStore], inputs: list[InputStore], merged: Manifest, display: Display
+) -> None:
     """Meet any refusal before the first write. Distinct parts of one split cannot overlap."""
     sources = [*kept, *inputs]
     for k, scenario in enumerate(merged.scenarios):
@@ -199,7 +201,7 @@ def _check(kept: list[Source], inputs: list[Source], merged: Manifest, display: 
                 display.advance("Comparing", k, len(merged.scenarios), "scenario")
 
 
-def _write(sources: list[Source], writer: Writer, display: Display) -> None:
+def _write(sources: list[InputStore], writer: Writer, display: Display) -> None:
     merged, done, pending, failed = writer.manifest, 0, 0, 0
     total = sum(record.replicates for record in merged.scenarios.values())
     parts, missing = merged.merged_from or 1, set[int]()

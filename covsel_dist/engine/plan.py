@@ -27,7 +27,9 @@ def batch_seconds(slots: int) -> float:
     return min(max(1.5, slots / 25), 10.0)
 
 
-class Plan:
+class WorkPlan:
+    """The replicates that a run has yet to compute, and how fast each scenario has gone so far."""
+
     def __init__(
         self, jobs: Mapping[str, Job], wanted: Mapping[str, int], share: Part = WHOLE
     ) -> None:
@@ -40,9 +42,9 @@ class Plan:
         self._pilots: deque[Batch] = deque()
         self._queue: deque[Batch] = deque()
         self._pace: dict[str, tuple[float, int]] = {}  # seconds and replicates so far
-        self._unheard: set[str] = set()
+        self._awaiting_pilot: set[str] = set()
         # Of selections, then of estimates: has any worked, and in how many replicates none did.
-        self._worked, self._barren = [False, False], [0, 0]
+        self._worked, self._without_success = [False, False], [0, 0]
 
     def add(self, block: Block) -> None:
         """Queue what a stored block lacks."""
@@ -56,7 +58,7 @@ class Plan:
         if len(missing) and not self.left[scenario] and len(self._pilots) < _MOST_PILOTS:
             pilot, missing = np.split(missing, [min(_PILOT, self._most(scenario))])
             self._pilots.append((scenario, pilot))
-            self._unheard.add(scenario)
+            self._awaiting_pilot.add(scenario)
             self.left[scenario] += len(pilot)
         if len(missing):
             self._queue.append((scenario, missing))
@@ -95,7 +97,7 @@ class Plan:
         spent, count = self._pace.get(scenario, (0.0, 0))
         self._pace[scenario] = spent + seconds, count + finished
         self.left[scenario] -= finished
-        self._unheard.discard(scenario)
+        self._awaiting_pilot.discard(scenario)
         self.put_back(scenario, block.replicates[unfinished])
         if any(map(np.any, cells := failed_by(NO_ROOM, block))):
             self.no_room = self.no_room or first_cause(block, *cells)
@@ -104,16 +106,18 @@ class Plan:
         self._tally(block, ~unfinished)
 
     def seconds_left(self, slots: int) -> float | None:
-        return self._work_left() / slots if slots and self._pace and not self._unheard else None
+        return (
+            self._work_left() / slots if slots and self._pace and not self._awaiting_pilot else None
+        )
 
-    def hopeless(self) -> str | None:
+    def all_failing(self) -> str | None:
         """The kind of cell, if any, of which every one so far has failed, in every scenario."""
-        if self._unheard:
+        if self._awaiting_pilot:
             return None
         # A finished run is an error only if it has nothing at all to show.
         least = _FAILURES_TO_STOP if self.left.total() else math.inf if any(self._worked) else 1
         for k, kind in enumerate(("selection", "estimate")):
-            if not self._worked[k] and self._barren[k] >= least:
+            if not self._worked[k] and self._without_success[k] >= least:
                 return kind
         return None
 
@@ -126,7 +130,7 @@ class Plan:
         self.with_failures += int((np.vstack(statuses)[:, finished] == FAILED).any(axis=0).sum())
         for k, status in enumerate(statuses):
             self._worked[k] |= bool((status == DONE).any())
-            self._barren[k] += int((status[:, finished] == FAILED).any(axis=0).sum())
+            self._without_success[k] += int((status[:, finished] == FAILED).any(axis=0).sum())
 
     def _cost(self, scenario: str) -> float:
         seconds, count = self._pace[scenario]

@@ -15,6 +15,8 @@ _LOG_SECONDS = 30
 
 
 class Display:
+    """Progress and notes, which can be turned off, and warnings, which cannot."""
+
     def __init__(self, show_progress: bool) -> None:
         self._shown = show_progress
         self._console = console = Console(stderr=True, markup=False, highlight=False, emoji=False)

@@ -20,7 +20,7 @@ from covsel_dist.store.schema import NO_SELECTION, PENDING
 from covsel_dist.store.storage import Storage
 
 
-class Series(NamedTuple):
+class StoredCells(NamedTuple):
     """The stored replicates of one estimate, or of one selection if there is no estimator."""
 
     scenario: str
@@ -66,10 +66,10 @@ class Redo:
         }
         self._named = [s for s in _stored(manifest) if self._names(s)] if labels else []
         self.replaced = set(labels)
-        for series in self._named:
+        for cells in self._named:
             # Under a stopping rule, only the first round is sure to be computed.
-            if not self._is_computed(series) or self._exceeds(series, study.document.replicates):
-                self.replaced -= self._names(series)
+            if not self._is_computed(cells) or self._exceeds(cells, study.document.replicates):
+                self.replaced -= self._names(cells)
 
     def replace_edited(
         self, edited: Collection[str], store: Storage, scenarios: bool, replicates: bool
@@ -79,7 +79,7 @@ class Redo:
         `scenarios` and `replicates` say whether it was given those options.
         """
         for label in sorted(edited):
-            own = [series for series in self._named if label in self._names(series)]
+            own = [cells for cells in self._named if label in self._names(cells)]
             elsewhere = [s for s in own if scenarios and s.scenario not in self._study.scenarios]
             further = [s for s in own if replicates and self._has_further(s)]
             if not elsewhere and not further:
@@ -105,21 +105,21 @@ class Redo:
                 "These results rest on what is being redone, so they are discarded too, and the "
                 f"study as it stands does not compute them again: {self._describe(lost)}."
             )
-        if kept := [series for series in left if series not in lost]:
+        if kept := [cells for cells in left if cells not in lost]:
             yield f"These results lie outside this run, and are not redone: {self._describe(kept)}."
 
     def withdraw(self) -> None:
         """Take what is replaced out of the manifest, so that an audit clears its cells."""
-        for series in filter(self._is_withdrawn, self._named):
-            record, method = self._manifest.scenarios[series.scenario], series.method
-            if series.estimator is None:
+        for cells in filter(self._is_withdrawn, self._named):
+            record, method = self._manifest.scenarios[cells.scenario], cells.method
+            if cells.estimator is None:
                 del record.selections[method]
                 record.method_sets.pop(method, None)
                 continue
             estimators = record.estimates[method]
-            del estimators[series.estimator][str(series.set)]
-            if not estimators[series.estimator]:
-                del estimators[series.estimator]
+            del estimators[cells.estimator][str(cells.set)]
+            if not estimators[cells.estimator]:
+                del estimators[cells.estimator]
             if not estimators:
                 del record.estimates[method]
         for scenario, record in self._manifest.scenarios.items():
@@ -130,78 +130,78 @@ class Redo:
     def reopen(self, block: Block) -> None:
         """Make pending the other cells that are computed again."""
         labels = self._manifest.labels
-        for series in self._named:
-            if series.scenario == block.scenario and self._is_reopened(series):
-                columns = np.flatnonzero(block.replicates < self._most(series))
-                m = labels["method"].index(series.method)
-                if series.set is None or series.estimator is None:
+        for cells in self._named:
+            if cells.scenario == block.scenario and self._is_reopened(cells):
+                columns = np.flatnonzero(block.replicates < self._most(cells))
+                m = labels["method"].index(cells.method)
+                if cells.set is None or cells.estimator is None:
                     block["selection_status"][m, columns] = PENDING
                 else:
-                    s = labels["set"].index(series.set)
-                    e = labels["estimator"].index(series.estimator)
+                    s = labels["set"].index(cells.set)
+                    e = labels["estimator"].index(cells.estimator)
                     block["status"][m, s, e, columns] = PENDING
 
     def replicates(self) -> dict[str, int]:
         """By scenario, how many it takes to fill all that is reopened."""
         counts: dict[str, int] = {}
-        for series in filter(self._is_reopened, self._named):
-            count = min(series.replicates, self._most(series))
-            counts[series.scenario] = max(count, counts.get(series.scenario, 0))
+        for cells in filter(self._is_reopened, self._named):
+            count = min(cells.replicates, self._most(cells))
+            counts[cells.scenario] = max(count, counts.get(cells.scenario, 0))
         return counts
 
-    def _is_reopened(self, series: Series) -> bool:
-        return self._is_computed(series) and not self._is_withdrawn(series)
+    def _is_reopened(self, cells: StoredCells) -> bool:
+        return self._is_computed(cells) and not self._is_withdrawn(cells)
 
-    def _names(self, series: Series) -> set[str]:
-        method = None if series.method == NO_SELECTION else series.method
-        return {x for x in (series.scenario, method, series.estimator) if x and x in self.labels}
+    def _names(self, cells: StoredCells) -> set[str]:
+        method = None if cells.method == NO_SELECTION else cells.method
+        return {x for x in (cells.scenario, method, cells.estimator) if x and x in self.labels}
 
-    def _is_computed(self, series: Series) -> bool:
-        return series[:4] in self._computed
+    def _is_computed(self, cells: StoredCells) -> bool:
+        return cells[:4] in self._computed
 
-    def _most(self, series: Series) -> int:
-        scenario = self._study.scenarios.get(series.scenario)
-        return self._study.most_replicates(scenario) if scenario else series.replicates
+    def _most(self, cells: StoredCells) -> int:
+        scenario = self._study.scenarios.get(cells.scenario)
+        return self._study.most_replicates(scenario) if scenario else cells.replicates
 
-    def _exceeds(self, series: Series, count: int) -> bool:
+    def _exceeds(self, cells: StoredCells, count: int) -> bool:
         """Whether it has a replicate beyond so many. A part may have none there."""
-        held = self._manifest.share.replicates(series.scenario, series.replicates)
-        return bool(held) and held[-1] >= min(count, self._most(series))
+        held = self._manifest.share.replicates(cells.scenario, cells.replicates)
+        return bool(held) and held[-1] >= min(count, self._most(cells))
 
-    def _has_further(self, series: Series) -> bool:
-        return self._exceeds(series, series.replicates)
+    def _has_further(self, cells: StoredCells) -> bool:
+        return self._exceeds(cells, cells.replicates)
 
-    def _loses_selection(self, series: Series) -> bool:
+    def _loses_selection(self, cells: StoredCells) -> bool:
         """Whether it is an estimate that the study lacks, on a set that is selected again."""
-        selected_again = (series.scenario, series.method, None, None) in self._computed
-        named = self._names(series._replace(estimator=None))
-        return bool(named) and selected_again and not self._is_computed(series)
+        selected_again = (cells.scenario, cells.method, None, None) in self._computed
+        named = self._names(cells._replace(estimator=None))
+        return bool(named) and selected_again and not self._is_computed(cells)
 
-    def _is_withdrawn(self, series: Series) -> bool:
-        orphaned = self._loses_selection(series) and not self._has_further(series)
-        return orphaned or bool(self._names(series) & self.replaced)
+    def _is_withdrawn(self, cells: StoredCells) -> bool:
+        orphaned = self._loses_selection(cells) and not self._has_further(cells)
+        return orphaned or bool(self._names(cells) & self.replaced)
 
-    def _describe(self, several: Iterable[Series]) -> str:
+    def _describe(self, several: Iterable[StoredCells]) -> str:
         """As in "aipw, lasso in n=80; aipw in n=60 from replicate 100 on"."""
         groups: dict[tuple[str, str], dict[str, None]] = {}
-        for series in several:
-            beyond = self._is_computed(series)
-            start = f" from replicate {self._most(series):,} on" if beyond else ""
-            label = series.estimator or series.method
-            if series.estimator and series.method != NO_SELECTION:
-                label += f" after {series.method}"
-            groups.setdefault((series.scenario, start), {})[label] = None
+        for cells in several:
+            beyond = self._is_computed(cells)
+            start = f" from replicate {self._most(cells):,} on" if beyond else ""
+            label = cells.estimator or cells.method
+            if cells.estimator and cells.method != NO_SELECTION:
+                label += f" after {cells.method}"
+            groups.setdefault((cells.scenario, start), {})[label] = None
         places: dict[tuple[str, str], list[str]] = {}
         for (scenario, start), labels in groups.items():
             places.setdefault((listing(labels, 6), start), []).append(scenario)
         return "; ".join(f"{what} in {listing(x)}{start}" for (what, start), x in places.items())
 
 
-def _stored(manifest: Manifest) -> Iterator[Series]:
+def _stored(manifest: Manifest) -> Iterator[StoredCells]:
     for scenario, record in manifest.scenarios.items():
         for method, count in record.selections.items():
-            yield Series(scenario, method, None, None, count)
+            yield StoredCells(scenario, method, None, None, count)
         for method, estimators in record.estimates.items():
             for estimator, counts in estimators.items():
                 for label, count in counts.items():
-                    yield Series(scenario, method, label, estimator, count)
+                    yield StoredCells(scenario, method, label, estimator, count)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from covsel_dist.design.study_file import study_name
+from covsel_dist.engine.clusters import ClusterOptions, read_queue
 from covsel_dist.engine.supervisor import started_early
-from covsel_dist.engine.venue import Venue, queue_from
 from covsel_dist.store.location import locate
 from covsel_dist.store.part import parse_part
 from covsel_dist.store.storage import Storage
@@ -110,7 +110,7 @@ def run(
         study,
         store,
         part,
-        Venue(workers, scheduler, client, queue_from(cluster), wait),
+        ClusterOptions(workers, scheduler, client, read_queue(cluster), wait),
         retry_failed=retry_failed,
         progress=progress,
         redo=[redo] if isinstance(redo, str) else redo,
@@ -131,7 +131,7 @@ def complete(
     study: StudyLike,
     store: str | PathLike[str] | None,
     part: str | tuple[int, int] | None,
-    venue: Venue,
+    options: ClusterOptions,
     *,
     retry_failed: bool,
     progress: bool,
@@ -144,14 +144,14 @@ def complete(
     storage = locate(default if store is None else store)
     with ExitStack() as stack:
         # A new store surely needs workers. Theirs and the driver's imports then run side by side.
-        is_new = venue.is_local and _is_new(storage)
+        is_new = options.is_local and _is_new(storage)
         head_start = stack.enter_context(started_early()) if is_new else lambda count: None
-        head_start(min(venue.local_cores - 1, _FIRST_WORKERS))  # the driver keeps a core
+        head_start(min(options.local_cores - 1, _FIRST_WORKERS))  # the driver keeps a core
         from covsel_dist.engine.driver import Driver
 
         driver = Driver(study, share, **given)
-        head_start(min(venue.local_cores, driver.replicates))
-        driver.fill(storage, venue, stack, retry_failed, progress)
+        head_start(min(options.local_cores, driver.replicates))
+        driver.fill(storage, options, stack, retry_failed, progress)
     return storage
 
 

@@ -22,7 +22,7 @@ from queue import Empty, SimpleQueue
 
 from covsel_dist._errors import CovselError
 from covsel_dist.engine.accidents import with_circumstances
-from covsel_dist.engine.channel import COMPILING, IDLE, Marker, listen, send
+from covsel_dist.engine.child import COMPILING, IDLE, Marker, listen, send
 from covsel_dist.engine.task import Task
 from covsel_dist.numerics.processes import same_imports
 from covsel_dist.store.block import Block, Cell
@@ -40,7 +40,9 @@ _ended: set[str] = set()
 _spares: list["_Child"] = []
 
 
-class _Lost(Exception):
+class _ChildLost(Exception):
+    """A child has crashed or passed the time limit, in this cell."""
+
     def __init__(self, cell: Cell, cause: str, tries: int) -> None:
         self.cell, self.cause = cell, cause
         self.tries = tries  # it must happen this often in one cell to count as that cell's doing
@@ -53,7 +55,7 @@ def compute(run: str, request: bytes) -> bytes:
     while child := _child_for(run):
         try:
             return child.ask(request, task.time_limit)
-        except _Lost as lost:
+        except _ChildLost as lost:
             child.end()
             losses[lost.cell] += 1
             if losses[lost.cell] < lost.tries:
@@ -69,6 +71,7 @@ def compute(run: str, request: bytes) -> bytes:
 
 
 def end_run(run: str) -> None:
+    """End a run's children in this process, and start no more for it."""
     with _lock:
         _ended.add(run)
         children = [_children.pop(key) for key in list(_children) if key[0] == run]
@@ -84,7 +87,7 @@ def started_early() -> Iterator[Callable[[int], None]]:
     """
     mine: list[_Child] = []
 
-    def dismiss() -> None:
+    def end_unused() -> None:
         with _lock:
             unused = [child for child in mine if child not in _children.values()]
             _spares[:] = [child for child in _spares if child not in mine]
@@ -94,8 +97,8 @@ def started_early() -> Iterator[Callable[[int], None]]:
 
     def start(count: int) -> None:
         # A user's file may have changed them as it was loaded, and its functions rely on that.
-        if mine and mine[0].surroundings != _surroundings():
-            dismiss()
+        if mine and mine[0].environment != _environment():
+            end_unused()
         while len(mine) < count:
             mine.append(_Child())
             with _lock:
@@ -104,7 +107,7 @@ def started_early() -> Iterator[Callable[[int], None]]:
     try:
         yield start
     finally:
-        dismiss()
+        end_unused()
 
 
 def _report_compiling() -> None:
@@ -114,7 +117,7 @@ def _report_compiling() -> None:
         get_worker().log_event(COMPILING, None)
 
 
-def _surroundings() -> tuple[dict[str, str], int]:
+def _environment() -> tuple[dict[str, str], int]:
     """The variables that a child is given, and which folder it works in."""
     return os.environ | _ONE_THREAD | _SAME_SET_ORDER | same_imports(), os.stat(os.curdir).st_ino
 
@@ -132,9 +135,11 @@ def _child_for(run: str) -> "_Child | None":
 
 
 class _Child:
+    """A running child process, as its worker sees it."""
+
     def __init__(self) -> None:
         try:
-            self.surroundings = _surroundings()
+            self.environment = _environment()
             with tempfile.NamedTemporaryFile(prefix="covsel-", delete=False) as file:
                 file.write(bytes(Marker.SIZE))
             self._path, self._marker = file.name, Marker(file.name)
@@ -144,7 +149,7 @@ class _Child:
                 [sys.executable, "-P", "-c", _SERVE, file.name],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=self.surroundings[0],
+                env=self.environment[0],
                 process_group=0 if os.name == "posix" else None,
             )
         except OSError as error:
@@ -159,6 +164,7 @@ class _Child:
         return listen(self._output)
 
     def ask(self, request: bytes, time_limit: float | None) -> bytes:
+        """Send a task, and wait for the reply. Raises `_ChildLost` if none is going to come."""
         with suppress(OSError, ValueError):  # it has died, as the loop will find
             send(self._requests, request)
         tick = min(0.5, time_limit / 20) if time_limit else 0.5
@@ -182,12 +188,12 @@ class _Child:
             if self._is_stopped(or_descendant=True):
                 running = 0.0
             elif (cell, since) == self._marker.get():
-                raise _Lost(Cell(*cell), f"It passed the time limit of {time_limit:g} s.", 1)
+                raise _ChildLost(Cell(*cell), f"It passed the time limit of {time_limit:g} s.", 1)
         cell, code = Cell(*self._marker.get()[0]), self.process.returncode
         name = {-s.value: s.name for s in signal.Signals}.get(code, f"exit code {code}")
         memory = ", perhaps for lack of memory" if name == "SIGKILL" else ""
         tries = 8 if cell.column == IDLE else 3 if name in _FROM_OUTSIDE else 2
-        raise _Lost(cell, f"The worker's process crashed ({name}){memory}.", tries)
+        raise _ChildLost(cell, f"The worker's process crashed ({name}){memory}.", tries)
 
     def _is_stopped(self, or_descendant: bool = False) -> bool:
         import psutil

@@ -22,8 +22,8 @@ _MUST_AGREE = ("selected", "estimate", "se", "has_se", "lower", "upper")
 
 
 @dataclass(eq=False)
-class Source:
-    """A store that is only read."""
+class InputStore:
+    """One of the stores that are merged. It is only read."""
 
     arrays: ResultArrays
     manifest: Manifest
@@ -46,7 +46,9 @@ class Source:
                 yield _relabelled(block, self.manifest, merged)
 
 
-def joined_blocks(sources: Sequence[Source], merged: Manifest, scenario: str) -> Iterator[Block]:
+def joined_blocks(
+    sources: Sequence[InputStore], merged: Manifest, scenario: str
+) -> Iterator[Block]:
     """Each block of the merged store. Where several sources have a cell, the first one's stays."""
     step = merged.chunks["replicate"]
     # Wide enough that a source's block is seldom read twice, if memory allows.
@@ -74,7 +76,7 @@ def lacks_sets(manifest: Manifest, merged: Manifest, scenario: str) -> list[str]
     return sorted({s for m in record.selections for s in wanted(m) if s not in record.sets_of(m)})
 
 
-def lacking_sets(sources: Sequence[Source], merged: Manifest, scenario: str) -> CovselError:
+def lacking_sets(sources: Sequence[InputStore], merged: Manifest, scenario: str) -> CovselError:
     """Judging a set takes the study's design, which only a run has."""
     lacking = {s.arrays.store: lacks_sets(s.manifest, merged, scenario) for s in sources}
     stores = [store for store, sets in lacking.items() if sets] or list(lacking)
@@ -86,7 +88,9 @@ def lacking_sets(sources: Sequence[Source], merged: Manifest, scenario: str) -> 
     )
 
 
-def _window(sources: Sequence[Source], merged: Manifest, scenario: str, replicates: Array) -> Block:
+def _window(
+    sources: Sequence[InputStore], merged: Manifest, scenario: str, replicates: Array
+) -> Block:
     window, taken = Block.blank(scenario, replicates, merged.sizes), replicates < 0
     for source in sources:
         for block in source.blocks(scenario, replicates, merged):
@@ -160,8 +164,8 @@ def _stage_of(name: str) -> Stage:
 
 
 def _disagreement(
-    sources: Sequence[Source],
-    later: Source,
+    sources: Sequence[InputStore],
+    later: InputStore,
     merged: Manifest,
     ours: Block,
     theirs: Block,

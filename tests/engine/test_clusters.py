@@ -20,9 +20,8 @@ from support.studies import COVSEL, SMALL, assert_same_results, computing, covse
 
 import covsel_dist
 from covsel_dist import CovselError
-from covsel_dist.engine.clusters import connect
+from covsel_dist.engine.clusters import ClusterOptions, connect
 from covsel_dist.engine.job_queue import JobQueue
-from covsel_dist.engine.venue import Venue
 
 READY = ROOT / "cluster"
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -61,7 +60,7 @@ def listening(process):
 
 
 def test_a_timer_that_fires_as_the_cluster_stops_is_never_reported(caplog):
-    with connect(Venue(workers=1), 1, print) as workers:
+    with connect(ClusterOptions(workers=1), 1, print) as workers:
         unheard = workers.client.loop.asyncio_loop.create_future()
         unheard.set_exception(TimeoutError("Timeout"))
     del unheard

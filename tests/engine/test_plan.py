@@ -7,7 +7,7 @@ from support.studies import tiny
 from covsel_dist.design.study import load_study
 from covsel_dist.engine import registration
 from covsel_dist.engine.job import make_job
-from covsel_dist.engine.plan import Plan
+from covsel_dist.engine.plan import WorkPlan
 from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest
@@ -28,7 +28,7 @@ def pending():
 @pytest.mark.parametrize(("slots", "longest"), [(2, 1.5), (100, 4), (500, 10)])
 def test_batches_are_longer_on_more_workers_and_cover_each_replicate_once(slots, longest):
     job, block = pending()
-    plan = Plan({block.scenario: job}, {block.scenario: COUNT})
+    plan = WorkPlan({block.scenario: job}, {block.scenario: COUNT})
     plan.add(block)
     batches = []
     while len(batches) < 30:
