@@ -8,11 +8,15 @@ from covsel_dist.core.errors import CovselError
 
 
 class Entry(NamedTuple):
+    """One value of a study file, with its place."""
+
     value: Any
     place: str  # such as "equations.T" or "case 3, covariates.X1"
 
 
 class LocatedError(CovselError):
+    """An error that starts with the place in the study file that caused it."""
+
     def __init__(self, place: str, problem: str) -> None:
         super().__init__(f"{place}: {problem}")
 

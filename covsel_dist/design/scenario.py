@@ -12,6 +12,7 @@ from covsel_dist.core.effects import DEFAULT_SCALE, Contrast
 from covsel_dist.core.errors import CovselError
 from covsel_dist.design.grid import Factors
 from covsel_dist.design.locations import Entry, at
+from covsel_dist.design.sources.pitfalls import effect_spread
 from covsel_dist.design.sources.source import Data, Overlap, Source
 from covsel_dist.design.truth.effects import (
     Comparison,
@@ -20,7 +21,6 @@ from covsel_dist.design.truth.effects import (
     check_scale,
     reconcile,
 )
-from covsel_dist.design.truth.spread import effect_spread
 from covsel_dist.design.truth.target_sets import TargetSets
 
 
@@ -37,6 +37,8 @@ class Computed:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """A source of tables at one sample size, with its target sets and its true effects."""
+
     id: str
     factors: Factors
     source: Source

@@ -18,6 +18,8 @@ _MOST_BYTES = 1_000_000
 
 @dataclass(frozen=True)
 class StudyFile:
+    """A study's text, before it is parsed."""
+
     name: str  # as errors call it
     text: str
     folder: Path  # where the files of its functions are
@@ -38,6 +40,7 @@ class StudyFile:
 
 
 def bundled_studies() -> dict[str, Path]:
+    """The files of the studies that come with the package, by name."""
     package = Path(__file__).parents[1]
     folder = (
         package / "scenarios" if (package / "scenarios").is_dir() else package.parent / "scenarios"
@@ -65,6 +68,7 @@ def read_study(study: str | PathLike[str]) -> StudyFile:
 
 
 def read_toml(path: str | PathLike[str]) -> StudyFile:
+    """Read a TOML file in any of the encodings that tables may have."""
     try:
         with open(path, "rb") as file:
             data = file.read(_MOST_BYTES + 1)

@@ -8,9 +8,9 @@ from scipy import special, stats
 from support.studies import tiny
 
 from covsel_dist import CovselError
-from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import text
+from covsel_dist.design.equations.functions import DISTRIBUTIONS
 from covsel_dist.design.equations.scope import Scope
 from covsel_dist.design.locations import Entry
 from covsel_dist.design.study import load_study

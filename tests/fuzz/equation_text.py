@@ -14,12 +14,15 @@ import scipy.stats  # noqa: F401 (before the instrumenting, which would slow it)
 
 with atheris.instrument_imports(include=["covsel_dist"]):
     from covsel_dist.core.errors import CovselError
-    from covsel_dist.design.equations.columns import Column
-    from covsel_dist.design.equations.distributions import DISTRIBUTIONS
     from covsel_dist.design.equations.evaluate import evaluate
     from covsel_dist.design.equations.expression import Call, Name, noises_in, text, walk
-    from covsel_dist.design.equations.functions import FUNCTIONS, INTERCEPT, SUMMARIES
-    from covsel_dist.design.equations.scope import Scope, names_written
+    from covsel_dist.design.equations.functions import (
+        DISTRIBUTIONS,
+        FUNCTIONS,
+        INTERCEPT,
+        SUMMARIES,
+    )
+    from covsel_dist.design.equations.scope import Column, Scope, names_written
     from covsel_dist.design.locations import Entry
 
 # Most bytes stand for a token, since coverage cannot guide through a regex.

@@ -50,6 +50,7 @@ def margin(equation: Expression) -> Expression:
 
 
 def is_normal(equation: Expression) -> bool:
+    """Whether it is one normal draw, with a fixed mean and a fixed, positive SD."""
     return (
         isinstance(equation, Call)
         and equation.function == "normal"

@@ -11,8 +11,6 @@ from scipy.special import ndtri
 
 from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.rows import Array, Kind
-from covsel_dist.design.equations.blocks import natural_order
-from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.copula import Correlation, latent_matrix, margin
 from covsel_dist.design.equations.evaluate import kind_of, solve, substituted, with_parameters
 from covsel_dist.design.equations.expression import (
@@ -22,11 +20,12 @@ from covsel_dist.design.equations.expression import (
     Number,
     is_reserved,
     names_in,
+    natural_order,
     noises_in,
     parameters_in,
     text,
 )
-from covsel_dist.design.equations.scope import Scope, in_causal_order, needs_population
+from covsel_dist.design.equations.scope import Column, Scope, in_causal_order, needs_population
 from covsel_dist.design.locations import Entry, LocatedError, at
 
 MOST_ARMS = 10

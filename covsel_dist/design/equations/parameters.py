@@ -8,9 +8,14 @@ from scipy.special import ndtri
 
 from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.rows import Array
-from covsel_dist.design.equations.blocks import natural_order
 from covsel_dist.design.equations.evaluate import solve
-from covsel_dist.design.equations.expression import names_in, noises_in, parameters_in, text
+from covsel_dist.design.equations.expression import (
+    names_in,
+    natural_order,
+    noises_in,
+    parameters_in,
+    text,
+)
 from covsel_dist.design.equations.scope import Scope, in_causal_order, needs_population
 from covsel_dist.design.locations import Entry, LocatedError
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from covsel_dist.core.errors import listing
 from covsel_dist.core.rows import Array, varies
-from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.evaluate import kind_of
 from covsel_dist.design.equations.expression import Call, Expression, Name, Number, names_in, text
-from covsel_dist.design.equations.functions import FUNCTIONS
+from covsel_dist.design.equations.functions import DISTRIBUTIONS, FUNCTIONS
 from covsel_dist.design.equations.model import StructuralModel
 
 # Only these can be constant while their arguments vary independently.

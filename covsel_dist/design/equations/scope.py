@@ -6,13 +6,14 @@ parts. A term that a parameter of 0 switches off is dropped, so it makes no edge
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+import numpy as np
+
 from covsel_dist.core.errors import CovselError, listing, suggest
-from covsel_dist.design.equations.blocks import block_index, expand, natural_order
-from covsel_dist.design.equations.columns import Column
-from covsel_dist.design.equations.distributions import DISTRIBUTIONS
+from covsel_dist.core.rows import Array, Kind
 from covsel_dist.design.equations.evaluate import applied
 from covsel_dist.design.equations.expression import (
     Call,
@@ -21,16 +22,19 @@ from covsel_dist.design.equations.expression import (
     Name,
     Number,
     Parameter,
+    block_index,
     check_size,
+    expand,
     names_in,
+    natural_order,
     noises_in,
+    parse,
     quoted_level,
     quoted_name,
     text,
     walk,
 )
-from covsel_dist.design.equations.functions import FUNCTIONS, INTERCEPT, SUMMARIES
-from covsel_dist.design.equations.parser import parse
+from covsel_dist.design.equations.functions import DISTRIBUTIONS, FUNCTIONS, INTERCEPT, SUMMARIES
 from covsel_dist.design.locations import Entry, LocatedError, at
 
 _R_NAMES = {"rnorm": "normal", "runif": "uniform", "rbinom": "binomial", "plogis": "expit"} | {
@@ -53,7 +57,46 @@ _OVER_ROWS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column of a real table, as methods see it and as equations do.
+
+    Attributes
+    ----------
+    values : what methods see, which for a category is its codes from 0
+    levels : a category's labels, by code
+    numbers : what the file holds for each level, if that is a number. Equations see these.
+    """
+
+    name: str
+    kind: Kind
+    values: Array
+    levels: tuple[str, ...] = ()
+    numbers: tuple[float, ...] = ()
+    hidden: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.levels) and not self.numbers
+
+    @property
+    def kind_in_equations(self) -> tuple[Kind, int]:
+        """Numbers such as 1 and 2 are no codes: `T = "sex"` would not be a treatment."""
+        coded = self.is_text or self.numbers == tuple(range(len(self.levels)))
+        return (self.kind, len(self.levels)) if coded else ("continuous", 0)
+
+    def number_of(self, label: str) -> float:
+        code = self.levels.index(label)
+        return float(self.numbers[code] if self.numbers else code)
+
+    def numbers_at(self, rows: Array | None = None) -> Array:
+        values = self.values if rows is None else self.values[rows]
+        return np.array(self.numbers, dtype=float)[values.astype(int)] if self.numbers else values
+
+
 class Scope:
+    """The names that one scenario's equations may use, and the resolving of those equations."""
+
     def __init__(
         self,
         factors: Mapping[str, Any],

@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from covsel_dist.core.rows import Array, Covariates
-from covsel_dist.design.equations.chances import chances
 from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants
 from covsel_dist.design.equations.copula import Correlation
-from covsel_dist.design.equations.evaluate import solve, substituted
+from covsel_dist.design.equations.evaluate import chances, solve, substituted
 from covsel_dist.design.equations.expression import (
     Call,
     Expression,
@@ -42,7 +41,7 @@ from covsel_dist.design.truth.from_equations import (
     trial_chances,
     trial_rows,
 )
-from covsel_dist.design.truth.graph import CausalGraph
+from covsel_dist.design.truth.target_sets import CausalGraph
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,9 +11,8 @@ import numpy as np
 
 from covsel_dist.core.errors import CovselError, in_study_file, suggest
 from covsel_dist.design.document import listed
-from covsel_dist.design.equations.blocks import expand
-from covsel_dist.design.equations.columns import Column
-from covsel_dist.design.equations.expression import NAME, is_reserved
+from covsel_dist.design.equations.expression import NAME, expand, is_reserved
+from covsel_dist.design.equations.scope import Column
 from covsel_dist.design.grid import filled_in
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.source import Context

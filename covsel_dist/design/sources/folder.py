@@ -23,13 +23,13 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, counted, listing
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.design.document import listed
-from covsel_dist.design.equations.blocks import natural_order
+from covsel_dist.design.equations.expression import natural_order
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.files import Keys, unreserved
 from covsel_dist.design.sources.pitfalls import pitfalls_in_table
-from covsel_dist.design.sources.pooling import Level
 from covsel_dist.design.sources.ready_table import OWN_KEYS, TableReader
 from covsel_dist.design.sources.sampling import GivenColumns, check_keys
+from covsel_dist.design.sources.scan import File, Level, own_effect, scan_files
 from covsel_dist.design.sources.source import (
     TASK_BYTES,
     TEST_ROWS,
@@ -39,7 +39,6 @@ from covsel_dist.design.sources.source import (
     Source,
     stacked,
 )
-from covsel_dist.design.sources.survey import File, own_effect, survey_files
 from covsel_dist.design.truth.effects import (
     Comparison,
     Effect,
@@ -52,6 +51,8 @@ _FILES, _LEVELS = "files", "levels"  # the entries of the description that may g
 
 
 class Folder(Source):
+    """The source for [tables]: each replicate is one file."""
+
     reads: ClassVar[tuple[str, ...]] = ("tables", "columns", "sampling")
     needs_n = False
 
@@ -66,18 +67,18 @@ class Folder(Source):
         key = repr((paths, n, self.test_rows, named, settings, self._reader.covariate_file))
         if key not in context.read:
             with at("tables"):
-                context.read[key] = survey_files(paths, self._reader)
-        survey = self._survey = context.read[key]
-        self._files: list[File] = survey.files
-        self._columns = sorted(survey.columns, key=natural_order)
+                context.read[key] = scan_files(paths, self._reader)
+        scan = self._scan = context.read[key]
+        self._files: list[File] = scan.files
+        self._columns = sorted(scan.columns, key=natural_order)
         self.names = context.scope.variables = tuple(
             unreserved(name, self._columns) for name in self._columns
         )
-        self.kinds = tuple(survey.columns[name].kind for name in self._columns)
-        self.arms, self.table_count = len(survey.counts), len(paths)
+        self.kinds = tuple(scan.columns[name].kind for name in self._columns)
+        self.arms, self.table_count = len(scan.counts), len(paths)
         self.features = given.features + ("continuous_treatment",) * (self.arms == 1)
         given.check_means(self.arms)
-        texts = {name for name, c in survey.columns.items() if c.is_text}
+        texts = {name for name, c in scan.columns.items() if c.is_text}
         numeric = [
             x for x, name in zip(self.names, self._columns, strict=True) if name not in texts
         ]
@@ -85,7 +86,7 @@ class Folder(Source):
         if (least := min(file.rows for file in self._files)) <= self.test_rows:
             raise LocatedError(TEST_ROWS, f"A file has only {counted(least, 'usable row')}.")
         self._levels: dict[str, list[Level]] = {
-            name: column.levels for name, column in survey.columns.items() if column.levels
+            name: column.levels for name, column in scan.columns.items() if column.levels
         }
         roles = {role: listing(keys.names(role)) for role in OWN_KEYS[1:5] if keys.names(role)}
         fixed = roles | {"n": n, "treated": keys.value("treated"), "doses": self._reader.doses}
@@ -105,13 +106,13 @@ class Folder(Source):
         return statistics.median_low(file.rows for file in self._files) - self.test_rows
 
     def try_out(self, n: int) -> list[str]:
-        survey, tables, seen = self._survey, [], set()
+        scan, tables, seen = self._scan, [], set()
         for replicate, file in enumerate(self._files[: -(-_TRIAL_ROWS // n)]):
             if file.digest not in seen:
                 tables.append(self._table(replicate, np.random.default_rng(0))[0])
                 seen.add(file.digest)
-        self.outcome_range, self.trial_shares = survey.outcome_range, survey.shares
-        warnings = [*survey.warnings, *pitfalls_in_table(stacked(tables))]
+        self.outcome_range, self.trial_shares = scan.outcome_range, scan.shares
+        warnings = [*scan.warnings, *pitfalls_in_table(stacked(tables))]
         first: dict[str, File] = {}
         if copies := [f for f in self._files if first.setdefault(f.digest, f) is not f]:
             warnings.append(
@@ -128,17 +129,17 @@ class Folder(Source):
         """The mean of the files' own."""
         if not self._reader.potential:
             raise UnknownEffectError('Name the potential outcomes, as in potential = ["y0", "y1"].')
-        if error := self._survey.failures.get(comparison):
+        if error := self._scan.failures.get(comparison):
             raise error
-        return Effect(math.fsum(self._survey.effects[comparison]) / len(self._files), 0.0)
+        return Effect(math.fsum(self._scan.effects[comparison]) / len(self._files), 0.0)
 
     def replicate_effect(self, data: Data, comparison: Comparison) -> float:
-        if comparison in self._survey.failures or data.potential is None:
+        if comparison in self._scan.failures or data.potential is None:
             return math.nan  # the study has declared one effect for all
         return own_effect(data, comparison)
 
     def overlap(self, n: int) -> Overlap:
-        return Overlap(tuple(self._survey.shares.tolist()), self._survey.poor)
+        return Overlap(tuple(self._scan.shares.tolist()), self._scan.poor)
 
     def tables_per_task(self, n: int) -> int:
         largest = max(file.rows for file in self._files)
@@ -166,7 +167,7 @@ class Folder(Source):
         other._files = list(dict.fromkeys([*known, *self._files]))
         other._levels = dict(self._levels)
         for name, levels in json.loads(stored[_LEVELS]).items():
-            if name in self._levels and self._survey.columns[name].kind != "ordered":
+            if name in self._levels and self._scan.columns[name].kind != "ordered":
                 other._levels[name] = list(dict.fromkeys([*levels, *self._levels[name]]))
         other._describe()
         return other
@@ -201,8 +202,8 @@ class Folder(Source):
 
     def _table(self, replicate: int, rng: np.random.Generator) -> tuple[Data, dict[str, Array]]:
         """A file's rows, and where each covariate is to be hidden."""
-        file, pooled = self._files[replicate], self._survey.columns
-        table = self._reader.read(file.path, self._survey.kept)
+        file, pooled = self._files[replicate], self._scan.columns
+        table = self._reader.read(file.path, self._scan.kept)
         if table.digest != file.digest:
             raise CovselError(f"{file.path} has been edited since the run began.")
         levels = [self._levels.get(name, []) for name in self._columns]
@@ -235,9 +236,9 @@ class Folder(Source):
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers are sent tables, and need nothing that leads to the files."""
-        survey = copy.copy(self._survey)
-        survey.files, survey.effects = [], {}
-        return vars(self) | {"_files": [], "_reader": None, "_survey": survey}
+        scan = copy.copy(self._scan)
+        scan.files, scan.effects = [], {}
+        return vars(self) | {"_files": [], "_reader": None, "_scan": scan}
 
 
 def _outcome_at(outcomes: Mapping[float, Array], dose: float) -> Array:

@@ -16,8 +16,7 @@ from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.methods import checked_settings, signature
 from covsel_dist.core.rows import Array, Covariates, Kind
 from covsel_dist.design.document import listed
-from covsel_dist.design.equations.blocks import MOST_VARIABLES
-from covsel_dist.design.equations.expression import is_reserved
+from covsel_dist.design.equations.expression import MOST_VARIABLES, is_reserved
 from covsel_dist.design.equations.model import MOST_ARMS
 from covsel_dist.design.equations.parameters import Draw, Parameters, under
 from covsel_dist.design.locations import at

@@ -1,22 +1,23 @@
-"""Warnings of what a table shows to be amiss: useless columns, and columns in the wrong role."""
+"""What trial tables show to be amiss: useless columns, and an effect that each draws anew."""
 
-import re
+import math
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
+from scipy.special import chdtrc
 
-from covsel_dist.core.errors import listing
+from covsel_dist.core.effects import SCALES
+from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.rows import Array, standardize, varies
-from covsel_dist.design.sources.ready_table import ReadyTable
-from covsel_dist.design.sources.source import Data
+from covsel_dist.design.sources.source import Data, Source
+from covsel_dist.design.truth.effects import Comparison
 
 _ROWS_FOR_KEYS = 64
-# As the collections of ready tables call what no real table has.
-_ANSWERS = re.compile(
-    r"(y|mu|ey)[ ._(]*[01]\)?|y[ ._]*(c?f|c?factual|counterfactual|obs)|ite|c?ate|tau|ps"
-    r"|(true[ ._]*)?(propensity|pscore)([ ._]*score)?",
-    re.IGNORECASE,
-)
+
+_FEWEST_TABLES, _MOST_TABLES, _ROWS = 16, 100, 200_000
+_BY_CHANCE = 1e-4
+_ROUNDING = 1e-10
 
 
 def pitfalls_in_table(data: Data) -> Iterator[str]:
@@ -52,31 +53,61 @@ def _same(first: Array, second: Array) -> bool:
     return min(abs(first - second).max(), abs(first + second).max()) < 1e-9
 
 
-def answers_among_covariates(table: ReadyTable) -> Iterator[str]:
-    """A warning of covariates that may be potential outcomes or true propensity scores."""
-    secrets = [] if table.scores is None else list(table.scores)
-    if table.potential is not None:
-        first, second = table.potential[:2]
-        secrets += [*table.potential, second - first, np.where(table.treatment, first, second)]
-    secrets = [secret for secret in secrets if np.ptp(secret) > 1e-3 * abs(secret).max()]
-    found = [
-        name
-        for name, column in table.covariates.items()
-        if _ANSWERS.fullmatch(name) or any(np.allclose(column.numbers_at(), s) for s in secrets)
-    ]
-    if found:
-        quoted = listing(f'"{name}"' for name in found)
-        yield (
-            f"Methods see {quoted}, which may give away the true effect or score. If so, give "
-            f"hidden = [{quoted}]. If not, name the covariates under covariates."
-        )
+def effect_spread(source: Source, n: int, comparison: Comparison) -> float:
+    """The SD of the tables' own effects beyond what drawing their rows explains, or else 0.
+
+    It is a one-way analysis of variance of the rows' effects, with ratios by the delta method.
+    Only a variance between tables that is over twice the expected one, and not by chance, counts.
+    """
+    # Equations draw every row, or cluster, from one population, and a file, like a draw of
+    # parameters, has its own truth.
+    if (
+        source.graph is not None
+        or source.table_count
+        or source.parameters
+        or comparison.needs_scores
+    ):
+        return 0.0
+    rng, tables = np.random.default_rng(0), []
+    for count in range(1, min(max(_ROWS // n, _FEWEST_TABLES), _MOST_TABLES) + 1):
+        with suppress(Exception):  # a rare failure is that replicate's, not the study's
+            if (data := source.draw(n, rng)).potential is None:
+                return 0.0
+            tables.append(_arm_means(data, comparison))
+        if count == _FEWEST_TABLES and not _variances(tables, comparison)[0]:
+            return 0.0  # a constant effect, as in most designs
+    between, within = _variances(tables, comparison)
+    freedom = len(tables) - 1
+    if between <= 2 * within or (
+        within and chdtrc(freedom, freedom * between / within) > _BY_CHANCE
+    ):
+        return 0.0
+    return math.sqrt(between - within)
 
 
-def evidence_of_swap(table: ReadyTable) -> tuple[float, float]:
-    """How much nearer the outcome is to the other arm's column, as a sum and a sum of squares."""
-    if table.potential is None or len(table.potential) != 2:
+def _variances(tables: list[tuple[Array, Array]], comparison: Comparison) -> tuple[float, float]:
+    """The variance of the tables' effects, and what drawing their rows alone would give."""
+    if len(tables) < 2:
         return 0.0, 0.0
-    rows = np.arange(len(table.treatment))
-    own, other = (table.potential[arm, rows] for arm in (table.treatment, 1 - table.treatment))
-    gain = (table.outcome - own) ** 2 - (table.outcome - other) ** 2
-    return float(gain.sum()), float(gain @ gain)
+    means, covariances = map(np.array, zip(*tables, strict=True))
+    try:
+        slopes = np.array(SCALES[comparison.scale].gradient(*means.mean(axis=0)))
+    except CovselError:  # the trial tables have no events
+        return 0.0, 0.0
+    between, within = (means @ slopes).var(ddof=1), (covariances @ slopes @ slopes).mean()
+    size = (abs(means) @ abs(slopes)).max() ** 2 + (abs(covariances) @ slopes**2).max()
+    return between if between > _ROUNDING**2 * size else 0.0, max(within, 0.0)
+
+
+@np.errstate(all="raise", under="ignore")
+def _arm_means(data: Data, comparison: Comparison) -> tuple[Array, Array]:
+    """A table's mean outcomes under the two treatments, and their covariance matrix."""
+    assert data.potential is not None
+    weights = comparison.weights(data.treatment) * (1.0 if data.weights is None else data.weights)
+    outcomes, shares = data.potential[list(comparison.contrast)], weights / weights.sum()
+    means = outcomes @ shares
+    influence, units = (outcomes - means[:, None]) * shares, shares
+    if data.cluster is not None:
+        influence = np.array([np.bincount(data.cluster, row) for row in influence])
+        units = np.bincount(data.cluster, shares)
+    return means, influence @ influence.T / (1 - units @ units)

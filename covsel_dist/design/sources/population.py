@@ -11,10 +11,8 @@ import numpy as np
 
 from covsel_dist.core.errors import CovselError, counted, in_study_file, listing
 from covsel_dist.core.rows import Array
-from covsel_dist.design.equations.blocks import MOST_VARIABLES
-from covsel_dist.design.equations.columns import Column
-from covsel_dist.design.equations.expression import is_reserved, noises_in
-from covsel_dist.design.equations.scope import names_written
+from covsel_dist.design.equations.expression import MOST_VARIABLES, is_reserved, noises_in
+from covsel_dist.design.equations.scope import Column, names_written
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.equations import Equations
 from covsel_dist.design.sources.files import Keys, digest, read_file, unreserved

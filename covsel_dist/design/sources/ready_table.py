@@ -9,8 +9,8 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.rows import Array
 from covsel_dist.design.document import listed
-from covsel_dist.design.equations.columns import Column
 from covsel_dist.design.equations.model import MOST_ARMS
+from covsel_dist.design.equations.scope import Column
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.files import FILE_OPTIONS, Keys, digest, read_file
 from covsel_dist.tables.population import Population
@@ -24,6 +24,8 @@ _TRUTH_VALUES = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
 
 @dataclass(frozen=True, eq=False)
 class ReadyTable:
+    """What one file holds, with its own levels, before they are pooled with the other files'."""
+
     covariates: dict[str, Column]
     treatment: Array
     outcome: Array

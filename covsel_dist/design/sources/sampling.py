@@ -15,7 +15,6 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, counted, listing, suggest
 from covsel_dist.core.rows import Array, take_rows
 from covsel_dist.design.document import listed
-from covsel_dist.design.equations.blocks import expand, natural_order
 from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants
 from covsel_dist.design.equations.evaluate import solve, with_parameters
 from covsel_dist.design.equations.expression import (
@@ -24,8 +23,10 @@ from covsel_dist.design.equations.expression import (
     Expression,
     Name,
     Number,
+    expand,
     is_reserved,
     names_in,
+    natural_order,
     noises_in,
     text,
 )
@@ -48,6 +49,8 @@ _BATCH_VALUES = 10_000_000
 
 
 class Drawn(NamedTuple):
+    """The rows that were sampled, and how each came to be seen."""
+
     values: dict[str, Array]
     rows: Array | None  # of a population
     cluster: Array | None

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from covsel_dist.design.equations.scope import Scope
     from covsel_dist.design.locations import Entry
     from covsel_dist.design.truth.effects import Comparison, Effect
-    from covsel_dist.design.truth.graph import CausalGraph
+    from covsel_dist.design.truth.target_sets import CausalGraph
     from covsel_dist.plugins.loading import Loader
 
 POOR_CHANCE = 0.05
@@ -131,8 +131,9 @@ class Data(Rows):
         return data if (rows := self.complete_cases(features)) is None else data.take(rows)
 
     def to_frame(self) -> pd.DataFrame:
-        """The table as methods see it."""
-        return self._frame({**self.columns, "T": self.treatment, "Y": self.outcome})
+        """The table as methods see it, and the parameters under which it was drawn."""
+        roles = {"T": self.treatment, "Y": self.outcome}
+        return self._frame({**self.columns, **roles, **self.parameters})
 
     def complete(self, doses: Sequence[float] | None = None) -> pd.DataFrame:
         """The table with nothing hidden, and the outcome under each treatment or dose."""
@@ -181,6 +182,8 @@ def population_rows(columns: int) -> int:
 
 
 class Overlap(NamedTuple):
+    """How the treatment is shared out, and how many rows have little chance of some level."""
+
     shares: tuple[float, ...]  # of each treatment level
     poor: float  # the share of rows with a chance under POOR_CHANCE of some level; NaN if unknown
 

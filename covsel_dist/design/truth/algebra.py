@@ -12,9 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from covsel_dist.core.rows import Array
-from covsel_dist.design.equations.distributions import DISTRIBUTIONS
 from covsel_dist.design.equations.expression import Call, Expression, Name, Number, noises_in
-from covsel_dist.design.equations.functions import FUNCTIONS
+from covsel_dist.design.equations.functions import DISTRIBUTIONS, FUNCTIONS
 
 Form = dict[int, float]  # a coefficient for each term's number
 _ONE = 0  # the term that constants multiply
@@ -24,6 +23,8 @@ _CANCELLED = 1e-11  # of the size of what was added up
 
 @dataclass(frozen=True, eq=False)
 class Term:
+    """A root, or a nonlinear function of forms."""
+
     name: str  # of a root or a function
     args: tuple[Form, ...]
     roots: frozenset[str]
@@ -31,7 +32,8 @@ class Term:
 
 
 class Algebra:
-    """
+    """A model's variables, each written out in the roots.
+
     Attributes
     ----------
     forms : each variable as a form

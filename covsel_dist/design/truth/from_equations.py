@@ -11,9 +11,15 @@ from scipy.special import ndtri
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.rows import Array
-from covsel_dist.design.equations.chances import chances
-from covsel_dist.design.equations.evaluate import applied, without_noise
-from covsel_dist.design.equations.expression import Call, Expression, Name, names_in, noises_in
+from covsel_dist.design.equations.evaluate import applied, chances, without_noise
+from covsel_dist.design.equations.expression import (
+    Call,
+    Expression,
+    Name,
+    Number,
+    names_in,
+    noises_in,
+)
 from covsel_dist.design.equations.model import StructuralModel
 from covsel_dist.design.equations.scope import needs_population
 from covsel_dist.design.truth.effects import (
@@ -66,6 +72,8 @@ def drawn_effect(
 def effect_is_drawn(model: StructuralModel, comparison: Comparison) -> bool:
     """Whether the parameters may change the effect."""
     means = list(outcome_means(model, comparison.contrast, comparison.is_difference).values())
+    if all(isinstance(mean, Number) for mean in means):
+        return False
     varies = any(names_in(mean) or noises_in(mean) for mean in means)
     # Who is treated bears on the effect among the treated, and on an outcome's intercept.
     if (varies and not _is_for_everyone(model, comparison)) or any(map(needs_population, means)):

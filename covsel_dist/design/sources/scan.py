@@ -1,20 +1,27 @@
-"""One pass over a folder's files, which meets every error and keeps only a few numbers of each."""
+"""One pass over a folder's files before a run.
+
+It meets every error, gives each column one kind and one list of levels over all the files, and
+keeps only a few numbers of each.
+"""
 
 import itertools
 import math
+import re
 from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import numpy as np
 
 from covsel_dist.core.effects import ESTIMANDS, SCALES
 from covsel_dist.core.errors import CovselError, listing
-from covsel_dist.core.rows import Array
-from covsel_dist.design.equations.blocks import MOST_VARIABLES
+from covsel_dist.core.rows import Array, Kind
+from covsel_dist.design.equations.expression import MOST_VARIABLES
 from covsel_dist.design.equations.model import MOST_ARMS
-from covsel_dist.design.sources.pitfalls import answers_among_covariates, evidence_of_swap
-from covsel_dist.design.sources.pooling import PooledColumn
+from covsel_dist.design.equations.scope import Column
 from covsel_dist.design.sources.ready_table import ReadyTable, TableReader
 from covsel_dist.design.sources.source import Data, Overlap
 from covsel_dist.design.truth.effects import (
@@ -24,19 +31,120 @@ from covsel_dist.design.truth.effects import (
     weighted_effect,
 )
 
+_MOST_UNLABELLED = 10  # values that a single table's numbers may have and count as categories
+_MOST_LEVELS = 500
+
+Level = str | float
+
 _MOST_WARNINGS = 5
 _SWAPPED = 5  # standard errors by which the outcome must fit the other arm's column better
+# As the collections of ready tables call what no real table has.
+_ANSWERS = re.compile(
+    r"(y|mu|ey)[ ._(]*[01]\)?|y[ ._]*(c?f|c?factual|counterfactual|obs)|ite|c?ate|tau|ps"
+    r"|(true[ ._]*)?(propensity|pscore)([ ._]*score)?",
+    re.IGNORECASE,
+)
+
+
+class PooledColumn:
+    """Takes in the column of each file in turn, and keeps none of its values."""
+
+    def __init__(self, name: str, stated: bool) -> None:
+        self._name, self._category = name, stated
+        self._first_with: dict[str, str] = {}  # the first file with text, numbers, and each kind
+        self._numbers: set[float] = set()
+        self._labels: set[str] = set()
+        self._before: dict[Level, set[Level]] = {}
+        self._case_matters = False
+        self.kind: Kind = "continuous"
+        self.levels: list[Level] = []
+
+    def add(self, column: Column, file: str) -> None:
+        self._first_with.setdefault("text" if column.is_text else "numbers", file)
+        self._first_with.setdefault(column.kind, file)
+        self._numbers.update(column.numbers)
+        self._labels.update(column.levels)
+        self._case_matters |= len(set(map(str.casefold, column.levels))) < len(column.levels)
+        labelled = any(not _is_number(label) for label in column.levels)
+        self._category |= labelled or len(column.levels) > _MOST_UNLABELLED
+        if column.kind == "ordered":
+            for k, label in enumerate(column.levels[1:]):
+                self._before.setdefault(label, set()).add(column.levels[k])
+
+    @property
+    def is_text(self) -> bool:
+        return "text" in self._first_with
+
+    def settle(self) -> None:
+        """A column is a category only if every file's is, and a level keeps one code throughout."""
+        seen = self._first_with
+        if "continuous" in seen and "text" in seen:
+            raise CovselError(
+                f"'{self._name}' holds text in {seen['text']} and measurements in "
+                f'{seen["continuous"]}. Correct one of them, or give exclude = ["{self._name}"].'
+            )
+        if "continuous" in seen or (len(self._numbers) > _MOST_UNLABELLED and not self._category):
+            return
+        self.kind = "ordered" if "ordered" in seen else "unordered"
+        if "text" not in seen:
+            self.levels = sorted(self._numbers)
+        else:
+            order: dict[Level, set[Level]] = {self._key(label): set() for label in self._labels}
+            for label, lower in self._before.items():
+                order[self._key(label)] |= set(map(self._key, lower))
+            self.levels = self._in_order(order) if self._before else sorted(order, key=str)
+        if len(self.levels) > _MOST_LEVELS:
+            raise CovselError(
+                f"'{self._name}' has {len(self.levels):,} levels over all files, and the limit is "
+                f'{_MOST_LEVELS}. Give exclude = ["{self._name}"].'
+            )
+
+    def codes(self, column: Column, levels: Sequence[Level]) -> Array:
+        """One file's values as methods see them."""
+        if self.kind == "continuous":
+            return column.numbers_at()
+        own = map(self._key, column.levels) if "text" in self._first_with else column.numbers
+        return np.array([levels.index(level) for level in own], float)[column.values.astype(int)]
+
+    def _key(self, label: Level) -> Level:
+        return label if self._case_matters else str(label).casefold()
+
+    def _in_order(self, lower: dict[Level, set[Level]]) -> list[Level]:
+        sorter = TopologicalSorter(lower)
+        levels: list[Level] = []
+        with suppress(CycleError):
+            sorter.prepare()
+            while len(ready := sorter.get_ready()) == 1:
+                levels += ready
+                sorter.done(*ready)
+        if len(levels) < len(lower):
+            raise CovselError(
+                f"The files do not settle the order of the levels of '{self._name}'. Give "
+                f'unordered = ["{self._name}"].'
+            )
+        return levels
+
+
+def _is_number(label: str) -> bool:
+    try:
+        float(label)
+    except ValueError:
+        return False
+    return True
 
 
 @dataclass(frozen=True, slots=True)
 class File:
+    """One of the folder's files, with a digest of what it holds."""
+
     path: Path
     digest: str
     rows: int
 
 
-class Survey:
-    """
+class FolderScan:
+    """What has been learnt from a folder's files, which are added one at a time.
+
     Attributes
     ----------
     kept : the covariates that some file would leave out on a guess, and another not
@@ -72,7 +180,7 @@ class Survey:
         if reader.doses is not None:  # a dose has no levels, and so no effects to work out here
             table = replace(table, treatment=np.zeros(rows, int), potential=None)
         if not self.files and "covariates" not in reader.options:
-            self.warnings += answers_among_covariates(table)
+            self.warnings += _answers_among_covariates(table)
         self.files.append(File(path, table.digest, rows))
         stated = reader.options.get("unordered", ())
         for name, column in table.covariates.items():
@@ -90,7 +198,7 @@ class Survey:
         self._poor_rows += (
             math.nan if table.scores is None else Overlap.of(table.scores).poor * rows
         )
-        self._swap += evidence_of_swap(table)
+        self._swap += _evidence_of_swap(table)
         for warning in table.warnings:
             if len(self.warnings) < _MOST_WARNINGS and not any(warning in w for w in self.warnings):
                 self.warnings.append(f"{path.name}: {warning}")
@@ -145,10 +253,11 @@ class Survey:
             )
 
 
-def survey_files(paths: list[Path], reader: TableReader) -> Survey:
+def scan_files(paths: list[Path], reader: TableReader) -> FolderScan:
+    """Read every file, and again if they disagree on which columns are covariates."""
     kept: set[str] = set()
     while True:
-        survey = Survey(kept)
+        scan = FolderScan(kept)
         for path in paths:
             table = reader.read(path, kept)
             for name in sorted(kept & table.left_out.keys()):
@@ -156,11 +265,11 @@ def survey_files(paths: list[Path], reader: TableReader) -> Survey:
                     f"{path.name}: '{name}' is {table.left_out[name]}, unlike in other files. To "
                     f'leave it out of all, give exclude = ["{name}"].'
                 )
-            survey.add(path, table, reader)
-        if not survey.disputed():
-            survey.settle(reader)
-            return survey
-        kept = kept | survey.disputed()
+            scan.add(path, table, reader)
+        if not scan.disputed():
+            scan.settle(reader)
+            return scan
+        kept = kept | scan.disputed()
 
 
 def own_effect(table: Data | ReadyTable, comparison: Comparison) -> float:
@@ -178,3 +287,33 @@ def own_effect(table: Data | ReadyTable, comparison: Comparison) -> float:
 def _comparisons(arms: int) -> list[Comparison]:
     contrasts = list(itertools.permutations(range(arms), 2))
     return [Comparison(e, (a, b), s) for e in ESTIMANDS for a, b in contrasts for s in SCALES]
+
+
+def _answers_among_covariates(table: ReadyTable) -> Iterator[str]:
+    """A warning of covariates that may be potential outcomes or true propensity scores."""
+    secrets = [] if table.scores is None else list(table.scores)
+    if table.potential is not None:
+        first, second = table.potential[:2]
+        secrets += [*table.potential, second - first, np.where(table.treatment, first, second)]
+    secrets = [secret for secret in secrets if np.ptp(secret) > 1e-3 * abs(secret).max()]
+    found = [
+        name
+        for name, column in table.covariates.items()
+        if _ANSWERS.fullmatch(name) or any(np.allclose(column.numbers_at(), s) for s in secrets)
+    ]
+    if found:
+        quoted = listing(f'"{name}"' for name in found)
+        yield (
+            f"Methods see {quoted}, which may give away the true effect or score. If so, give "
+            f"hidden = [{quoted}]. If not, name the covariates under covariates."
+        )
+
+
+def _evidence_of_swap(table: ReadyTable) -> tuple[float, float]:
+    """How much nearer the outcome is to the other arm's column, as a sum and a sum of squares."""
+    if table.potential is None or len(table.potential) != 2:
+        return 0.0, 0.0
+    rows = np.arange(len(table.treatment))
+    own, other = (table.potential[arm, rows] for arm in (table.treatment, 1 - table.treatment))
+    gain = (table.outcome - own) ** 2 - (table.outcome - other) ** 2
+    return float(gain.sum()), float(gain @ gain)
