@@ -39,6 +39,7 @@ def test_each_replicate_has_its_own_draw_and_its_own_truth():
     for data in draws:
         a, b, table = data.parameters["a"], data.parameters["b"], data.complete()
         np.testing.assert_allclose(table.Y1 - table.Y0, table.b + table.X1)
+        np.testing.assert_allclose(design.source.scores(data)[1], expit(a * table.X1))
         among_treated = 2 * normal_mean(lambda x, a=a: x * expit(a * x))
         assert design.replicate_effect(data, "ate") == pytest.approx(b, abs=1e-3)
         assert design.replicate_effect(data, "att") == pytest.approx(b + among_treated, abs=3e-3)

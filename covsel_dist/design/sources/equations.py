@@ -33,6 +33,7 @@ from covsel_dist.design.sources.sampling import SamplingDesign, later_columns
 from covsel_dist.design.sources.source import Context, Data, Overlap, Source, population_rows
 from covsel_dist.design.truth.effects import Comparison, Effect, UnknownEffectError, mean_effect
 from covsel_dist.design.truth.from_equations import (
+    NO_SCORES,
     conditional_means,
     drawn_effect,
     effect_is_drawn,
@@ -167,6 +168,13 @@ class Equations(Source):
         except UnknownEffectError:
             return math.nan  # the study has declared one effect for all
 
+    def scores(self, data: Data) -> Array:
+        model, values = self._variables(data)
+        if not self._gives_scores:
+            raise UnknownEffectError(NO_SCORES)
+        rows, rng = len(data.outcome), np.random.default_rng(0)
+        return chances(model.equations["T"], values, self.arms, rows, rng)[0]
+
     def conditional_means(self, data: Data) -> Array:
         return self._conditional(data, range(self.arms), as_difference=False)
 
@@ -279,6 +287,12 @@ class Equations(Source):
         return drawn_effect(self._design(parameters).model, comparison, self._gives_scores, rng)
 
     def _conditional(self, data: Data, levels: Sequence[int], as_difference: bool) -> Array:
+        model, values = self._variables(data)
+        means = outcome_means(model, levels, cancel=as_difference)
+        return conditional_means(model, means, values, self._given, as_difference)
+
+    def _variables(self, data: Data) -> tuple[StructuralModel, dict[str, Array]]:
+        """The model behind a table of treatment levels, and its variables as equations see them."""
         if self.model.has_dose:
             raise UnknownEffectError("The treatment is continuous, and has no levels to compare.")
         data, model = data.full or data, self._design(data.parameters).model
@@ -286,8 +300,7 @@ class Equations(Source):
         for name, codes in zip(self.names, data.covariates.values.T, strict=True):
             column = model.columns.get(name)
             values[name] = codes if column is None else replace(column, values=codes).numbers_at()
-        means = outcome_means(model, levels, cancel=as_difference)
-        return conditional_means(model, means, values, self._given, as_difference)
+        return model, values
 
 
 def _outcome_at(

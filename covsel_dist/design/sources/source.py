@@ -272,6 +272,15 @@ class Source(ABC):
             'Ready tables have no population beyond their own rows. Give over = "table".'
         )
 
+    def scores(self, data: Data) -> Array:
+        """Each row's true chance of each treatment given the covariates, as levels by rows."""
+        if data.scores is None:
+            raise UnknownEffectError(
+                "It takes the true propensity scores, which equations give, and ready tables if "
+                'they are named, as in propensity = "e".'
+            )
+        return data.scores
+
     def conditional_means(self, data: Data) -> Array:
         """E[Y(t) | the covariates] for a table's rows, as levels by rows."""
         if data.means is None:

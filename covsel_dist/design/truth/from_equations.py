@@ -37,6 +37,10 @@ from covsel_dist.numerics.threads import thread_map
 _POINTS_PER_DRAW = 2**15  # for the effect under one replicate's parameters
 _POINTS_PER_ROW = 1_024  # for a conditional mean that no formula gives
 _CHUNK_VALUES = 2**18
+NO_SCORES = (
+    "It takes the propensity score given the covariates, and the treatment depends on variables "
+    "that are not seen. Choose another estimand."
+)
 
 Means = dict[str, Expression]  # by outcome, an equation with the same mean and less noise
 
@@ -149,10 +153,7 @@ def _common_effect(
     first, second = (values[name] for name in means)
     effect = common_effect(first, second, comparison)
     if not effect and comparison.needs_scores and not gives_scores:
-        raise UnknownEffectError(
-            "It takes the propensity score given the covariates, and the treatment "
-            "depends on variables that are not seen. Choose another estimand."
-        )
+        raise UnknownEffectError(NO_SCORES)
     return effect
 
 
