@@ -74,7 +74,7 @@ class Comparison:
     def __init__(self, study: Study, manifest: Manifest, redo: Collection[str] = ()) -> None:
         self._manifest = manifest
         self._given = study.continuing({label: s.design for label, s in manifest.scenarios.items()})
-        self._compared: Counter[Owner] = Counter()  # how many results were computed again
+        self._compared: Counter[Owner] = Counter()  # by owner, the results computed again
         self._other_results: dict[Owner, list[str]] = {}
         self._warnings: list[str] = []
         self._is_accepted = False
@@ -153,7 +153,7 @@ class Comparison:
     def accept(self) -> list[str]:
         """Let the study's records take over from the store's. Returns what the user should know."""
         groups: dict[tuple[str, bool], list[Owner]] = {}
-        is_partial = self._manifest.scenarios.keys() > self.study.scenarios.keys()
+        unseen = self._manifest.scenarios.keys() - self.study.scenarios.keys()
         for owner, (old, new) in self._records.items():
             record = self._functions[owner].record
             record["read"].update(new["read"])
@@ -165,7 +165,7 @@ class Comparison:
                 if not (edits.is_old(old) or self._is_accepted)
                 else []
             )
-            if lines and (self._compared[owner] or (is_partial and owner[0] != "scenario")):
+            if lines and (owner in self._compared or (unseen and owner[0] != "scenario")):
                 groups.setdefault((listing(lines, 4), self._compared[owner] > 0), []).append(owner)
         found, self._warnings = self._warnings, []
         for (what, is_compared), owners in groups.items():
@@ -213,7 +213,9 @@ class Comparison:
         if (lines := edits.edits(old, new)) or kind != "scenario":
             return lines
         tables = trial_tables(present)
-        self._compared[owner] = len(tables.keys() & old["answers"].keys())
+        self._compared[owner] = max(
+            self._compared[owner], len(tables.keys() & old["answers"].keys())
+        )
         if differing_answers(old["answers"], tables):
             return [f"the generator gives other tables than it did. {self._causes(owner)}"]
         return []
@@ -268,7 +270,7 @@ class Comparison:
             )
         for owner, line in found.items():
             kind, label = owner
-            del self._compared[owner]
+            self._compared[owner] = 0
             if owner in unrepeatable:
                 self._warnings.append(
                     f"The {kind} {label} does not repeat, so it cannot be told whether it still "

@@ -103,8 +103,9 @@ class UserFunction:
         """What keys the random streams of a generator, unless the study says."""
         if isinstance(function := self._function, RFunction):
             return digest.fingerprint(function.stream_digests())
-        is_from_file = isinstance(function, FileFunction)
-        return digest.describe_code(function.__wrapped__ if is_from_file else function)  # type: ignore[attr-defined]
+        if isinstance(function, FileFunction):
+            return digest.describe_code(function.__wrapped__, function.script.renamed)
+        return digest.describe_code(function)
 
     def after(self, generator: "UserFunction") -> "AfterDrawing":
         """This Python function, made to see what a generator leaves in their common variables."""

@@ -170,6 +170,17 @@ def test_parts_that_differ_are_not_merged_in_silence(folder, capsys):
     assert_same_results(covsel_dist.open_results(folder / "store").sel(same), results.sel(same))
 
 
+def test_a_change_that_no_stored_cell_of_the_run_can_judge_gets_a_warning(tmp_path, capsys):
+    mine = write(tmp_path, "K_A = 1\ndef f(sample): return globals()['K_' + 'A']", "mine.py")
+    study = write(tmp_path, tomli_w.dumps(tiny(n=[40, 50], estimators={"f": "mine.py:f"})))
+    run(study, tmp_path / "s", scenarios="n=40")
+    edit(mine, "= 1", "= 2")
+    run(study, tmp_path / "s", scenarios="n=50")
+    assert re.search("K_A has changed.* None of those results could be", capsys.readouterr().err)
+    with pytest.raises(CovselError, match="estimator f: it gives other results"):
+        run(study, tmp_path / "s", replicates=5)
+
+
 def test_a_function_that_does_not_repeat_may_still_resume(tmp_path, capsys):
     def restless(sample):
         import os

@@ -10,6 +10,7 @@ import random
 import shutil
 import sys
 import textwrap
+import types
 import warnings
 from multiprocessing.reduction import ForkingPickler
 
@@ -308,6 +309,17 @@ def test_a_library_that_is_imported_takes_none_of_the_files_seeds(tmp_path, monk
     first, second = (Loader(tmp_path).load("mine.py:f")() for _ in range(2))
     del sys.modules["seedy"]
     assert first == second
+
+
+def test_a_file_has_its_own_name_unless_a_library_has_it(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mine", imported := types.ModuleType("mine"))
+    imported.__file__ = str(tmp_path / "mine.py")
+    for stem in ("mine", "random"):
+        text = "import sys\ndef f(): return __name__, sys.modules[__name__].f is f"
+        (tmp_path / f"{stem}.py").write_text(text)
+    assert Loader(tmp_path).load("mine.py:f")() == ("mine", True)
+    assert Loader(tmp_path).load("random.py:f")()[0] != "random"
+    assert (sys.modules["mine"], sys.modules["random"]) == (imported, random)
 
 
 def test_a_module_of_a_package_is_named_with_dots(tmp_path):

@@ -5,6 +5,7 @@ It keys the random streams of a generator, so any change here would change a stu
 
 import dis
 import hashlib
+import logging
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -16,6 +17,7 @@ import numpy as np
 
 from covsel_dist.plugins.python.inspection import RANDOM_GENERATORS, from_library, is_users
 
+RENAMED = "_covsel_user_"  # began the name of every file's module in earlier versions
 _LAYOUT = ("NOP", "EXTENDED_ARG", "RESUME")
 _BOOKKEEPING = {"__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__"} | {
     "_abc_impl",
@@ -25,16 +27,17 @@ _BOOKKEEPING = {"__module__", "__doc__", "__dict__", "__weakref__", "__firstline
 }
 
 
-def fingerprint(value: object) -> str:
+def fingerprint(value: object, file: str | None = None) -> str:
+    """`file` names the module of a file that a study has loaded."""
     digest = hashlib.sha256()
-    for part in _parts(value, {}, ()):
+    for part in _parts(value, {"file": file}, ()):
         digest.update(part.encode(errors="replace") + b"\0")
     return digest.hexdigest()[:16]
 
 
-def describe_code(function: object) -> str:
+def describe_code(function: object, file: str | None = None) -> str:
     """Compiled code differs between versions of Python, so the version is part of it."""
-    return f"{fingerprint(function)} (Python {sys.version_info.major}.{sys.version_info.minor})"
+    return f"{fingerprint(function, file)} (Python {'.'.join(map(str, sys.version_info[:2]))})"
 
 
 def describe_setting(value: object) -> Any:
@@ -62,7 +65,9 @@ def _parts(value: Any, seen: dict[Any, Any], names: tuple[str, ...]) -> Iterator
             yield from _parts(item, seen, names)
     elif (key := (id(value), names if isinstance(value, ModuleType) else ())) not in seen:
         seen[key] = value  # held, so that its id is not used again
-        yield from _parts(_contents(value, names), seen, _names(value) or names)
+        is_own_log = isinstance(value, logging.Logger) and value.name == seen["file"]
+        log = [logging.getLogger, (RENAMED + value.name,)] if is_own_log else None
+        yield from _parts(log or _contents(value, names), seen, _names(value) or names)
     else:
         yield str(getattr(value, "__name__", "again"))
 

@@ -12,14 +12,20 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from importlib import import_module
-from importlib.util import resolve_name
+from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from covsel_dist._errors import CovselError
 from covsel_dist.plugins.edits import STATEMENT, Definition, digest_of
-from covsel_dist.plugins.python.inspection import is_users, is_users_package, names_in
+from covsel_dist.plugins.python.digest import RENAMED
+from covsel_dist.plugins.python.inspection import (
+    is_users,
+    is_users_name,
+    is_users_package,
+    names_in,
+)
 from covsel_dist.plugins.python.surroundings import Surroundings
 
 _UNREAD = {"annotation", "returns", "type_comment", "type_params", "kind", "ctx"}
@@ -31,7 +37,7 @@ class Script:
     """A file, or a module named with dots, with the text of the user's modules that it imports."""
 
     def __init__(self, name: str, path: Path | None, folder: Path) -> None:
-        self._key, self._name = uuid.uuid4().hex, name
+        self._key, self._name = uuid.uuid4().hex, _module_name(path) if path else name
         self._path = str(path.resolve()) if path else None
         self._folders = [str((path.parent if path else folder).resolve()), str(folder.resolve())]
         self._texts = {self._path: path.read_bytes()} if path and self._path else {}
@@ -48,6 +54,12 @@ class Script:
     def surroundings(self) -> Surroundings:
         self._loaded = self._loaded or self._run_on_worker()
         return self._loaded[1]
+
+    @property
+    def renamed(self) -> str | None:
+        """Its module's name, if it has a logger that earlier versions gave another name."""
+        is_logging = b"getLogger(__name__)" in self._texts.get(self._path or "", b"")
+        return self._name if is_logging else None
 
     def __reduce__(self) -> Any:
         return _receive, ({k: x for k, x in vars(self).items() if k not in ("_loaded", "_at_top")},)
@@ -83,18 +95,16 @@ class Script:
                                 yield found
 
     def _run(self, *folders: str, root: str = "") -> tuple[ModuleType, Surroundings]:
+        before, module = Surroundings([folders[0]], list(folders[1:])), ModuleType(self._name)
+
         def run() -> ModuleType:
             if self._path is None:
                 return import_module(self._name)
-            # Not under its own name, which a library may have too.
-            module = ModuleType(f"_covsel_user_{Path(self._path).stem}")
-            module.__file__ = _under(root, self._path)
-            sys.modules[module.__name__] = module
-            code = compile(self._texts[self._path], module.__file__, "exec", dont_inherit=True)
-            exec(code, vars(module))
+            file = module.__file__ = _under(root, self._path)
+            exec(compile(self._texts[self._path], file, "exec", dont_inherit=True), vars(module))
             return module
 
-        before = Surroundings([folders[0]], list(folders[1:]))
+        before.modules |= {self._name: module} if self._path else {}
         module, after = before.importing(before.recording(run))
         after.modules = before.modules
         # Libraries also add filters and variables as they are imported, which happens only once.
@@ -146,6 +156,15 @@ def _receive(attributes: dict[str, Any]) -> Script:
     script = _received.setdefault(attributes["_key"], Script.__new__(Script))
     vars(script).update({"_loaded": None, "_at_top": {}} | vars(script) | attributes)
     return script
+
+
+def _module_name(path: Path) -> str:
+    """The file's own, as pickles and Numba's cache expect, unless a library has that name."""
+    if path.stem.isidentifier() and path.stem != "__main__":
+        is_free = path.stem not in sys.modules and find_spec(path.stem) is None
+        if is_free or is_users_name(path.stem):
+            return path.stem
+    return RENAMED + path.stem
 
 
 def _read(path: Any) -> bytes:

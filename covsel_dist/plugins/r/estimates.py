@@ -119,6 +119,9 @@ def _other_level(numbers: dict[str, Any], sources: dict[str, str], is_logged: bo
         level = abs(high - low) / 100 if not are_ours or (high - low).is_integer() else 0.95
     if not math.isnan(level) and sources["lower"] != "lower":
         return None if math.isclose(level, 0.95) else f"a {100 * level:g}%"
+    statistic, p_value, parameter = _floats(numbers, "statistic", "p.value", "parameter")
+    if math.isnan(se) and statistic and parameter > 0:  # a row of t.test
+        se, df = estimate / statistic, parameter
     if are_ours or not se > 0 or (is_logged and lower <= 0):
         return None
     if is_logged:
@@ -128,7 +131,11 @@ def _other_level(numbers: dict[str, Any], sources: dict[str, str], is_logged: bo
     for level in (0.95, *_OTHER_LEVELS):
         if _is_t_quantile(quantile, (1 + level) / 2, df):
             return None if level == 0.95 else f"a {100 * level:g}%"
-    return "a narrower" if "statistic" in numbers and quantile < 1.75 else None
+    # A profile likelihood's limits lie near those of the normal distribution.
+    is_normal = math.isclose(p_value, math.erfc(abs(statistic) / math.sqrt(2)), rel_tol=1e-9)
+    if is_normal and min(upper - estimate, estimate - lower) / se > 2.3:
+        return "a wider"
+    return "a narrower" if {"se", "statistic"} <= numbers.keys() and quantile < 1.75 else None
 
 
 def _is_t_quantile(quantile: float, p: float, df: float) -> bool:

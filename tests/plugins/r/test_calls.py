@@ -177,6 +177,25 @@ def test_limits_under_rs_own_names_count_only_at_95_percent(run, code):
         assert pytest.approx(fit.conf_int(1 - level)[1, 0]) in list(found.extra.values())
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        """fit <- glm(I(question$outcome > 0) ~ question$treatment, binomial)
+        row <- unname(coef(summary(fit))[2, ]); ci <- unname(confint(fit, level = LEVEL)[2, ])
+        list(estimate = row[1], std.error = row[2], statistic = row[3], p.value = row[4],
+             conf.low = ci[1], conf.high = ci[2])""",
+        """t <- t.test(question$outcome[1:15], question$outcome[16:30], conf.level = LEVEL)
+        list(estimate = -diff(t$estimate), statistic = t$statistic, parameter = t$parameter,
+             conf.low = t$conf.int[1], conf.high = t$conf.int[2], method = t$method)""",
+    ],
+)
+def test_the_level_of_a_profile_or_a_t_test_is_told_by_its_width(run, code):
+    assert run(code.replace("LEVEL", "0.95")).lower < np.inf
+    for level in ("0.9", "0.99"):
+        with pytest.warns(UserWarning, match="not a 95% one"):
+            assert np.isnan(run(code.replace("LEVEL", level)).lower)
+
+
 def test_an_exponentiated_row_gets_the_standard_error_of_the_ratio(run):
     row = (
         "list(estimate = exp(1), std.error = 0.25, statistic = 4, conf.low = 1.6, conf.high = 4.5)"
