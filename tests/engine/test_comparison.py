@@ -181,6 +181,28 @@ def test_a_change_that_no_stored_cell_of_the_run_can_judge_gets_a_warning(tmp_pa
         run(study, tmp_path / "s", replicates=5)
 
 
+CHANGING = """
+import os, runpy
+os.chdir(os.path.dirname(__file__))
+def data(sample):
+    os.system("echo 1 >> lines.txt")
+    return len(open("lines.txt").read())
+def code(sample):
+    os.system("echo 'K += 1' >> more.py")
+    return runpy.run_path("more.py")["K"]
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a POSIX shell")
+def test_a_file_that_changes_during_the_run(tmp_path, capsys):
+    use = write(tmp_path, CHANGING, "mine.py")
+    write(tmp_path, "K = 0\n", "more.py")
+    run(tiny(methods=None, estimators={"f": f"{use}:data"}), tmp_path / "a")
+    assert re.search(r"f reads \S*lines.txt, which has changed during", capsys.readouterr().err)
+    with pytest.raises(CovselError, match=r"more\.py was edited during the run"):
+        run(tiny(methods=None, estimators={"f": f"{use}:code"}), tmp_path / "b")
+
+
 def test_a_function_that_does_not_repeat_may_still_resume(tmp_path, capsys):
     def restless(sample):
         import os

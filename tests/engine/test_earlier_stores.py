@@ -75,6 +75,14 @@ def test_an_edit_is_refused(folder, edits, owners):
     assert contents(folder / "study.zarr") == before
 
 
+def test_results_from_a_generator_that_version_did_not_seed_are_kept_with_a_warning(folder, capsys):
+    edit(folder / "mine.py", "0.01 * np.random.normal()", "0.01 * OWN.normal()")
+    edit(folder / "mine.py", "CUTOFF = 0.1", "CUTOFF, OWN = 0.1, np.random.default_rng(1)")
+    for replicates in (4, 5):
+        resume(folder, replicates=replicates, scenarios="n=30")
+        assert "results of noisy come from an earlier covsel-dist" in capsys.readouterr().err
+
+
 @same_python
 def test_a_new_store_draws_as_that_version_did_and_goes_on_so_under_another_python(
     folder, monkeypatch

@@ -89,6 +89,23 @@ def test_a_module_imported_inside_a_function_travels_and_starts_afresh(ship):
     assert "helper" not in sys.modules
 
 
+def test_what_stands_beside_a_lock_or_a_connection_starts_afresh(tmp_path):
+    text = """
+        import sqlite3, threading
+        class Counter:
+            def __init__(self):
+                self.lock, self.count, self.rng = threading.Lock(), 0, np.random.default_rng(1)
+        HELD = {"counter": Counter(), "database": sqlite3.connect(":memory:")}
+        def f():
+            with (counter := HELD["counter"]).lock:
+                counter.count += HELD["database"].execute("select 1").fetchone()[0]
+            return counter.count, counter.rng.random()
+    """
+    function = shipped(tmp_path, text)
+    assert function(1) == function(1) != function(2)
+    assert function(1)[0] == 1
+
+
 def test_settings_start_afresh_too(tmp_path):
     text = "def f(plain, a):\n    plain.append(1)\n    a += 1\n    return len(plain) + a[0]"
     function = shipped(tmp_path, text, plain=[], a=np.zeros(1))

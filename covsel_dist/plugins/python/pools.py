@@ -56,7 +56,7 @@ def _by_position(pickler: object, value: object) -> Any:
         return NotImplemented
     if os.getpid() != caller.process:  # in a result, on its way back
         return _found, (position,)
-    is_task = get_spawning_popen() is None
+    is_task = get_spawning_popen() is None  # nothing public tells a task from a process's start
     seed = derived_seed(caller.seed, next(caller.tasks) if is_task else "start")
     return _arrived, (position, pickle.dumps(caller.code), seed)
 

@@ -47,6 +47,7 @@ _UNSET = object()
 _ATOMS = {type(None), bool, int, float, complex, str, bytes}
 _CONTAINERS = {list, tuple, dict, set, frozenset, np.ndarray}
 _DESCRIPTORS = (property, staticmethod, classmethod, functools.cached_property)
+_HOLDERS = (CACHED, MethodType, functools.partial, dict, list, tuple)  # of other objects
 _LARGE = 2**20  # bytes; such an array is copied a page at a time, as it is written to
 _SLOW_SECONDS = 0.005  # a cached result that takes less is not worth keeping between calls
 
@@ -107,7 +108,7 @@ class State:
         self.generators: list[Any] = []
         self.shared: list[Any] = []  # what all copies have in common
         self.words = set(words_in_formula(tuple(texts)))
-        self._positions: dict[int, int] = {}
+        self.positions: dict[int, int] = {}  # in `shared`, by id
         self._holders: dict[int, Any] = {}
         self._modules: dict[int, ModuleType] = {}
         self._home: dict[str, Any] | None = None  # the first function's globals
@@ -124,11 +125,11 @@ class State:
 
     def share(self, value: Any) -> int:
         """The position of an object that is not copied. The first time, its variables are taken."""
-        if id(value) not in self._positions:
-            self._positions[id(value)] = len(self.shared)
+        if id(value) not in self.positions:
+            self.positions[id(value)] = len(self.shared)
             self.shared.append(value)
             self._visit(value)
-        return self._positions[id(value)]
+        return self.positions[id(value)]
 
     def fresh(self) -> tuple[Any, list[Any], list[dict[str, Any]]]:
         """New copies: of the roots, of the generators, and of each holder's variables."""
@@ -235,14 +236,14 @@ class State:
 
     def _scan(self, value: Any) -> bool:
         """Take the variables of any code in a value. Returns whether to copy the value."""
-        stream, buffers, count = io.BytesIO(), list[Any](), len(self.generators)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                _Copier(stream, self, buffers.append).dump(value)
+        count = len(self.generators)
+        for is_careful in (False, True):  # the second time, around open files, locks and the like
+            stream, buffers = io.BytesIO(), list[Any]()
+            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                _Copier(stream, self, buffers.append, is_careful).dump(value)
                 return self._load(stream.getvalue(), buffers) is not value
-        except Exception:  # such as an open file or a connection, which all calls then share
-            del self.generators[count:]
-            return False
+        del self.generators[count:]
+        return False
 
     def _load(self, pickled: bytes, buffers: list[Any]) -> Any:
         unpickler = _Unpickler(io.BytesIO(pickled), buffers=buffers)
@@ -304,9 +305,11 @@ class Copy:
 class _Copier(ValuePickler):
     """Pickles data, and leaves code and the objects of libraries where they are."""
 
-    def __init__(self, stream: io.BytesIO, state: State, buffer_callback: Any) -> None:
+    def __init__(
+        self, stream: io.BytesIO, state: State, buffer_callback: Any, is_careful: bool = False
+    ) -> None:
         super().__init__(stream, buffer_callback)
-        self._state, self._texts = state, 0
+        self._state, self._texts, self._is_careful = state, 0, is_careful
 
     def persistent_id(self, value: Any) -> Any:
         kind = type(value)
@@ -317,9 +320,14 @@ class _Copier(ValuePickler):
         # from one process to the next. No other hook sees a set.
         if kind in (set, frozenset) and all(type(item) is str for item in value):
             return self.once(value, kind, sorted(value))
-        if kind in _ATOMS or kind in _CONTAINERS or not _is_shared(value):
+        if kind in _ATOMS or kind in _CONTAINERS:
             return None
-        return self._state.share(value)
+        is_shared = id(value) in self._state.positions or _is_shared(value)
+        return (
+            self._state.share(value)
+            if is_shared or (self._is_careful and _is_handle(value))
+            else None
+        )
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, CACHED) and not from_library(value):
@@ -345,6 +353,16 @@ def _is_shared(value: Any) -> bool:
     if isinstance(value, type | FunctionType | ModuleType | Enum | PurePath) or _wraps(value):
         return True
     return type(value) is object or library_name(value) is not None
+
+
+def _is_handle(value: Any) -> bool:
+    """Whether it cannot be pickled, and is a library's or would close something as it goes."""
+    if not (from_library(type(value)) or hasattr(value, "__del__")) or isinstance(value, _HOLDERS):
+        return False
+    with suppress(Exception):
+        ValuePickler(io.BytesIO()).dump(value)
+        return False
+    return True
 
 
 def _wraps(value: Any) -> bool:
