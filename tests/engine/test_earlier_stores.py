@@ -89,7 +89,7 @@ def test_a_new_store_draws_as_that_version_did_and_goes_on_so_under_another_pyth
 ):
     run(folder / "study.toml", folder / "new", replicates=1, scenarios="n=30")
     other = "0123456789abcdef (Python 3.99)"
-    monkeypatch.setattr(digest, "describe_code", lambda function: other)
+    monkeypatch.setattr(digest, "describe_code", lambda *_: other)
     grown = run(folder / "study.toml", folder / "new", replicates=6, scenarios="n=30")
     np.testing.assert_allclose(grown["estimate"].sel(NOISY), EXPECTED[:1], rtol=1e-12)
 
