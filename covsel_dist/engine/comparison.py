@@ -18,8 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, counted, first_lines, listing
+from covsel_dist.core.errors import CovselError, counted, first_lines, listing, option
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Study
 from covsel_dist.engine import registration

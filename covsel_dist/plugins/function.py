@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from covsel_dist._methods import signature
+from covsel_dist.core.methods import signature
 from covsel_dist.plugins.edits import is_plain
 from covsel_dist.plugins.python import digest
 from covsel_dist.plugins.python.function import PythonCode
@@ -57,10 +57,11 @@ class UserFunction:
         self._plain = pickle.dumps({k: x for k, x in settings.items() if k not in self._objects})
         self.record = self._code.record(settings)
 
-    def __call__(self, seed: int, *arguments: Any) -> Any:
+    def __call__(self, seed: int, /, *arguments: Any, **settings: Any) -> Any:
+        """`settings` are for this call alone, as a replicate's parameters are."""
         if self._remembers:
-            self._last_call = seed, *copy.deepcopy(arguments)
-        return self.session()(seed, *arguments)
+            self._last_call = copy.deepcopy((seed, *arguments, settings))
+        return self.session()(seed, *arguments, **settings)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | dict.fromkeys(("_function", "_settings", "_objects", "record"))
@@ -134,14 +135,15 @@ class Session:
         self._function, self._settings = function, pickle.loads(function._plain)
         self._copy: Copy | None = None
 
-    def __call__(self, seed: int, *arguments: Any) -> Any:
+    def __call__(self, seed: int, /, *arguments: Any, **settings: Any) -> Any:
         code, files = self._function._code, self._function.files
+        settings = self._settings | settings
         if isinstance(code, RFunction):  # it has its own seed, and R keeps nothing between calls
             with files.watching():
-                return code(*arguments, **self._settings)
+                return code(*arguments, **settings)
         self._copy = self._copy or code.copy()
         with code.calling(self._copy, seed) as [(function, objects)], files.watching():
-            return function(*arguments, **self._settings, **objects)
+            return function(*arguments, **settings, **objects)
 
     def changed(self) -> list[str]:
         """The labels of the variables that are no longer as they were loaded."""
@@ -161,9 +163,9 @@ class AfterDrawing:
         return self.session()(seed, question)
 
     def _call(self, state: Copy, seed: int, question: Any) -> Any:
-        draw_seed, rng = copy.deepcopy(self._generator._last_call)
+        draw_seed, rng, drawn = copy.deepcopy(self._generator._last_call)
         first, second = (pickle.loads(x._plain) for x in (self._generator, self._method))
         with self._code.calling(state, draw_seed) as [generator, method]:
-            generator[0](rng, **first, **generator[1])
+            generator[0](rng, **first | drawn, **generator[1])
             with seeded(seed), self._method.files.watching():
                 return method[0](question, **second, **method[1])

@@ -23,7 +23,7 @@ from typer.testing import CliRunner
 
 import covsel_dist
 from covsel_dist import CovselError
-from covsel_dist.cli import study_commands
+from covsel_dist.cli import app
 from covsel_dist.core.errors import on_command_line
 
 STATEFUL = """
@@ -84,7 +84,7 @@ estimators.computed = { use = "mine.py:computed", suffix = "per" }
 def command(*arguments):
     """In this process, which is quicker."""
     with on_command_line():
-        return CliRunner().invoke(study_commands.app, list(map(str, arguments)))
+        return CliRunner().invoke(app, list(map(str, arguments)))
 
 
 def files(folder):

@@ -17,7 +17,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.plugins.edits import STATEMENT, Definition, digest_of
 from covsel_dist.plugins.python.digest import RENAMED
 from covsel_dist.plugins.python.inspection import (
