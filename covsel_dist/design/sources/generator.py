@@ -163,7 +163,7 @@ class Generator(Source):
         self.kinds: tuple[Kind, ...] = tuple(kind for kind, _ in columns)
         self._categories = [categories for _, categories in columns]
         values = np.unique(np.concatenate([_numbers(table, "T") for table in tables]))
-        are_levels = np.isin(values, range(MOST_ARMS)).all() and not self._takes_dose
+        are_levels = np.isin(values, range(MOST_ARMS)).all()
         if are_levels or len(values) <= 2 or "Y0" in tables[0]:
             self.arms = 1 + int(max(1, *(self._treatment(x, MOST_ARMS).max() for x in tables)))
         else:
@@ -230,7 +230,7 @@ class Generator(Source):
     def true_effect(self, n: int, comparison: Comparison) -> Effect:
         if self.parameters:
             draws = self._parameters.spread_out(_DRAWS)
-            tables = max(4, _TRIAL_ROWS // n)
+            tables = min(16, max(4, _TRIAL_ROWS // n))
             return mean_effect([self._drawn_effect(n, x, comparison, tables) for x in draws])
         rngs = np.random.default_rng(0).spawn(STREAMS)
         if self._table({}, self._columns(self.function, n, rngs[0], {})).potential is None:
@@ -311,10 +311,11 @@ class Generator(Source):
         n, draw = len(data.outcome), data.parameters
         again = self._columns(self.function.session(), n, copy.deepcopy(start), draw, dose=dose)
         other = self._table(draw, again)
-        if not np.array_equal(other.covariates.values, data.covariates.values):
+        same_rows = np.array_equal(other.covariates.values, data.covariates.values)
+        if not same_rows or (other.treatment != dose).any():
             raise CovselError(
-                "The generator's covariates change when it is given a dose. Let it draw T as "
-                "always, and then replace it with the dose."
+                "Given a dose, the generator must return the same covariates, and that dose as "
+                "every row's T. Let it draw T as always, and then replace it with the dose."
             )
         return other.outcome
 
