@@ -60,7 +60,7 @@ class UserFunction:
     def __call__(self, seed: int, /, *arguments: Any, **settings: Any) -> Any:
         """`settings` are for this call alone, as a replicate's parameters are."""
         if self._remembers:
-            self._last_call = copy.deepcopy((seed, *arguments, settings))
+            self._last_call: Any = copy.deepcopy((seed, *arguments, settings))
         return self.session()(seed, *arguments, **settings)
 
     def __getstate__(self) -> dict[str, Any]:

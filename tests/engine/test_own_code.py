@@ -7,7 +7,6 @@ import textwrap
 
 import numpy as np
 import pytest
-import tomli_w
 from support.studies import (
     SMALL,
     advised,
@@ -27,7 +26,11 @@ from covsel_dist.cli import app
 from covsel_dist.core.errors import on_command_line
 
 STATEFUL = """
+import os, sys
 import numpy as np
+
+sys.path.append(os.path.join(os.path.dirname(__file__), "lib"))
+os.environ["ADDED"] = "0.5"
 
 class Warm:
     coefficient = 0
@@ -61,6 +64,9 @@ def ordered(sample):
 
     return helper.value() + [*{"a", "b", "c", "d", "e", "f"}].index("a")
 
+def late(sample):
+    return __import__("far_" + "away").SEVEN + float(os.getenv("ADDED"))
+
 def computed(sample, suffix):
     import importlib
 
@@ -78,6 +84,7 @@ estimators.warm = "mine.py:warm"
 estimators.first_score = "mine.py:first_score"
 estimators.ordered = "mine.py:ordered"
 estimators.computed = { use = "mine.py:computed", suffix = "per" }
+estimators.late = "mine.py:late"
 """
 
 
@@ -90,6 +97,8 @@ def command(*arguments):
 def files(folder):
     write(folder, STATEFUL, "mine.py")
     write(folder, HELPER, "helper.py")
+    (folder / "lib").mkdir()
+    write(folder / "lib", "SEVEN = 7.0", "far_away.py")
     return write(folder, STUDY)
 
 
@@ -105,6 +114,11 @@ def test_functions_with_state_give_distinct_replicates_however_the_run_is_cut(wh
     assert len(set(cells["estimate"].sel(estimator="warm").values)) == 8
     run(files(tmp_path), tmp_path / "s", replicates=3)
     assert_same_results(whole, run(tmp_path / "study.toml", tmp_path / "s"))
+
+
+def test_workers_see_the_path_and_variables_that_the_users_file_set(whole):
+    estimates = plain(whole)["estimate"].sel({"method": "none", "set": "X", "estimator": "late"})
+    assert estimates.values.ravel().tolist() == [7.5] * 8
 
 
 def test_an_estimator_sees_what_the_generator_left_for_it(whole):
@@ -134,7 +148,7 @@ def test_edits_of_late_imports_are_named_and_the_advice_works(whole, tmp_path):
     assert contents(store) == before
     estimates = run(study, store, redo=advised(refusal.value, "redo"))["estimate"]
     shifts = (estimates - plain(whole)["estimate"]).sel({"method": "none", "set": "X"}).squeeze()
-    assert shifts.values.tolist() == [[shift] * 8 for shift in (0, 0, 100, 0)]
+    assert shifts.values.tolist() == [[shift] * 8 for shift in (0, 0, 100, 0, 0)]
 
 
 def generator(body):
@@ -276,21 +290,3 @@ def keep(step):
     done = covsel("select", "d.csv", *roles, "--method=mine.py:keep", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "log.txt").read_text() == "asked"
-
-
-def test_workers_see_the_path_and_variables_that_the_users_file_set(tmp_path):
-    """The first workers are started before that file is loaded."""
-    (tmp_path / "lib").mkdir()
-    (tmp_path / "lib" / "far_away.py").write_text("SEVEN = 7.0")
-    (tmp_path / "mine.py").write_text(
-        "import os, sys\n"
-        "sys.path.append(os.path.abspath('lib'))\n"
-        "os.environ['ADDED'] = '0.5'\n"
-        "def late(sample):\n"
-        "    return __import__('far_' + 'away').SEVEN + float(os.getenv('ADDED'))\n"
-    )
-    write(tmp_path, tomli_w.dumps(tiny(estimators={"late": {"use": "mine.py:late"}})))
-    done = covsel("run", "study.toml", "--quiet", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    estimates = covsel_dist.open_results(tmp_path / "study.zarr")["estimate"]
-    assert estimates.sel({"method": "none", "set": "X"}).values.ravel().tolist() == [7.5] * 4
