@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from covsel_dist._errors import CovselError, counted
+from covsel_dist.core.errors import CovselError, counted
 
 commands = typer.Typer()
 

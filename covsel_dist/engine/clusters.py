@@ -16,8 +16,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from covsel_dist._advice import either, option
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError, either, option
 from covsel_dist.engine.child import COMPILING
 from covsel_dist.numerics.threads import available_cores
 

@@ -14,8 +14,7 @@ from typing import Any
 import dask
 from distributed import Future, KilledWorker
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, listing, option
 from covsel_dist.engine.clusters import Workers
 from covsel_dist.engine.comparison import note_files
 from covsel_dist.engine.job import Job

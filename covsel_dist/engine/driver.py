@@ -17,10 +17,9 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from covsel_dist._advice import either, option
-from covsel_dist._errors import CovselError, counted
-from covsel_dist._methods import Method
 from covsel_dist.analysis.compiling import first_use
+from covsel_dist.core.errors import CovselError, counted, either, option
+from covsel_dist.core.methods import Method
 from covsel_dist.design.study import Study, StudyLike, build_study, check_effects
 from covsel_dist.engine import integrals, registration, supervisor
 from covsel_dist.engine.accidents import ANY_ACCIDENT, failed_by

@@ -4,7 +4,7 @@ import hashlib
 from contextlib import suppress
 from typing import Any
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Study
 from covsel_dist.design.truth.effects import Comparison, Effect

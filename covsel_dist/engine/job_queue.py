@@ -28,7 +28,7 @@ from dask.utils import parse_bytes
 from distributed.security import Security
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from covsel_dist._errors import CovselError, suggest
+from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.design.study_file import read_toml
 from covsel_dist.engine.progress import duration
 

@@ -11,8 +11,7 @@ from fnmatch import fnmatchcase
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from covsel_dist._advice import option
-from covsel_dist._errors import CovselError, counted, first_lines, listing
+from covsel_dist.core.errors import CovselError, counted, first_lines, listing, option
 from covsel_dist.engine.agreement import Agreement
 from covsel_dist.engine.progress import Display
 from covsel_dist.store.arrays import ResultArrays, choose_chunks

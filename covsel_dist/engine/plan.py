@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from covsel_dist._covariates import Array
+from covsel_dist.core.rows import Array
 from covsel_dist.engine.accidents import NO_ROOM, failed_by, first_cause
 from covsel_dist.engine.job import Job
 from covsel_dist.store.block import Block

@@ -9,7 +9,7 @@ from types import TracebackType
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
-from covsel_dist._errors import counted
+from covsel_dist.core.errors import counted
 
 _LOG_SECONDS = 30
 

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from covsel_dist._advice import either, option
-from covsel_dist._errors import CovselError, listing, suggest
+from covsel_dist.core.errors import CovselError, either, listing, option, suggest
 from covsel_dist.design.study import Study
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest

@@ -20,7 +20,7 @@ from dataclasses import replace
 from functools import cached_property
 from queue import Empty, SimpleQueue
 
-from covsel_dist._errors import CovselError
+from covsel_dist.core.errors import CovselError
 from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.child import COMPILING, IDLE, Marker, listen, send
 from covsel_dist.engine.task import Task
