@@ -15,7 +15,7 @@ import xarray as xr
 from covsel_dist.core.errors import CovselError, either, option, suggest
 from covsel_dist.core.methods import BUILT_IN
 from covsel_dist.performance.measures import OWN_LEVEL
-from covsel_dist.store.schema import AXES, NO_SELECTION
+from covsel_dist.store.schema import AXES, NO_SELECTION, name_in
 
 Results = xr.Dataset | str | os.PathLike[str]
 
@@ -72,6 +72,12 @@ def as_dataset(results: Results) -> xr.Dataset:
 def labels(dataset: xr.Dataset, name: str) -> list[Any]:
     """A coordinate's values, also after `.sel` has made it a scalar."""
     return np.atleast_1d(dataset[name].values).tolist()
+
+
+def optional_labels(dataset: xr.Dataset, axis: str) -> list[str]:
+    """The names of the drawn parameters or of the user's measures. Most studies have none."""
+    found = name_in(dataset, axis)
+    return labels(dataset, found) if found and found in dataset.coords else []
 
 
 def narrow(dataset: xr.Dataset, **patterns: Sequence[str] | None) -> xr.Dataset:

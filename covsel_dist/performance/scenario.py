@@ -18,10 +18,19 @@ from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.rows import Array
 from covsel_dist.performance.measures import Replicates, measure_named
-from covsel_dist.performance.results import DEFAULTS, Options, labels
+from covsel_dist.performance.results import DEFAULTS, Options, labels, optional_labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
 from covsel_dist.store.block import extra_names, spread_extra
-from covsel_dist.store.schema import AXES, DONE, FAILED, NO_SELECTION, PENDING, VARIABLES, name_in
+from covsel_dist.store.schema import (
+    AXES,
+    DONE,
+    FAILED,
+    NO_SELECTION,
+    OPTIONAL_AXES,
+    PENDING,
+    VARIABLES,
+    name_in,
+)
 
 CRITERIA = ("unconfounded", "includes_target", "equals_target")
 SET_ASIDE = 3  # the status of a replicate that is done, but not common to all the cells
@@ -216,6 +225,7 @@ class Cell(_Part):
 def scenarios(dataset: xr.Dataset, options: Options = DEFAULTS) -> Iterator[ScenarioResults]:
     """The results of each scenario in turn."""
     axes = {axis: labels(dataset, axis) for axis in AXES if axis != "replicate"}
+    axes |= {axis: optional_labels(dataset, axis) for axis in OPTIONAL_AXES}
     effects = _effects(dataset)
     found = {name: name_in(dataset, name) for name in VARIABLES}
     variables = {name: dataset.variables[found[name]] for name in found if found[name]}
@@ -261,6 +271,8 @@ class ScenarioResults:
         if name not in self.variables:
             raise CovselError(f"The dataset lacks the variable '{name}', which this result needs.")
         variable, dims = self.variables[name], VARIABLES[name].dims[1:]
+        # An optional axis has another name if a factor has taken its own.
+        called = {x: name_in(self.dataset, x) or x for x in dims if x in OPTIONAL_AXES}
         axes, index = dict(self.axes), {"scenario": self.axes["scenario"].index(self.id)}
         wanted: dict[str, Any] = {}
         if "estimator" in dims and "set" in dims:  # the other sets have no estimates
@@ -278,7 +290,8 @@ class ScenarioResults:
         dims = tuple(axis for axis in dims if axis not in index)
         if name not in self._loaded or self._loaded[name][0] != index:
             self._loaded.pop(name, None)
-            self._loaded[name] = index, _take(variable, wanted | index, dims)
+            picks = {called.get(axis, axis): k for axis, k in (wanted | index).items()}
+            self._loaded[name] = index, _take(variable, picks, [called.get(x, x) for x in dims])
         within = (axes[axis].index(at[axis]) if axis in at else slice(None) for axis in dims)
         part = self._loaded[name][1][tuple(within)]
         # A view would keep the whole piece alive after the next has been read.
@@ -289,6 +302,12 @@ class ScenarioResults:
         if name not in self.variables:
             return np.zeros(1, dtype=bool)
         return _present(self.read(name, **at))
+
+    def parameters(self) -> dict[str, Array]:
+        """Each replicate's draw of each of the scenario's [parameters]."""
+        names = self.axes["parameter"] if "parameter_value" in self.variables else ()
+        drawn = {name: self.read("parameter_value", parameter=name) for name in names}
+        return {name: values for name, values in drawn.items() if not np.isnan(values).all()}
 
     def cells(self) -> Iterator[Cell]:
         """Every method, set and estimator that the scenario has."""

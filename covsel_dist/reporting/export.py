@@ -164,8 +164,15 @@ def _pieces(dataset: xr.Dataset, table: str) -> Iterator[pd.DataFrame]:
     build = _rows_of(dataset, table)
     words = {DONE: "done", FAILED: "failed", PENDING: "pending"}
     for scenario in scenarios(dataset):
+        drawn = {
+            f"parameter_{name}": scenario.read("parameter_value", parameter=name)
+            for name in scenario.axes["parameter"]
+        }
         for columns in build(scenario):
-            later = list(dropwhile(lambda name: name != "warning", columns))  # see with_factors
+            is_plain = "warning" not in columns
+            columns |= drawn
+            # See with_factors.
+            later = [*(drawn if is_plain else dropwhile(lambda x: x != "warning", columns))]
             applicable = np.flatnonzero(np.isin(columns["status"], list(words)))
             for start in range(0, len(applicable), _ROWS_AT_ONCE):
                 rows = applicable[start : start + _ROWS_AT_ONCE]

@@ -18,7 +18,13 @@ from covsel_dist.core.rows import Array
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import ROOT_FILE, Manifest
 from covsel_dist.store.part import Part
-from covsel_dist.store.schema import DESIGN_VARIABLES, ESTIMATOR_COORDINATES, RESULTS, name_beside
+from covsel_dist.store.schema import (
+    DESIGN_VARIABLES,
+    ESTIMATOR_COORDINATES,
+    OPTIONAL_AXES,
+    RESULTS,
+    name_beside,
+)
 from covsel_dist.store.storage import Storage, reading, writing
 
 _BLOCK_BYTES = 16_000_000
@@ -30,26 +36,26 @@ Labelled = dict[str, tuple[tuple[str, ...], Array]]
 
 def replicate_bytes(sizes: Mapping[str, int]) -> int:
     """The most memory that one replicate of a block takes, without the optional variables."""
-    always = [v for v in RESULTS.values() if v.role != "optional"]
+    always = [v for v in RESULTS.values() if v.role != "optional" and sizes.keys() >= set(v.dims)]
     return 8 * sum(math.prod(max(1, sizes[axis]) for axis in v.dims[1:-1]) for v in always)
 
 
 def choose_chunks(sizes: dict[str, int], part: Part | None = None) -> dict[str, int]:
     """The length of a chunk along each axis, for a new store."""
-    lengths = {axis: max(1, size) for axis, size in sizes.items()} | {"scenario": 1}
+    lengths = {axis: max(1, size) for axis, size in sizes.items() if axis not in OPTIONAL_AXES}
     each = replicate_bytes(sizes)
     fitting = [count for count in (10, 50, 200, 1000) if count * each <= _BLOCK_BYTES]
     if part:  # a merge reads a chunk of each of many parts, which had better not be mostly blank
         fitting = fitting[: 1 + sum(count < sizes["replicate"] for count in fitting)]
-    return lengths | {"replicate": max(fitting, default=2)}
+    return lengths | {"scenario": 1, "replicate": max(fitting, default=2)}
 
 
 class ResultArrays:
     """The arrays of results in a store, read and written a block at a time."""
 
     def __init__(self, store: Storage, manifest: Manifest) -> None:
-        self.store, self.sizes, self.chunks = store, manifest.sizes, manifest.chunks
-        self.share = manifest.share
+        self.store, self.sizes, self.chunks = store, manifest.sizes, OPTIONAL_AXES | manifest.chunks
+        self.share, self._axes_of = manifest.share, manifest.axes_of
         # A block begins at a multiple of this, and holds the store's share of so many replicates.
         self.step = self.chunks["replicate"] * self.share.of
         self._end = self.sizes["replicate"] * self.share.of
@@ -58,7 +64,7 @@ class ResultArrays:
         # The folder of each variable that the store's format has.
         self.folders = {
             name: name_beside(factors, name)
-            for name, variable in RESULTS.items()
+            for name, variable in manifest.variables.items()
             if variable.since <= manifest.format
         }
 
@@ -67,7 +73,9 @@ class ResultArrays:
 
     def metadata(self, name: str) -> bytes:
         v, lengths = RESULTS[name], (1, *self._chunk_shape(name))
-        return _metadata(v.dims, self.shape(name), lengths, v.dtype, v.fill, v.description)
+        return _metadata(
+            self._axes_of(v), self.shape(name), lengths, v.dtype, v.fill, v.description
+        )
 
     def blocks(self) -> Iterator[tuple[str, int]]:
         """Each block's scenario and start."""
@@ -204,7 +212,10 @@ def _checksum(packed: bytes) -> bytes:
 def coordinates(manifest: Manifest) -> Labelled:
     """The labels of each axis, the grid's factors, and what each estimator estimates."""
     labels = manifest.labels
-    arrays: Labelled = {axis: ((axis,), np.array(labels[axis], dtype=object)) for axis in labels}
+    arrays: Labelled = {}
+    for axis, names in labels.items():
+        called = manifest.name_of(axis) if axis in OPTIONAL_AXES else axis
+        arrays[called] = (called,), np.array(names, dtype=object)
     arrays["replicate"] = ("replicate",), replicate_axis(manifest)
     for name in manifest.factors:
         values = [manifest.scenarios[label].factors.get(name) for label in labels["scenario"]]

@@ -8,16 +8,18 @@ such a chunk always shows, and its cells become pending again.
 import numpy as np
 
 from covsel_dist.core.rows import Array
-from covsel_dist.store.block import Block
+from covsel_dist.store.block import Block, Score
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.schema import (
     DONE,
     ESTIMATING,
     FAILED,
     NO_SELECTION,
+    NO_VALUE,
     NOT_APPLICABLE,
     PENDING,
     RESULTS,
+    SCORINGS,
     SELECTING,
     UNKNOWN,
     Stage,
@@ -31,7 +33,11 @@ def audit(block: Block, manifest: Manifest) -> int:
     covariates = [index["covariate"][name] for name in record.covariates]
     selections, estimates = _asked_for(block, manifest, index)
 
-    whole = np.isfinite(block["selection_seconds"])
+    drawn = np.ones(len(block.replicates), dtype=bool)
+    for name in record.parameters:
+        drawn &= ~np.isnan(block["parameter_value"][index["parameter"][name]])
+
+    whole = np.isfinite(block["selection_seconds"]) & drawn
     for method in record.selections:
         m, sets = index["method"][method], [index["set"][s] for s in record.sets_of(method)]
         whole[m] &= (block["selected"][m, sets][:, covariates] != UNKNOWN).all(axis=(0, 1))
@@ -42,10 +48,16 @@ def audit(block: Block, manifest: Manifest) -> int:
     # An estimate is only as good as the selection behind it.
     selection = onto(block["selection_status"], "selection_status", "status")
     np.copyto(block["status"], PENDING, where=selection == PENDING)
-    whole = np.isfinite(block["estimate"]) & np.isfinite(block["seconds"]) & (block["clipped"] >= 0)
+    whole = np.isfinite(block["estimate"])
+    if block.has("test_only"):
+        whole |= block["test_only"] == 1
+    whole &= np.isfinite(block["seconds"]) & (block["clipped"] >= 0) & drawn
     whole &= block["has_se"] == np.isfinite(block["se"])
     whole &= selection != FAILED
     lost |= _settle(block, ESTIMATING, estimates, whole, manifest.format)
+    lost |= _settle_scores(block, manifest, index)
+    if block.has("parameter_value"):  # they may be those of a design that has been discarded
+        block["parameter_value"][:, ~(block.having(DONE) | block.having(FAILED))] = np.nan
 
     none, full = index["method"][NO_SELECTION], index["set"]["X"]
     asked = block.replicates < record.replicates
@@ -56,7 +68,12 @@ def audit(block: Block, manifest: Manifest) -> int:
 
 
 def seal(block: Block) -> None:
-    """Note in each finished cell which optional variables it has."""
+    """Note in each finished cell which optional variables it has. A failed one has no scores."""
+    for scoring in (x for x in SCORINGS if block.has(x.status)):
+        failed = onto(block[scoring.judged.status] == FAILED, scoring.judged.status, scoring.status)
+        np.copyto(block[scoring.status], NOT_APPLICABLE, where=failed)
+        if block.has(scoring.error):
+            np.copyto(block[scoring.error], "", where=failed)
     for stage in (SELECTING, ESTIMATING):
         block[stage.holds][...] = np.where(
             block[stage.status] >= DONE, _held(block, stage), UNKNOWN
@@ -93,6 +110,35 @@ def _settle(block: Block, stage: Stage, asked: Array, whole: Array, format: int)
         for name in filter(block.has, names):
             np.copyto(block[name], RESULTS[name].fill, where=~onto(kept, stage.status, name))
     return lost.any(axis=tuple(range(lost.ndim - 1)))
+
+
+def _settle_scores(block: Block, manifest: Manifest, index: dict[str, dict[str, int]]) -> Array:
+    """A score is only as good as what it judged. Returns which replicates had lost one."""
+    lost = block.replicates < 0
+    asked_for = list(manifest.scenarios[block.scenario].asked_scores())
+    for scoring in SCORINGS:
+        own = [x for x in asked_for if bool(x[3]) == (scoring.judged is ESTIMATING)]
+        if not (own or block.has(scoring.status)):
+            continue
+        status, error = block[scoring.status], block[scoring.error]
+        counts = np.zeros(status.shape[:-1], dtype=int)
+        for measure, method, label, estimator, count in own:
+            m, s, k = index["method"][method], index["set"][label], index["measure"][measure]
+            counts[Score(0, m, s, index["estimator"].get(estimator, -1), k).where[:-1]] = count
+        judged = onto(block[scoring.judged.status], scoring.judged.status, scoring.status)
+        asked = (block.replicates < counts[..., None]) & np.isin(judged, (PENDING, DONE))
+        finished = asked & (judged == DONE) & (status >= DONE)
+        done, failed = finished & (status == DONE), finished & (status == FAILED)
+        damaged = done & np.isnan(block[scoring.score])
+        damaged[failed] = error[failed] == ""
+        lost |= damaged.any(axis=tuple(range(damaged.ndim - 1)))
+        kept = finished & ~damaged & (status <= NO_VALUE)
+        status[...] = np.select([kept, asked], [status, PENDING], NOT_APPLICABLE)
+        block[scoring.score][status != DONE] = np.nan
+        error[status != FAILED] = ""
+        if block.has(scoring.warning):
+            block[scoring.warning][~kept] = ""
+    return lost
 
 
 def _held(block: Block, stage: Stage) -> Array:

@@ -6,7 +6,7 @@ import json
 import math
 import pickle
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,7 +14,19 @@ import numpy as np
 
 from covsel_dist.core.rows import Array
 from covsel_dist.store.causes import like
-from covsel_dist.store.schema import DONE, ESTIMATING, FAILED, PENDING, RESULTS, SELECTING
+from covsel_dist.store.schema import (
+    DONE,
+    ESTIMATE_SCORING,
+    ESTIMATING,
+    FAILED,
+    NO_VALUE,
+    PENDING,
+    RESULTS,
+    SCORINGS,
+    SELECTING,
+    SET_SCORING,
+    Scoring,
+)
 
 if TYPE_CHECKING:
     from covsel_dist.core.sample import Estimate
@@ -35,6 +47,25 @@ class Cell(NamedTuple):
     estimator: int = -1
 
 
+class Score(NamedTuple):
+    """The place in a block of a measure of an estimate, or with no estimator of a selected set."""
+
+    column: int
+    method: int
+    set: int
+    estimator: int
+    measure: int
+
+    @property
+    def scoring(self) -> Scoring:
+        return SET_SCORING if self.estimator < 0 else ESTIMATE_SCORING
+
+    @property
+    def where(self) -> tuple[int, ...]:
+        """Its index in the variables of its `scoring`."""
+        return *(k for k in self[1:] if k >= 0), self.column
+
+
 @dataclass(eq=False)
 class Block:
     """The results of some replicates of one scenario.
@@ -50,7 +81,7 @@ class Block:
     @classmethod
     def blank(cls, scenario: str, replicates: Array, sizes: Mapping[str, int]) -> Block:
         block = cls(scenario, replicates, sizes, {})
-        block.arrays = {k: block._blank(k) for k, v in RESULTS.items() if v.role != "optional"}
+        block.arrays = {k: block._blank(k) for k, v in RESULTS.items() if v.is_usual}
         return block
 
     @staticmethod
@@ -88,16 +119,20 @@ class Block:
             self[name][..., columns] = part.arrays.get(name, RESULTS[name].fill)
 
     def having(self, status: int) -> Array:
-        """Whether each replicate has a selection or an estimate with this status."""
-        selections = (self["selection_status"] == status).any(axis=0)
-        return selections | (self["status"] == status).any(axis=(0, 1, 2))
+        """Whether each replicate has a selection, an estimate or a score with this status."""
+        return self._any(("selection_status", "status", *(x.status for x in SCORINGS)), status)
+
+    def _any(self, names: Iterable[str], value: object, equal: bool = True) -> Array:
+        found = self.replicates < 0
+        for name in filter(self.has, names):
+            marked = self[name] == value if equal else self[name] != value
+            found |= marked.any(axis=tuple(range(marked.ndim - 1)))
+        return found
 
     def warned(self) -> Array:
-        """Whether each replicate has a selection or an estimate with a warning."""
-        warned = self.replicates < 0
-        for name in filter(self.has, ("selection_warning", "warning")):
-            warned |= (self[name] != "").reshape(-1, len(warned)).any(axis=0)
-        return warned
+        """Whether each replicate has a selection, an estimate or a score with a warning."""
+        names = "selection_warning", "warning", *(x.warning for x in SCORINGS)
+        return self._any(names, "", equal=False)
 
     def record(self, cell: Cell, answer: Estimate, seconds: float) -> None:
         """Enter all of an estimator's numbers, and mark its cell done."""
@@ -111,12 +146,24 @@ class Block:
             self["extra_json"][where] = extra_to_text(answer.extra)
         self["status"][where] = DONE
 
+    def record_score(self, score: Score, value: float) -> None:
+        """Enter what a measure gave. NaN says that it has no value here."""
+        self[score.scoring.score][score.where] = value
+        self[score.scoring.status][score.where] = NO_VALUE if math.isnan(value) else DONE
+
+    def record_parameters(
+        self, column: int, labels: Sequence[str], drawn: Mapping[str, float]
+    ) -> None:
+        """`labels` are those of the store's axis."""
+        for name, value in drawn.items():
+            self["parameter_value"][labels.index(name), column] = value
+
     def record_effect(self, column: int, estimator: int, effect: float) -> None:
         """Enter the true effect in a replicate's own table. NaN says that it has none."""
         if not math.isnan(effect):
             self["replicate_effect"][estimator, column] = effect
 
-    def warn(self, cell: Cell, message: str) -> None:
+    def warn(self, cell: Cell | Score, message: str) -> None:
         """Add a warning to a cell, unless it has one like it already.
 
         A warning from drawing the data goes to all the pending cells of its replicate.
@@ -127,7 +174,9 @@ class Block:
                     self.warn(Cell(cell.column, *index), f"Drawing the data warned. {message}")
             return
         where: tuple[int, ...]
-        if cell.set >= 0:
+        if isinstance(cell, Score):
+            warnings, where = self[cell.scoring.warning], cell.where
+        elif cell.set >= 0:
             warnings, where = self["warning"], (*cell[1:], cell.column)
         else:
             warnings, where = self["selection_warning"], (cell.method, cell.column)
@@ -136,9 +185,13 @@ class Block:
         if len(lines) < _MOST_WARNINGS and like(line) not in map(like, lines):
             warnings[where] = "\n".join([*lines, line])
 
-    def fail(self, cell: Cell, cause: str) -> None:
+    def fail(self, cell: Cell | Score, cause: str) -> None:
         """Mark a cell failed, and with it all the pending cells that rest on it."""
         column, cause = cell.column, _storable(cause)
+        if isinstance(cell, Score):
+            self[cell.scoring.status][cell.where] = FAILED
+            self[cell.scoring.error][cell.where] = cause
+            return
         if cell.set >= 0:
             self["status"][(*cell[1:], column)] = FAILED
             self["error"][(*cell[1:], column)] = cause
@@ -146,6 +199,10 @@ class Block:
         methods = slice(None) if cell.method < 0 else slice(cell.method, cell.method + 1)
         if cell.method < 0:
             causes = [f"Drawing the data failed. {cause}"] * 2
+            for scoring in (x for x in SCORINGS if self.has(x.status)):
+                status = self[scoring.status][..., column]
+                self[scoring.error][..., column][status == PENDING] = causes[0]
+                status[status == PENDING] = FAILED
         else:
             causes = [cause, f"The selection failed. {cause}"]
         for stage, text in zip((SELECTING, ESTIMATING), causes, strict=True):

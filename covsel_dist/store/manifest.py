@@ -6,19 +6,31 @@ coordinates and true values are derived from them, so growth cut short can alway
 
 import json
 import zlib
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from covsel_dist.core.errors import CovselError, either
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 from covsel_dist.store.part import WHOLE, Part, parse_part
-from covsel_dist.store.schema import AXES, ESTIMATOR_COORDINATES, FORMAT, name_beside
+from covsel_dist.store.schema import (
+    AXES,
+    ESTIMATOR_COORDINATES,
+    FORMAT,
+    OPTIONAL_AXES,
+    PLAIN_FORMAT,
+    RESULTS,
+    Variable,
+    name_beside,
+)
 from covsel_dist.store.storage import Storage, reading
 
 APPLICATION = "covsel-dist"
 ROOT_FILE = "zarr.json"
 # One for each attribute, so that other software may add its own. Older stores have none.
 _CHECKSUMS = "checksums"
+# Left out while they are empty, so that version 0.2 can read such a store.
+_SINCE_FORMAT_3 = ("measures", "parameters", "scores")
 
 
 @dataclass
@@ -45,6 +57,18 @@ class ScenarioRecord:
     subtle: bool = False  # whether some sets can be judged for unconfoundedness, and others not
     table_count: int = 0  # if each replicate is a file
     integrals: dict[str, list[Any]] = field(default_factory=dict)  # only to save time
+    # Since format 3: those that each replicate draws, and how many scores were asked for, by
+    # measure, method, estimator and set. A score of a selected set has the estimator "".
+    parameters: list[str] = field(default_factory=list)
+    scores: dict[str, dict[str, dict[str, dict[str, int]]]] = field(default_factory=dict)
+
+    def asked_scores(self) -> Iterator[tuple[str, str, str, str, int]]:
+        """The measure, method, set, estimator and count of each entry of `scores`."""
+        for measure, methods in self.scores.items():
+            for method, estimators in methods.items():
+                for estimator, counts in estimators.items():
+                    for label, count in counts.items():
+                        yield measure, method, label, estimator, count
 
     def sets_of(self, method: str) -> list[str]:
         """The sets that a finished selection of this method has."""
@@ -73,11 +97,12 @@ class Manifest:
     versions: list[dict[str, str]] = field(default_factory=list)
     methods: dict[str, dict[str, Any]] = field(default_factory=dict)
     estimators: dict[str, dict[str, Any]] = field(default_factory=dict)
+    measures: dict[str, dict[str, Any]] = field(default_factory=dict)  # the user's own
     scenarios: dict[str, ScenarioRecord] = field(default_factory=dict)
     labels: dict[str, list[str]] = field(default_factory=dict)  # by axis; only ever appended to
     replicates: int = 0
     chunks: dict[str, int] = field(default_factory=dict)  # by axis; fixed at creation
-    format: int = FORMAT
+    format: int = PLAIN_FORMAT
     part: Part | None = None  # if the store holds only that
     merged_from: int | None = None  # how many parts a merge expected; 1 if it joined whole stores
 
@@ -94,18 +119,33 @@ class Manifest:
     def sizes(self) -> dict[str, int]:
         """On disk, where a part's replicates lie side by side."""
         columns = -(-self.replicates // self.share.of)
-        return {a: columns if a == "replicate" else len(self.labels[a]) for a in AXES}
+        axes = [*AXES, *filter(self.labels.__contains__, OPTIONAL_AXES)]
+        return {a: columns if a == "replicate" else len(self.labels[a]) for a in axes}
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """Those of the results that its dataset has."""
+        axes, format = self.sizes.keys(), max(self.format, PLAIN_FORMAT)
+        return {k: v for k, v in RESULTS.items() if v.since <= format and axes >= set(v.dims)}
+
+    def axes_of(self, variable: Variable) -> tuple[str, ...]:
+        """What its axes are called in this store."""
+        return tuple(axis if axis in AXES else self.name_of(axis) for axis in variable.dims)
 
     def name_of(self, variable: str) -> str:
         """What a declared variable is called in this store."""
         return name_beside(self.factors, variable)
 
     def add_labels(self, axis: str, labels: list[str]) -> None:
-        self.labels[axis] = list(dict.fromkeys([*self.labels.get(axis, ()), *labels]))
+        if labels or axis not in OPTIONAL_AXES:
+            self.labels[axis] = list(dict.fromkeys([*self.labels.get(axis, ()), *labels]))
 
     def attributes(self) -> dict[str, Any]:
         derived = {"factors": self.factors, "covariate_count": len(self.labels["covariate"])}
         own = {key: value for key, value in asdict(self).items() if value is not None}
+        for entry in (own, *own["scenarios"].values()):
+            for key in [key for key in _SINCE_FORMAT_3 if key in entry and not entry[key]]:
+                del entry[key]
         if self.part:
             own["part"] = self.part.text
         return {"application": APPLICATION, "format": self.format} | own | derived
@@ -155,6 +195,7 @@ def read_manifest(store: Storage) -> Manifest:
         attributes.setdefault("stops", " --replicates " not in attributes["command"])
         attributes["part"] = parse_part(attributes["part"]) if "part" in attributes else None
         attributes.setdefault("merged_from", None)
+        attributes.setdefault("measures", {})
         manifest = Manifest(**{f.name: attributes[f.name] for f in fields(Manifest)})
         manifest.scenarios = {k: ScenarioRecord(**v) for k, v in attributes["scenarios"].items()}
     except (KeyError, TypeError, AttributeError):

@@ -13,7 +13,16 @@ from covsel_dist.store.audit import audit, onto
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.reader import audited_block
-from covsel_dist.store.schema import DONE, ESTIMATING, FAILED, PENDING, RESULTS, SELECTING, Stage
+from covsel_dist.store.schema import (
+    DONE,
+    ESTIMATING,
+    FAILED,
+    PENDING,
+    RESULTS,
+    SCORINGS,
+    SELECTING,
+    Stage,
+)
 
 _WINDOW_BYTES = 800_000_000  # by `replicate_bytes`, which is about four times the real size
 _ROUNDING = 1e-9  # processors, and a library's threads, sum in different orders
@@ -107,12 +116,12 @@ def _window(
 
 def _relabelled(block: Block, own: Manifest, merged: Manifest) -> Block:
     axes = [axis for axis in merged.labels if axis != "scenario"]
-    if all(own.labels[axis] == merged.labels[axis] for axis in axes):
+    if all(own.labels.get(axis) == merged.labels[axis] for axis in axes):
         return block
     places = {}
     for axis in axes:
         place = {label: k for k, label in enumerate(merged.labels[axis])}
-        places[axis] = np.array([place[label] for label in own.labels[axis]], dtype=int)
+        places[axis] = np.array([place[label] for label in own.labels.get(axis, ())], dtype=int)
     moved = Block.blank(block.scenario, block.replicates, merged.sizes)
     for name, values in block.arrays.items():
         moved[name][np.ix_(*(places[axis] for axis in RESULTS[name].dims[1:-1]))] = values
@@ -157,6 +166,14 @@ def _absorb(ours: Block, theirs: Block) -> None:
             if name in ("selected", "unconfounded"):  # a set that only their study asked for
                 where = where | (onto(done, stage.status, name) & ~has_value(ours[name]))
             np.copyto(ours[name], theirs[name], where=where)
+    for scoring in (x for x in SCORINGS if theirs.has(x.status)):
+        mine, other_status = ours[scoring.status], theirs[scoring.status]
+        better = (other_status >= DONE) & (mine < DONE)
+        better |= (other_status >= DONE) & (other_status != FAILED) & (mine == FAILED)
+        for name in (name for name in scoring[1:] if ours.has(name) or theirs.has(name)):
+            np.copyto(ours[name], theirs[name], where=better)
+    if theirs.has(name := "parameter_value"):
+        np.copyto(ours[name], theirs[name], where=np.isnan(ours[name]))
 
 
 def _stage_of(name: str) -> Stage:

@@ -105,12 +105,12 @@ def _open(store: Storage, manifest: Manifest, only: str | None = None) -> xr.Dat
     # `fastpath` is undocumented, but nothing else keeps xarray from copying each array of text,
     # even one that takes no memory, to look for dates in it.
     variables: dict[str, Any] = {
-        called(name): xr.Variable(variable.dims, holder.data(name), fastpath=True)
-        for name, variable in RESULTS.items()
+        called(name): xr.Variable(manifest.axes_of(variable), holder.data(name), fastpath=True)
+        for name, variable in manifest.variables.items()
     }
     attrs = {key: value for key, value in manifest.attributes().items() if key not in _BOOKKEEPING}
     dataset = xr.Dataset(variables | design_variables(manifest), coordinates(manifest), attrs)
-    for name, variable in (RESULTS | DESIGN_VARIABLES).items():
+    for name, variable in (manifest.variables | DESIGN_VARIABLES).items():
         dataset.variables[called(name)].attrs["description"] = variable.description
     if names:
         dims = [called(axis) if axis == EXTRA_AXIS else axis for axis in EXTRA.dims]

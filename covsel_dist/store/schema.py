@@ -2,6 +2,7 @@
 
 To store something new, add it to the end of `_DECLARED` with the role "optional" and the next
 format as `since`. Blocks, the audit, the reader, the writer and the migration follow from that.
+A store takes a format beyond `PLAIN_FORMAT` only once it has something that needs it.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -19,11 +20,17 @@ if TYPE_CHECKING:
     import xarray as xr
 
 PENDING, NOT_APPLICABLE, DONE, FAILED = -1, 0, 1, 2
+NO_VALUE = 3  # the status of a score that its measure left undefined
 UNKNOWN = -1  # of a flag that is otherwise 0 or 1
 NO_SELECTION = "none"  # the method under which effects on the full set X are stored
 
 AXES = ("scenario", "method", "set", "estimator", "covariate", "replicate")
+# Only a study with such labels has these axes. Each has its own fixed length of a chunk.
+OPTIONAL_AXES = {"parameter": 16, "measure": 1}
+PLAIN_FORMAT = 2
 _CELL = ("scenario", "method", "set", "estimator", "replicate")
+_SCORE = ("scenario", "method", "set", "estimator", "measure", "replicate")
+_SET_SCORE = ("scenario", "method", "set", "measure", "replicate")
 _SELECTION = ("scenario", "method", "replicate")
 _STATUS = "-1 pending, 0 not applicable, 1 done, 2 failed"
 _HOLDS = "a bit for each optional variable that has a value, -1 until the cell is finished"
@@ -48,6 +55,11 @@ class Variable:
     role: Role = "result"
     since: int = 1  # the first format that has it
 
+    @property
+    def is_usual(self) -> bool:
+        """Whether every block has it."""
+        return self.role != "optional" and self.since <= PLAIN_FORMAT
+
     def blank(self, shape: tuple[int, ...]) -> Array:
         array = np.empty(shape, dtype=object if self.dtype is str else self.dtype)
         array.fill(self.fill)
@@ -55,6 +67,17 @@ class Variable:
 
     def has_value(self, values: Array) -> Array:
         return ~np.isnan(values) if values.dtype.kind == "f" else values != self.fill
+
+
+def _scores(prefix: str, dims: tuple[str, ...], judged: str) -> dict[str, Variable]:
+    about = f"what a measure of the user's gave for the {judged}"
+    status = f"{_STATUS}, 3 no value"
+    return {
+        prefix: Variable(dims, "float64", math.nan, about, since=3),
+        f"{prefix}_warning": Variable(dims, str, "", "its warnings, one to a line", "optional", 3),
+        f"{prefix}_error": Variable(dims, str, "", "why the measure failed", "error", 3),
+        f"{prefix}_status": Variable(dims, "int8", NOT_APPLICABLE, status, "status", 3),
+    }
 
 
 _DECLARED = {
@@ -107,6 +130,25 @@ _DECLARED = {
         "optional",
         since=2,
     ),
+    "p_value": Variable(_CELL, "float64", math.nan, "of the test of no effect", "optional", 3),
+    "test_only": Variable(
+        _CELL, "int8", UNKNOWN, "1 if there is a p-value and no estimate", "optional", 3
+    ),
+    "row_effects_count": Variable(
+        _CELL, "int32", -1, "how many rows' conditional effects were estimated", "optional", 3
+    ),
+    "pehe": Variable(
+        _CELL, "float64", math.nan, "root mean squared error of those effects", "optional", 3
+    ),
+    "parameter_value": Variable(
+        ("scenario", "parameter", "replicate"),
+        "float64",
+        math.nan,
+        "what was drawn for this replicate",
+        since=3,
+    ),
+    **_scores("score", _SCORE, "estimate"),
+    **_scores("set_score", _SET_SCORE, "selected set"),
 }
 RESULTS = dict(sorted(_DECLARED.items(), key=lambda item: get_args(Role).index(item[1].role)))
 
@@ -162,7 +204,11 @@ class Stage:
 
     @classmethod
     def of(cls, estimating: bool) -> Stage:
-        own = {k: v for k, v in RESULTS.items() if ("estimator" in v.dims) == estimating}
+        own = {
+            name: v
+            for name, v in RESULTS.items()
+            if ("estimator" in v.dims) == estimating and OPTIONAL_AXES.keys().isdisjoint(v.dims)
+        }
         named = {role: tuple(k for k in own if own[k].role == role) for role in get_args(Role)}
         (status,), (error,), (holds,) = named["status"], named["error"], named["holds"]
         optional = tuple(sorted(named["optional"], key=lambda name: own[name].since))
@@ -170,6 +216,22 @@ class Stage:
 
 
 SELECTING, ESTIMATING = Stage.of(estimating=False), Stage.of(estimating=True)
+
+
+class Scoring(NamedTuple):
+    """The variables of users' measures, either of the estimates or of the selected sets."""
+
+    judged: Stage
+    score: str
+    warning: str
+    error: str
+    status: str
+
+
+SET_SCORING, ESTIMATE_SCORING = SCORINGS = (
+    Scoring(SELECTING, "set_score", "set_score_warning", "set_score_error", "set_score_status"),
+    Scoring(ESTIMATING, "score", "score_warning", "score_error", "score_status"),
+)
 
 
 def name_beside(factors: Iterable[str], name: str) -> str:

@@ -16,7 +16,7 @@ from covsel_dist.store.causes import Occurrence, Tally
 from covsel_dist.store.location import StoreLike, locate
 from covsel_dist.store.manifest import Manifest, read_manifest
 from covsel_dist.store.reader import audited_blocks
-from covsel_dist.store.schema import FAILED, PENDING, RESULTS
+from covsel_dist.store.schema import FAILED, PENDING, RESULTS, SCORINGS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,17 +32,21 @@ class Failures(Tally):
         selections = block["selection_status"] == FAILED
         # The estimates behind a failed selection only repeat its cause.
         estimates = (block["status"] == FAILED) & ~selections[:, None, None]
-        for name, cells in (("selection_error", selections), ("error", estimates)):
+        failed = {"selection_error": selections, "error": estimates}
+        failed |= {x.error: block[x.status] == FAILED for x in SCORINGS if block.has(x.status)}
+        for name, cells in failed.items():
             for failure in _occurrences(block, manifest, name, cells & columns):
                 self.count(failure)
-        for name in filter(block.has, ("selection_warning", "warning")):
+        for name in filter(
+            block.has, ("selection_warning", "warning", *(x.warning for x in SCORINGS))
+        ):
             for warned in _occurrences(block, manifest, name, (block[name] != "") & columns):
                 for line in warned.cause.splitlines():
                     self.warnings.count(warned._replace(cause=line))
 
 
 def _occurrences(block: Block, manifest: Manifest, name: str, cells: Array) -> Iterator[Occurrence]:
-    labels = manifest.labels[RESULTS[name].dims[-2]]  # the methods', or the estimators'
+    labels = manifest.labels[RESULTS[name].dims[-2]]  # of methods, estimators or measures
     for (*_, k, column), text in zip(np.argwhere(cells), block[name][cells], strict=True):
         yield Occurrence(labels[k], text, block.scenario, int(block.replicates[column]))
 

@@ -18,7 +18,7 @@ from covsel_dist.store.block import Block
 from covsel_dist.store.lease import LEASE, in_use_error, leased
 from covsel_dist.store.location import StoreLike, locate
 from covsel_dist.store.manifest import ROOT_FILE, Manifest, read_manifest
-from covsel_dist.store.schema import FORMAT, RESULTS, VARIABLES
+from covsel_dist.store.schema import OPTIONAL_AXES, PLAIN_FORMAT, RESULTS, VARIABLES
 from covsel_dist.store.storage import DRAFT, LOCK_FILE, PRIVATE, Storage, writing
 
 _CHUNKS = "c.*.*"  # of a result. A factor that shares its folder has the one chunk "c.0".
@@ -59,7 +59,11 @@ class Writer:
         self.flush()
         self._open.clear()
         manifest.chunks = manifest.chunks or choose_chunks(manifest.sizes, manifest.part)
-        manifest.format = FORMAT
+        # An optional axis comes with its variables.
+        axes = OPTIONAL_AXES.keys() & manifest.labels.keys()
+        needed = [v.since for v in RESULTS.values() if axes.intersection(v.dims)]
+        stored = self.stored.format if self.stored else PLAIN_FORMAT
+        manifest.format = max(PLAIN_FORMAT, stored, manifest.format, *needed)
         self.manifest, self._arrays = manifest, ResultArrays(self.store, manifest)
         with writing(self.store):
             if ROOT_FILE in self.store.names():
@@ -89,6 +93,11 @@ class Writer:
 
     def put(self, part: Block) -> None:
         seal(part)
+        for name, values in part.arrays.items():
+            # Only an estimator's answers tell whether it gives p-values, say.
+            if (v := RESULTS[name]).since > self.manifest.format and v.has_value(values).any():
+                self.manifest.format = v.since
+                self.commit(self.manifest)
         self._block(part.scenario, part.replicates).put(part)
 
     def flush(self) -> None:
@@ -145,22 +154,22 @@ def _migrate(store: Storage, old: Manifest, new: Manifest) -> None:
     No result that `old` refers to is touched. The one write of `new` then brings the new files
     into force, so a kill leaves one whole store or the other.
     """
-    if old.format < FORMAT:
+    if old.format < PLAIN_FORMAT:  # later variables begin as blanks
         _add_variables(store, old)
     for factor in set(old.factors) - set(new.factors):  # a manifest can always rebuild it
         if factor.isidentifier():  # the manifest is a file, and must not name a folder elsewhere
             store.remove(factor)
-    moved = [name for name in RESULTS if old.name_of(name) != new.name_of(name)]
+    moved = [name for name in old.variables if old.name_of(name) != new.name_of(name)]
     for name in moved:
         _copy_chunks(store, old.name_of(name), new.name_of(name))
-    if moved or old.format < FORMAT:
+    if moved or old.format < PLAIN_FORMAT:
         store.sync()
 
 
 def _remove_leftovers(store: Storage, manifest: Manifest) -> None:
     """Remove what a move has left behind. Call it once the manifest is on disk."""
-    in_use = {*manifest.factors, *map(manifest.name_of, VARIABLES)}
-    movable = {name for name, variable in VARIABLES.items() if variable.since > 1}
+    in_use = {*manifest.factors, *map(manifest.name_of, [*VARIABLES, *OPTIONAL_AXES])}
+    movable = {*OPTIONAL_AXES, *(name for name, v in VARIABLES.items() if v.since > 1)}
     for folder in store.names():
         if folder.casefold().rstrip("_") not in movable:
             continue
@@ -172,7 +181,7 @@ def _remove_leftovers(store: Storage, manifest: Manifest) -> None:
 
 def _add_variables(store: Storage, old: Manifest) -> None:
     """Write what the audit supplies for the newer variables. Most are blank, and need no file."""
-    before, after = ResultArrays(store, old), ResultArrays(store, replace(old, format=FORMAT))
+    before, after = ResultArrays(store, old), ResultArrays(store, replace(old, format=PLAIN_FORMAT))
     added = [name for name, variable in RESULTS.items() if variable.since > old.format]
     for scenario, start in before.blocks():
         block = before.read(scenario, start)[0]

@@ -174,7 +174,7 @@ from support.studies import plain
 
 store = pathlib.Path(sys.argv[1])
 before = open_results(store)
-assert before.attrs["format"] == 2 and before["balance"].isnull().all()
+assert before.attrs["format"] == 2 and "balance" not in before
 edit(store, lambda block, cell, r: r < 5 and block["balance"].__setitem__((0, 0, 0, 1, r), r))
 for after in (open_results(store), plain(store)):
     assert after.attrs["format"] == 3
