@@ -84,6 +84,12 @@ def test_a_dose_has_its_curve_and_its_target_sets():
     assert [sets.unconfounded("Q", x) for x in (["X1"], ["X2", "X3"])] == [True, False]
 
 
+def test_a_dose_can_be_centred_at_its_mean_in_the_population():
+    equations = {"T": "normal(3 + X1, 1)", "Y": "T - population_mean(T)"}
+    table = for_own_functions(equations=equations).draw(1, 0).complete([5])
+    np.testing.assert_allclose(table["Y(5)"], 2, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [

@@ -277,7 +277,8 @@ class Scope:
 
     def _constant_of_design(self, node: Call, depth: int) -> Expression:
         function, treatment = node.function, self._treatment
-        self._treatment = None  # each arm would get a number of its own
+        if isinstance(treatment, Number):  # each arm would get a number of its own
+            self._treatment = None
         args = tuple(self._single(arg, depth + 1) for arg in node.args)
         self._treatment = treatment
         if function == INTERCEPT:
