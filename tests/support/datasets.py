@@ -4,7 +4,14 @@ import numpy as np
 import xarray as xr
 
 from covsel_dist.selection.algorithms import ADJUSTMENT_SETS, set_labels
-from covsel_dist.store.schema import DESIGN_VARIABLES, DONE, FAILED, NOT_APPLICABLE, RESULTS
+from covsel_dist.store.schema import (
+    DESIGN_VARIABLES,
+    DONE,
+    FAILED,
+    NOT_APPLICABLE,
+    PLAIN_FORMAT,
+    RESULTS,
+)
 
 
 def made(
@@ -27,6 +34,8 @@ def made(
     }
     data = {}
     for name, variable in (RESULTS | DESIGN_VARIABLES).items():
+        if variable.since > PLAIN_FORMAT:
+            continue
         shape = [len(coords[axis]) for axis in variable.dims]
         data[name] = np.full(
             shape, variable.fill, object if variable.dtype is str else variable.dtype
