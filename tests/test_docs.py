@@ -1,4 +1,4 @@
-"""The tutorial as it is written, and the examples and links of the other pages."""
+"""The tutorials as they are written, and the examples and links of the other pages."""
 
 import ast
 import re
@@ -21,7 +21,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("cluste
 
 
 def blocks(page, language):
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    """The examples of a page, or of one of its sections, given as `(page, number)`."""
+    name, section = page if isinstance(page, tuple) else (page, None)
+    text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+    if section:
+        text = text.split("\n## ")[section]
     return list(map(dedent, re.findall(rf"```(?:{language})\n(.*?)```", text, re.DOTALL)))
 
 
@@ -33,15 +37,16 @@ def commands(page):
 
 
 def test_the_tutorial(tmp_path):
-    write(tmp_path, *blocks("tutorial.md", "python"), "mine.py")
-    write(tmp_path, *blocks("tutorial.md", "toml"))
+    page = ("tutorial.md", 1)
+    write(tmp_path, *blocks(page, "python"), "mine.py")
+    write(tmp_path, *blocks(page, "toml"))
     printed = ""
-    for arguments in commands("tutorial.md"):
+    for arguments in commands(page):
         done = covsel(*arguments, cwd=tmp_path)
         printed += done.stdout
         assert done.returncode == 0, done.stderr
         assert "Warning" not in done.stderr
-    assert all(quoted in printed for quoted in blocks("tutorial.md", "text"))
+    assert all(quoted in printed for quoted in blocks(page, "text"))
     assert "Computed 100 replicates" in done.stderr
     assert "t statistics against" in (tmp_path / "report.html").read_text(encoding="utf-8")
     results = covsel_dist.open_results(tmp_path / "study.zarr").sel(
@@ -54,7 +59,7 @@ def test_the_tutorial(tmp_path):
 
 def test_the_second_tutorial(tmp_path):
     need_r()
-    page = "tutorial-plasmode.md"
+    page = ("tutorial.md", 2)
     pytest.importorskip("causaldata.nhefs").load_pandas().data.to_csv(tmp_path / "nhefs.csv")
     write(tmp_path, *blocks(page, "r"), "mine.R")
     for arguments in commands(page):
@@ -108,9 +113,31 @@ def test_no_page_has_a_gap_to_fill(page):
     assert not re.findall(r"(?m)^[A-Z_]{4,}$", page.read_text(encoding="utf-8"))
 
 
-def test_the_readme_lists_every_page():
-    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", PAGES[0].read_text(encoding="utf-8"))
+@pytest.mark.parametrize(
+    ("file", "entry"), [("README.md", r"\]\(docs/([\w-]+\.md)\)"), ("mkdocs.yml", r": (\S+\.md)")]
+)
+def test_every_page_is_listed(file, entry):
+    listed = re.findall(entry, (ROOT / file).read_text(encoding="utf-8"))
     assert set(listed) == {page.name for page in ROOT.glob("docs/*.md")}
+
+
+def test_the_pages_that_the_code_names_exist():
+    files = [
+        file
+        for folder in ("covsel_dist", "scenarios", "benchmarks", "examples")
+        for file in (ROOT / folder).rglob("*")
+        if file.suffix in (".py", ".R", ".toml")
+    ]
+    named = {name for f in files for name in re.findall(r"docs/[\w-]+\.md", f.read_text("utf-8"))}
+    assert named
+    assert not [name for name in named if not (ROOT / name).exists()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    path = r"\b(?:benchmarks|cluster|docs|examples|scenarios|tests)/[\w/.-]+\.\w+"
+    prose = re.sub(r"```(?!sh|console)\w+\n.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    assert not [name for name in re.findall(path, prose) if not (ROOT / name).exists()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

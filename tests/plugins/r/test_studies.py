@@ -19,7 +19,7 @@ from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.plugins.loading import Loader
 
 ROOT = Path(__file__).parents[3]
-PAGE = (ROOT / "docs" / "r-functions.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs" / "own-functions.md").read_text(encoding="utf-8").split("\n## In R\n")[1]
 
 
 @pytest.fixture(autouse=True)
