@@ -1,16 +1,14 @@
-# The manual as a site: `mkdocs build` writes it to site/, and `mkdocs serve` shows it as you edit.
+# The manual as a site: `python -m zensical build` writes it to site/, and `serve` shows it as you
+# edit. `python -m` puts this folder on the path, where the extension for formulas is found.
 site_name: covsel-dist
 site_description: Covariate selection for causal inference, and Monte Carlo studies of it
-strict: true
 exclude_docs: |
   *.py
   __pycache__/
 
 validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 nav:
   - Start:
@@ -18,8 +16,7 @@ nav:
       - Installing: install.md
       - Upgrading: upgrading.md
       - Terms and sets: terms.md
-      - "Tutorial: your own selector": tutorial.md
-      - "Tutorial: R on a real cohort": tutorial-plasmode.md
+      - Tutorials: tutorial.md
   - Analyse a table:
       - A worked example: nhefs.md
       - Options and diagnostics: analyze.md
@@ -34,7 +31,6 @@ nav:
       - Real data: real-data.md
       - The truth: truth.md
       - Your own functions: own-functions.md
-      - R functions: r-functions.md
   - Run a study:
       - Running and resuming: running.md
       - On a cluster: clusters.md
@@ -56,11 +52,7 @@ nav:
       - Contributing: contributing.md
 
 theme:
-  name: material
   font: false # so that nothing is fetched
-  palette:
-    primary: blue grey
-    accent: indigo
   features:
     - content.code.copy
     - navigation.footer
@@ -73,18 +65,19 @@ extra:
     - site/iframe-worker.js
 extra_css:
   - site/style.css
-hooks:
-  - docs/site/hooks.py
 
 markdown_extensions:
   - tables
   - pymdownx.arithmatex:
       generic: true
+  - docs.site.formulas:Formulas
   - pymdownx.highlight
   - pymdownx.superfences
   - toc:
       permalink: true
       toc_depth: 3
+      # A heading gets the anchor that a forge gives it, so that one link serves both.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify { kwds: { case: lower } }
 
 plugins:
   - search
