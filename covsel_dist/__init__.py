@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from covsel_dist.core.rows import Covariates
     from covsel_dist.core.sample import Estimate, Sample
     from covsel_dist.core.step import Selection, Step
+    from covsel_dist.core.targets import Target
     from covsel_dist.engine.check import check
     from covsel_dist.engine.merge import merge
     from covsel_dist.engine.replay import replay
@@ -38,6 +39,7 @@ __all__ = [
     "Selection",
     "SelectionResult",
     "Step",
+    "Target",
     "__version__",
     "analyze",
     "check",
@@ -65,6 +67,7 @@ _HOMES = {
     "Selection": "core.step",
     "SelectionResult": "analysis.results",
     "Step": "core.step",
+    "Target": "core.targets",
     "analyze": "analysis.api",
     "check": "engine.check",
     "compare": "reporting.paper",

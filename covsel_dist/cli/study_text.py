@@ -27,7 +27,9 @@ _ONLY_IF_ANY = ("damaged", "with_warnings")
 
 def check_text(table: pd.DataFrame) -> str:
     attrs = table.attrs
-    effects = [name for name in table.columns if f"{name}_se" in table.columns]
+    truths = [name for name in table.columns if f"{name}_se" in table.columns]
+    own = [name for name in truths if name.partition(":")[0] in attrs["targets"]]
+    effects = [name for name in truths if name not in own]
     shares = [name for name in table.columns if name.startswith("share_")]
     header = [
         "scenario",
@@ -49,8 +51,15 @@ def check_text(table: pd.DataFrame) -> str:
         sets = {str(name): value for name, value in row.items() if isinstance(value, tuple)}
         targets.setdefault("\n".join(_set_lines(sets)), []).append(str(label))
     lines = [attrs["title"], ""] * bool(attrs["title"]) + _columns(header, rows)
+    values = [
+        [str(label), name, _effect(row[name], row[f"{name}_se"])]
+        for label, row in table.iterrows()
+        for name in own
+        if not math.isnan(row[name])
+    ]
+    lines += ["", *_columns(["scenario", "target", "true value"], values, texts=2)] if own else []
     lines += ["", "A true effect's standard error is in brackets; without one it is exact."] * bool(
-        effects
+        truths
     )
     lines += ["Poor overlap is the share whose chance of some treatment is under 5%."]
     for sets_text, labels in targets.items():

@@ -11,7 +11,7 @@ effect". The interval is formed on the link's scale, where the estimate is close
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -219,3 +219,28 @@ SCALES = {
     )
 }
 DEFAULT_SCALE = "difference"
+
+
+class Comparison(NamedTuple):
+    """Which effect is meant: over whom, between which levels, and on which scale."""
+
+    estimand: str
+    contrast: tuple[int, int] = (1, 0)
+    scale: str = DEFAULT_SCALE
+
+    @property
+    def key(self) -> str:
+        """Its key under [truth], such as "ate" or "att_ratio"."""
+        return self.estimand if self.is_difference else f"{self.estimand}_{self.scale}"
+
+    @property
+    def is_difference(self) -> bool:
+        """Whether the effect is a mean of the rows' own effects."""
+        return self.scale == DEFAULT_SCALE
+
+    @property
+    def needs_scores(self) -> bool:
+        return ESTIMANDS[self.estimand].members is None
+
+    def weights(self, treatment: Array, scores: Array | None = None) -> Array:
+        return ESTIMANDS[self.estimand].weights(treatment, self.contrast, scores)

@@ -182,6 +182,15 @@ def check_effect(method: Method, estimand: str, scale: str) -> None:
             )
 
 
+def check_two_sets(method: Method) -> None:
+    """Refuse a set for the treatment's model, if a built-in estimator would not use it."""
+    if method.built_in and not method.record.two_sets:
+        able = _able("estimator", lambda record: record.two_sets)
+        raise CovselError(
+            f"The estimator '{method.name}' does not take two sets. These do: {able}."
+        )
+
+
 def check_features(method: Method, features: Collection[str]) -> None:
     """Refuse a built-in method that would ignore clusters, survey weights or missing outcomes."""
     if method.built_in and (lacking := [f for f in features if f not in method.record.honours]):

@@ -32,7 +32,9 @@ IMPLIED_WEIGHTS = "the implied weights (each outcome's pull on the estimate, giv
 _ATTRIBUTE = "_covsel_record"
 
 
-class _Record:
+class Record:
+    """What is known of a function, attached to it by calling the record as a decorator."""
+
     def __call__(self, function: F) -> F:
         setattr(function, _ATTRIBUTE, self)
         return function
@@ -70,7 +72,7 @@ def _linear_cost(rows: float, covariates: Covariates, settings: Settings) -> flo
 
 
 @dataclass(frozen=True, kw_only=True)
-class SelectorRecord(_Record):
+class SelectorRecord(Record):
     """
     Attributes
     ----------
@@ -101,7 +103,7 @@ class SelectorRecord(_Record):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EstimatorRecord(_Record):
+class EstimatorRecord(Record):
     """
     Attributes
     ----------
@@ -109,6 +111,7 @@ class EstimatorRecord(_Record):
     models : from its settings, a sentence there on the models that it fits
     estimands, scales : the names of those that it gives; None for any
     honours : the `FEATURES` that it allows for
+    two_sets : whether its model of the treatment can take a set of its own
     recommended_on : the adjustment set on which `analyze` quotes it. If that is X, it weighs
         the covariates for itself, and `analyze` runs it on no other set.
     weights : from a `Sample` and the settings, the probabilities of treatment (rows by levels)
@@ -128,6 +131,7 @@ class EstimatorRecord(_Record):
     estimands: Collection[str] | None = None
     scales: Collection[str] | None = None
     honours: Collection[str] = ()
+    two_sets: bool = False
     recommended_on: str = "X_Y"
     weights: Callable[[Any, Settings], tuple[Array, Array]] | None = None
     own_weights: Callable[[Any, Settings], Array] | None = None

@@ -1,14 +1,18 @@
 """The estimator interface: a function from a `Sample` to an `Estimate`."""
 
 import math
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE, ESTIMANDS
+from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE, ESTIMANDS, Comparison
 from covsel_dist.core.rows import Array, Covariates, Rows
+
+T = TypeVar("T")
 
 OWN_LEVEL = 0.95  # of an estimator's own interval
 
@@ -52,6 +56,13 @@ class Sample(Rows):
         The study's [columns] by name, which are no candidates for adjustment.
     test : Covariates or None
         The same covariates in further rows, if the study has `test_rows`.
+    treatment_covariates : Covariates or None
+        The set for a model of the treatment, if the study gives that a `treatment_set` of its own.
+    labels : tuple of str
+        Those of all the answers that a study wants. A function may return a mapping from them to
+        answers, and is then called once.
+    effects : dict
+        For each label of a built-in target, its `estimand`, `contrast` and `scale`.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -75,7 +86,12 @@ class Sample(Rows):
     candidates: Covariates | None = None
     forced: tuple[str, ...] = ()
     test: Covariates | None = None
+    treatment_covariates: Covariates | None = None
+    labels: tuple[str, ...] = ()
+    effects: Mapping[str, Comparison] = field(default_factory=dict)
     _seed: tuple[int, ...] = (0,)
+    # No copy of the sample inherits it, since a copy may have other rows.
+    _shared: dict[Any, Any] | None = field(default=None, init=False, repr=False)
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -122,6 +138,43 @@ class Estimate:
         return all(a == b or (a != a and b != b) for a, b in pairs)
 
 
+def sharing(sample: Sample, work: dict[Any, Any]) -> Sample:
+    """The sample, made one of several that differ only in the effect that they ask for."""
+    object.__setattr__(sample, "_shared", work)
+    return sample
+
+
+def once(sample: Sample, key: Hashable, fit: Callable[[], T]) -> T:
+    """What `fit` gives, worked out once for all the answers that are wanted of these rows.
+
+    Each of them gets its warnings, or its error.
+    """
+    if (shared := sample._shared) is None:
+        return fit()
+    if key not in shared:
+        found: Any = None
+        failure, show, heard = None, warnings.showwarning, []
+
+        def note(message: Any, category: type[Warning], *place: Any) -> None:
+            heard.append((message, category))
+            show(message, category, *place)
+
+        with warnings.catch_warnings():
+            warnings.showwarning = note  # type: ignore[assignment]
+            try:
+                found = fit()
+            except Exception as error:
+                failure = error
+        shared[key] = found, failure, heard
+    else:
+        for message, category in shared[key][2]:
+            warnings.warn(message, category, stacklevel=1)
+    found, failure, _ = shared[key]
+    if failure is not None:
+        raise failure
+    return found
+
+
 def features_of(sample: Rows) -> list[str]:
     """Which of the records' `FEATURES` it has."""
     given = {"cluster": sample.cluster, "weights": sample.weights, "missing": sample.observed}
@@ -157,11 +210,13 @@ def rows_of(sample: Sample, rows: Array) -> Sample:
         assert sample.reselect
         return sample.reselect(rows[some]).take(rows=rows)
 
+    apart = sample.treatment_covariates
     return replace(
         sample,
         **sample.by_role(rows),
         reselect=reselect if sample.reselect else None,
         candidates=sample.candidates and sample.candidates.take(rows=rows),
+        treatment_covariates=apart and apart.take(rows=rows),
     )
 
 

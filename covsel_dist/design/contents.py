@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from covsel_dist.design.document import MOST_REPLICATES, Document
+from covsel_dist.design.estimators import StudyEstimator
 from covsel_dist.design.grid import matches
-from covsel_dist.design.methods import StudyEstimator, StudyMethod
+from covsel_dist.design.methods import StudyMethod
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.selection.algorithms import ONE_SET, UNION, adjustment_sets, set_labels

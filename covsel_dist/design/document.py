@@ -1,7 +1,7 @@
 """The keys of a study file and their types. `docs/studies.md` describes them for users."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -73,6 +73,7 @@ Values = Annotated[
 Names = Annotated[list[str], BeforeValidator(listed)]
 Terms = dict[str, Annotated[Any, AfterValidator(_term)]]
 Replicates = Annotated[int, Field(ge=1, le=MOST_REPLICATES)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
 Above0 = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
@@ -96,10 +97,18 @@ class EstimatorTable(_Function):
     when: dict[str, Values] = {}
     methods: Names | None = None
     sets: Names | None = None
-    estimand: str = DEFAULT_ESTIMAND
+    estimand: str | list[str] = DEFAULT_ESTIMAND
     contrast: (
         Annotated[list[int], BeforeValidator(listed), Field(min_length=2, max_length=2)] | None
     ) = None
+
+
+class TargetTable(_Function):
+    doses: Annotated[list[Finite], BeforeValidator(listed), Field(min_length=1)] | None = None
+    over: Literal["population", "table"] = "population"
+    title: str = ""
+    axis: str = ""
+    scale: str = ""
 
 
 class Design(_Table):
@@ -140,6 +149,7 @@ class Document(Design):
     case: Annotated[list[Case], BeforeValidator(listed)] = []
     methods: Annotated[dict[str, MethodTable], BeforeValidator(by_label)] = {}
     estimators: Annotated[dict[str, EstimatorTable], BeforeValidator(by_label)] = {}
+    targets: Annotated[dict[str, TargetTable], BeforeValidator(by_label)] = {}
 
     def conditions(self) -> dict[str, dict[str, list[Any]]]:
         """Each `when`, by its place."""
@@ -153,7 +163,7 @@ def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
     """Check a study's keys and types. Methods and estimators in `added` join its own."""
     content = dict(content)
     for key, value in added.items():
-        if key in ("methods", "estimators"):
+        if key in ("methods", "estimators", "targets"):
             value = _labelled(key, content.get(key, {})) | _labelled(key, value)
         content[key] = value
     content = {key: _unwrapped(value) for key, value in content.items()}

@@ -83,7 +83,11 @@ def check_ids(document: Document, points: Mapping[str, Factors]) -> None:
     """Refuse ids without a factor that a setting uses, lest a store mix two of its values."""
     if document.id is None:
         return
-    for table in (*document.methods.values(), *document.estimators.values()):
+    for table in (
+        *document.methods.values(),
+        *document.estimators.values(),
+        *document.targets.values(),
+    ):
         for key, name in factors_in(table.model_extra or {}, points).items():
             # A store has n in each scenario's design.
             if name != "n" and name not in _FIELD.findall(document.id):

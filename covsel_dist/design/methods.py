@@ -1,18 +1,15 @@
-"""The methods and estimators that a study compares, each under its label."""
+"""The selectors that a study compares, and what they share with its estimators."""
 
-import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import (
     BUILT_IN,
     Method,
     Role,
     SettingError,
-    check_effect,
     check_features,
     check_kinds,
     configure,
@@ -23,12 +20,11 @@ from covsel_dist.design.grid import Factors, check_label, factors_in, matches
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.sources.source import HIDING
-from covsel_dist.design.truth.effects import Comparison, Effect, check_scale
 from covsel_dist.design.truth.target_sets import covariates_named
 from covsel_dist.plugins.edits import is_plain, outline
 from covsel_dist.plugins.function import UserFunction, takes_setting
 from covsel_dist.plugins.loading import Loader
-from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, UNION, step_labels
+from covsel_dist.selection.algorithms import step_labels
 from covsel_dist.store.schema import NO_SELECTION
 
 ORACLE = "oracle"
@@ -37,7 +33,7 @@ _NAMES = "covariates"  # a built-in selector's setting that lists covariates
 # Keys of the study, unless a user's function takes a setting of that name.
 _SHARED_KEYS = {
     "selector": ("one_set", "ignore", "full_data"),
-    "estimator": ("scale", "ignore", "full_data"),
+    "estimator": ("scale", "ignore", "full_data", "target", "over", "treatment_set"),
 }
 
 
@@ -95,7 +91,7 @@ class StudyMethod:
         self.forced(scenario)
         if self.selector is not None:
             selector = self.selector_for(scenario)
-            _check_features(selector, self.ignore, scenario)
+            check_scenario_features(selector, self.ignore, scenario)
             try:
                 check_kinds(selector, dict(zip(source.names, source.kinds, strict=True)))
             except CovselError as error:
@@ -104,56 +100,6 @@ class StudyMethod:
             raise CovselError(
                 f"The oracle needs every target set. State {min(missing)} under [truth]."
             )
-
-
-@dataclass(frozen=True, eq=False)
-class StudyEstimator:
-    estimator: Method
-    estimand: str
-    scale: str
-    contrast: tuple[int, int]
-    table: EstimatorTable
-    description: dict[str, Any]
-    ignore: tuple[str, ...] = ()
-    variants: Variants = field(default_factory=Variants)
-    own: UserFunction | None = None  # if it runs any code of the user's
-
-    @property
-    def warnings(self) -> list[str]:
-        setting = self.estimator.settings.get("scale")
-        if not isinstance(setting, str) or setting not in SCALES.keys() - {self.scale}:
-            return []
-        return [
-            f'The function takes scale = "{setting}" as a setting of its own, so the true effect '
-            f"is still a {self.scale}. Give it no such argument and no **kwargs, and let it read "
-            "sample.scale."
-        ]
-
-    def applies(self, scenario: Scenario) -> bool:
-        return matches(self.table.when, scenario.factors) and (
-            max(self.contrast) < scenario.source.arms
-        )
-
-    def true_effect(self, scenario: Scenario) -> Effect:
-        return scenario.true_effect(self.estimand, self.contrast, self.scale)
-
-    def effect_spread(self, scenario: Scenario) -> float:
-        return scenario.effect_spread(Comparison(self.estimand, self.contrast, self.scale))
-
-    def estimator_for(self, scenario: Scenario) -> Method:
-        return self.variants.methods.get(scenario.id, self.estimator)
-
-    def check(self, scenario: Scenario) -> None:
-        _check_features(self.estimator_for(scenario), self.ignore, scenario)
-        check_scale(self.scale, scenario.source.outcome_range)
-        self.true_effect(scenario)
-
-    def sets(self, method: str, offered: Iterable[str]) -> list[str]:
-        """Those of this method's adjustment sets that it is run on."""
-        if self.table.methods is not None and method not in self.table.methods:
-            return []
-        wanted = self.table.sets
-        return [s for s in offered if (s != UNION if wanted is None else s in wanted)]
 
 
 def make_method(
@@ -166,7 +112,9 @@ def make_method(
         selector, own, shared, variants = None, None, dict[str, Any](), Variants()
         description: dict[str, Any] = {"use": ORACLE, "settings": {}}
         if (table.use or label) != ORACLE:
-            selector, shared, variants = _configure("selector", label, table, loader, place, points)
+            selector, shared, variants = configure_entry(
+                "selector", label, table, loader, place, points
+            )
             (description, own), one_set = variants.describe(selector), shared.get("one_set")
             if one_set is not None and (selector.built_in or not isinstance(one_set, bool)):
                 raise LocatedError(
@@ -179,73 +127,23 @@ def make_method(
         elif table.model_extra:
             raise CovselError("The oracle has no settings.")
     description |= {"force": sorted(table.force)} if table.force else {}
-    description |= _describe_ignored(ignore := _ignored(shared, place))
+    description |= describe_ignored(ignore := ignored(shared, place))
     return StudyMethod(selector, tuple(table.force), table.when, description, ignore, variants, own)
 
 
-def make_estimators(
-    label: str,
-    table: EstimatorTable,
-    loader: Loader,
-    methods: list[str],
-    arms: int,
-    points: Mapping[str, Factors],
-) -> dict[str, StudyEstimator]:
-    """The estimator under its label, and one more for each further pair of treatment levels."""
-    place = f"estimators.{label:.60}"
-    with at(place):
-        estimator, shared, variants = _configure(
-            "estimator", check_label(label), table, loader, place, points
-        )
-    scale = shared.get("scale", DEFAULT_SCALE)
-    for key, names, known in (
-        ("methods", table.methods, [NO_SELECTION, *methods]),
-        ("sets", table.sets, list(EVERY_ADJUSTMENT_SET)),
-        ("estimand", [table.estimand], list(ESTIMANDS)),
-        ("scale", [scale], list(SCALES)),
-    ):
-        for name in (str(name) for name in names or () if name not in known):
-            raise LocatedError(f"{place}.{key}", f"'{name:.60}' is unknown. {suggest(name, known)}")
-    with at(place):
-        check_effect(estimator, table.estimand, scale)
-        description, own = variants.describe(estimator)
-    # A store that was written before there were scales has none in its description.
-    description |= {} if scale == DEFAULT_SCALE else {"scale": scale}
-    description |= _describe_ignored(ignore := _ignored(shared, place))
-    if table.contrast is None:
-        pairs = [(high, low) for low, high in itertools.combinations(range(arms), 2)]
-        contrasts = {label if p == (1, 0) else f"{label}:{p[0]}-{p[1]}": p for p in pairs}
-    elif len(set(table.contrast) & set(range(arms))) == 2:
-        contrasts = {label: (table.contrast[0], table.contrast[1])}
-    else:
-        raise LocatedError(f"{place}.contrast", f"Give two different levels from 0 to {arms - 1}.")
-    return {
-        name: StudyEstimator(
-            estimator,
-            table.estimand,
-            scale,
-            (first, second),
-            table,
-            description | {"estimand": table.estimand, "contrast": f"{first}-{second}"},
-            ignore,
-            variants,
-            own,
-        )
-        for name, (first, second) in contrasts.items()
-    }
-
-
-def _configure(
+def configure_entry(
     role: Role,
     label: str,
     table: MethodTable | EstimatorTable,
     loader: Loader,
     place: str,
     points: Mapping[str, Factors],
+    claimed: Collection[str] = (),
 ) -> tuple[Method, dict[str, Any], Variants]:
     """The method, those of its role's shared keys that the study gives, and its variants.
 
-    If a setting is a factor, the method is the first of its variants.
+    If a setting is a factor, the method is the first of its variants. A `claimed` key is the
+    study's even if the function takes it too.
     """
     use = label if table.use is None else table.use
     if isinstance(use, str) and ":" in use:
@@ -259,6 +157,7 @@ def _configure(
     settings, keys = dict(table.model_extra or {}), _SHARED_KEYS[role]
     shared = {key: settings.pop(key, None) for key in keys if not takes_setting(use, key)}
     shared = {key: value for key, value in shared.items() if value is not None}
+    shared |= {key: settings[key] for key in claimed if key in settings}
     factors, bound, methods = factors_in(settings, points), {}, {}
 
     def bind(values: Mapping[str, Any]) -> Method:
@@ -296,7 +195,7 @@ def _configure(
     return next(iter(methods.values())), shared, Variants(factors, methods)
 
 
-def _ignored(shared: Mapping[str, Any], place: str) -> tuple[str, ...]:
+def ignored(shared: Mapping[str, Any], place: str) -> tuple[str, ...]:
     """The features that a method overlooks, and HIDING if it is shown the full table."""
     names = [str(name) for name in listed(shared.get("ignore", []))]
     known = [name for name in FEATURES if name != _DOSE]
@@ -307,12 +206,12 @@ def _ignored(shared: Mapping[str, Any], place: str) -> tuple[str, ...]:
     return (*(name for name in known if name in names), *[HIDING] * full_data)
 
 
-def _describe_ignored(ignore: tuple[str, ...]) -> dict[str, Any]:
+def describe_ignored(ignore: tuple[str, ...]) -> dict[str, Any]:
     found = {"ignore": [name for name in ignore if name != HIDING], "full_data": HIDING in ignore}
     return {key: value for key, value in found.items() if value}
 
 
-def _check_features(method: Method, ignore: tuple[str, ...], scenario: Scenario) -> None:
+def check_scenario_features(method: Method, ignore: tuple[str, ...], scenario: Scenario) -> None:
     unseen = ("missing", "missing_covariates") if HIDING in ignore else ()
     features = [name for name in scenario.source.features if name not in unseen]
     if _DOSE in features and method.built_in and _DOSE not in method.record.honours:

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from covsel_dist.core.effects import ESTIMANDS
-from covsel_dist.core.errors import listing, suggest
+from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.methods import Method, signature
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.contents import Study
+from covsel_dist.design.estimators import StudyEstimator
 from covsel_dist.design.grid import Factors, factor_named, factors_in, matches
 from covsel_dist.design.scenario import Scenario
 
@@ -62,8 +63,16 @@ def _confounding(scenarios: list[Scenario]) -> Iterator[str]:
         )
 
 
-def varying_effects(study: Study) -> Iterator[str]:
-    """A warning if some scenario draws another effect for each table."""
+def doubtful_truths(study: Study) -> Iterator[str]:
+    """Warnings if an estimator is judged against what it does not estimate."""
+    for label, given in study.estimators.items():
+        if given.estimator.built_in and given.question.target.record.comparison is None:
+            scenarios = filter(given.applies, study.scenarios.values())
+            if other := [s.id for s in scenarios if _aims_elsewhere(given, s)]:
+                yield (
+                    f"{label} estimates the {given.question.comparison.key}, which in "
+                    f"{_some(other)} is not the value of its target. The gap will count as bias."
+                )
     varying = [
         s.id
         for s in study.scenarios.values()
@@ -72,8 +81,17 @@ def varying_effects(study: Study) -> Iterator[str]:
     if varying:
         yield (
             f"In {_some(varying)}, the effect differs between tables. Estimates are judged against "
-            "its mean over all tables, so even right intervals will cover too seldom."
+            "its mean over all tables, so even right intervals will cover too seldom. To judge "
+            'each by its own table, give the estimators over = "table".'
         )
+
+
+def _aims_elsewhere(given: StudyEstimator, scenario: Scenario) -> bool:
+    try:
+        own, target = scenario.true_effect(*given.question.comparison), given.true_effect(scenario)
+    except CovselError:  # it cannot be worked out, which may be why the study has a target
+        return False
+    return abs(own.value - target.value) > 5 * (own.se + target.se) + 1e-3 * abs(own.value)
 
 
 def _configured(study: Study) -> Iterator[tuple[str, Method, Mapping[str, Any]]]:
@@ -81,9 +99,16 @@ def _configured(study: Study) -> Iterator[tuple[str, Method, Mapping[str, Any]]]
     for label, table in study.document.methods.items():
         if selector := study.methods[label].selector:
             yield f"methods.{label}", selector, table.model_extra or {}
-    for label, other in study.document.estimators.items():
-        if label in study.estimators:
-            yield f"estimators.{label}", study.estimators[label].estimator, other.model_extra or {}
+    for label, given in _first_answers(study).items():
+        yield f"estimators.{label}", given.estimator, given.table.model_extra or {}
+
+
+def _first_answers(study: Study) -> dict[str, StudyEstimator]:
+    """One for each of the study's tables of estimators."""
+    found: dict[str, StudyEstimator] = {}
+    for given in study.estimators.values():
+        found.setdefault(given.entry, given)
+    return found
 
 
 def _factors_not_passed(
@@ -148,11 +173,14 @@ def _idle_factors(
 
 def _estimators(study: Study) -> Iterator[str]:
     """Warnings of an estimator that runs on no set, or whose label names another estimand."""
-    run = {label for s in study.scenarios.values() for _, _, label in study.cells(s)}
-    for label, table in study.document.estimators.items():
-        estimator, place = study.estimators.get(label), f"estimators.{label}"
-        if estimator is None:
-            continue
+    cells = (cell for s in study.scenarios.values() for cell in study.cells(s))
+    run = {study.estimators[label].entry for _, _, label in cells}
+    aimed_at = {given.question.target.name for given in study.estimators.values()}
+    for name in study.document.targets:
+        if name not in aimed_at and len(study.scenarios) == study.grid_size:
+            yield f'targets.{name}: No estimator has target = "{name}".'
+    for label, estimator in _first_answers(study).items():
+        table, place = estimator.table, f"estimators.{label}"
         if label not in run and any(map(estimator.applies, study.scenarios.values())):
             sets = {s for m in table.methods or study.methods for s in study.adjustment_sets(m)}
             if len(study.scenarios) == study.grid_size:
@@ -161,11 +189,12 @@ def _estimators(study: Study) -> Iterator[str]:
                     f"{listing(sorted(sets)) or 'none'}."
                 )
         words = set(re.split(r"[\W_]+", label.lower()))
-        if "estimand" not in table.model_fields_set and estimator.estimand not in words:
+        is_stated = table.model_fields_set & {"estimand", "target"}
+        if not is_stated and (estimand := estimator.question.comparison.estimand) not in words:
             for name in sorted(words & ESTIMANDS.keys()):
                 yield (
                     f"{place}: Its label says {name}, but it is asked for the "
-                    f'{estimator.estimand}. Add estimand = "{name}".'
+                    f'{estimand}. Add estimand = "{name}".'
                 )
         yield from (f"{place}: {warning}" for warning in estimator.warnings)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from os import PathLike
 from pathlib import Path
@@ -14,11 +15,13 @@ from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.contents import Study, further_sets
 from covsel_dist.design.document import Document, validate
+from covsel_dist.design.estimators import StudyEstimator, make_estimators
 from covsel_dist.design.grid import Factors, check_ids, check_when, grid_points, matches
 from covsel_dist.design.locations import LocatedError, at
-from covsel_dist.design.methods import StudyEstimator, make_estimators, make_method
-from covsel_dist.design.pitfalls import pitfalls_in_study, varying_effects
+from covsel_dist.design.methods import make_method
+from covsel_dist.design.pitfalls import doubtful_truths, pitfalls_in_study
 from covsel_dist.design.study_file import StudyFile, read_study, study_name
+from covsel_dist.design.targets import make_target
 from covsel_dist.plugins.loading import Loader
 from covsel_dist.selection.algorithms import set_labels
 
@@ -61,13 +64,16 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
         methods = {
             label: make_method(label, t, loader, points) for label, t in document.methods.items()
         }
-        _check_size(document, len(chosen), arms=2)
+        targets = {x: make_target(x, t, loader, points) for x, t in document.targets.items()}
+        doses = tuple(dict.fromkeys(dose for target in targets.values() for dose in target.doses))
+        _check_size(document, len(chosen), len(document.estimators), arms=2)
     builder, built, variables = ScenarioBuilder(document, loader), {}, 0
     for label in chosen:
         with _naming(file, label if len(points) > 1 else ""):
             present = {name: m for name, m in methods.items() if matches(m.when, points[label])}
             further = further_sets(document, present.values())
-            scenario = built[label] = builder.build(label, points[label], further)
+            scenario = builder.build(label, points[label], further)
+            scenario = built[label] = replace(scenario, doses=doses)
             for name, method in present.items():
                 with at(f"methods.{name}"):
                     method.check(scenario)
@@ -80,19 +86,24 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
         arms = max(scenario.source.arms for scenario in built.values())
         counts = [scenario.source.table_count for scenario in built.values()]
         _settle_replicates(document, counts, whole=len(built) == len(points))
-        _check_size(document, len(built), arms)
         estimators: dict[str, StudyEstimator] = {}
         for label, table in document.estimators.items():
             # Levels that only unchosen scenarios have are no mistake.
             most = arms if len(built) == len(points) else max(arms, 1 + max(table.contrast or [0]))
-            estimators |= make_estimators(label, table, loader, list(methods), most, points)
+            answers = make_estimators(
+                label, table, loader, list(methods), targets, built.values(), most, points
+            )
+            for name in sorted(answers.keys() & estimators.keys()):
+                raise LocatedError(f"estimators.{label}", f"Two answers have the label '{name}'.")
+            estimators |= answers
+        _check_size(document, len(built), len(estimators), arms)
     loaded = Study(file, document, built, methods, estimators, len(points), [])
     loaded.warnings.extend(pitfalls_in_study(loaded, builder, points))
     return loaded
 
 
 def check_effects(study: Study) -> None:
-    """Work out every true effect that is declared or estimated, and warn of one that varies."""
+    """Work out every true effect that is declared or estimated, and warn of doubtful ones."""
     for label, scenario in study.scenarios.items():
         with _naming(study.file, label if study.grid_size > 1 else ""):
             for comparison in scenario.declared:
@@ -101,7 +112,7 @@ def check_effects(study: Study) -> None:
                 if estimator.applies(scenario):
                     with at(f"estimators.{name}"):
                         estimator.check(scenario)
-    study.warnings.extend(varying_effects(study))
+    study.warnings.extend(doubtful_truths(study))
 
 
 def _as_text(study: Mapping[str, Any]) -> str:
@@ -160,12 +171,11 @@ def _settle_replicates(document: Document, table_counts: list[int | None], whole
     document.replicates = document.replicates or min(most, cap)
 
 
-def _check_size(document: Document, scenarios: int, arms: int) -> None:
+def _check_size(document: Document, scenarios: int, estimators: int, arms: int) -> None:
     replicates = document.stop.max_replicates if document.stop else document.replicates
     if replicates < document.replicates:
         raise LocatedError("stop.max_replicates", f"It must be at least {document.replicates:,}.")
-    estimators = max(1, len(document.estimators)) * arms * (arms - 1) // 2
-    each = (len(document.methods) + 1) * len(set_labels(arms)) * estimators
+    each = (len(document.methods) + 1) * len(set_labels(arms)) * max(1, estimators)
     if scenarios * each * replicates > MOST_CELLS:
         raise LocatedError(
             "replicates",

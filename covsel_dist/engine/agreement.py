@@ -13,6 +13,7 @@ from covsel_dist.core.errors import CovselError, first_lines, listing, option
 from covsel_dist.design.document import Design
 from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study_file import StudyFile
+from covsel_dist.design.targets import value_changes
 from covsel_dist.engine.comparison import differences, differing_answers
 from covsel_dist.engine.registration import command
 from covsel_dist.engine.versions import add_versions, conflicts
@@ -95,6 +96,10 @@ class Agreement:
         if known.code and record.code:
             code = self._both_codes(giver, store, what, known.code, record.code)
         self._refuse(giver, store, what, _scenario_changes(known, record))
+        for name in sorted(known.effects.keys() & record.effects.keys()):
+            values = known.effects[name], record.effects[name]
+            lines = value_changes(merged.estimators[name], label, *values)
+            self._refuse(giver, store, f"estimator {name}", lines)
         if (known.subtle or record.subtle) and 1 in (format, self._formats[label]):
             raise _outdated(store if format == 1 else giver, f"its verdicts on the sets of {label}")
         if (record.table_count, format) > (known.table_count, self._formats[label]):

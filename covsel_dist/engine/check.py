@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covsel_dist.core.effects import DEFAULT_SCALE
 from covsel_dist.core.errors import CovselError
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
+from covsel_dist.design.targets import Question
 from covsel_dist.engine import registration, supervisor
 from covsel_dist.engine.job import Job, make_job
 from covsel_dist.engine.own_functions import (
@@ -25,7 +25,9 @@ from covsel_dist.engine.own_functions import (
     unrepeatable_warning,
 )
 from covsel_dist.engine.plan import batch_seconds
+from covsel_dist.engine.repeating import task_for
 from covsel_dist.engine.task import Reply, Task, unpack
+from covsel_dist.estimation.answers import WRONG_FORM
 from covsel_dist.performance.measures import measure_named
 from covsel_dist.store.arrays import choose_chunks
 from covsel_dist.store.audit import audit
@@ -104,6 +106,7 @@ def check(
         "title": loaded.document.title,
         "methods": list(loaded.methods),
         "estimators": list(loaded.estimators),
+        "targets": list(loaded.document.targets),
         "warnings": warnings,
     }
     for warning in warnings:
@@ -119,7 +122,47 @@ def preflight(study: Study) -> list[str]:
     except CovselError as error:
         raise CovselError(f"{study.file.name}: stop.measure: {error}") from None
     doubts = dict.fromkeys(x for own in functions_of(study).values() for x in own.doubts())
-    return [*study.warnings, *doubts, *check_generators(study)]
+    warnings = [*study.warnings, *doubts, *check_generators(study)]
+    _check_labels(study)
+    return warnings
+
+
+def _check_labels(study: Study) -> None:
+    """Ask each function that has a `target` once, and refuse answers of the wrong form."""
+    extras = {x.entry: x.table.model_extra or {} for x in study.estimators.values() if x.own}
+    if not (entries := {entry for entry, keys in extras.items() if "target" in keys}):
+        return
+    run, manifest, asked = uuid.uuid4().hex, Manifest(study.document.seed), set()
+    registration.enter(study, manifest, dict.fromkeys(study.scenarios, 1))
+    limit = min(study.document.time_limit or math.inf, _TRIAL_SECONDS)
+    try:
+        for scenario in study.scenarios.values():
+            job, places = make_job(study, scenario, manifest), {}
+            for place in job.estimates:
+                entry = study.estimators[job.labels["estimator"][place[2]]].entry
+                labels = entry, *job.estimators[place[2]].call.wanted
+                if entry in entries and labels not in asked:
+                    asked.add(labels)
+                    places[entry] = place
+            needed = {*places.values(), *(x[:1] for x in places.values() if x[0] in job.methods)}
+            if not needed:
+                continue
+            blank = Block.blank(scenario.id, np.arange(1), manifest.sizes)
+            task = task_for(job, blank, [(place, 0) for place in needed], limit)
+            errors = unpack(supervisor.compute(run, pickle.dumps(task))).block["error"]
+            for entry, place in places.items():
+                if WRONG_FORM in (error := errors[(*place, 0)]):
+                    raise CovselError(f"{study.file.name}: estimators.{entry}: {error}")
+    finally:
+        supervisor.end_run(run)
+
+
+def _name_of(question: Question) -> str:
+    """Of a true value's column, such as "ate", "att ratio 2-0" or "quantiles:0.5"."""
+    if (effect := question.target.record.comparison) is None:
+        return f"{question.target.name}:{question.label}".removesuffix(":")
+    scale, pair = f" {effect.scale}", " {}-{}".format(*effect.contrast)
+    return effect.estimand + scale * (not effect.is_difference) + pair * (pair != " 1-0")
 
 
 def _describe(study: Study, scenario: Scenario, count: int) -> dict[str, Any]:
@@ -130,9 +173,7 @@ def _describe(study: Study, scenario: Scenario, count: int) -> dict[str, Any]:
     }
     for given in study.estimators.values():
         if given.applies(scenario):
-            name = given.estimand + f" {given.scale}" * (given.scale != DEFAULT_SCALE)
-            if (pair := given.description["contrast"]) != "1-0":
-                name += f" {pair}"
+            name = _name_of(given.question)
             row[name], row[f"{name}_se"] = given.true_effect(scenario)
     row |= {f"share_{t}": share for t, share in enumerate(scenario.overlap.shares)}
     return row | {"poor_overlap": scenario.overlap.poor} | scenario.target_sets.targets

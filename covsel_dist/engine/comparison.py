@@ -21,6 +21,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, counted, first_lines, listing, option
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Study
+from covsel_dist.design.targets import target_changes, value_changes
 from covsel_dist.engine import registration
 from covsel_dist.engine.job import Job, make_job
 from covsel_dist.engine.own_functions import Owner, functions_of, generator_of, trial_tables
@@ -202,7 +203,7 @@ class Comparison:
         kind, label = owner
         stored, present = (getattr(x, f"{kind}s")[label] for x in (self._manifest, self.study))
         if kind != "scenario":
-            lines = differences(stored, present.description)
+            lines = differences(stored, present.description) or self._value_changes(owner)
         else:
             lines = present.changes(stored.design)
             lines = [re.sub("^generator was", "generator.stream was", line) for line in lines]
@@ -218,6 +219,22 @@ class Comparison:
         if differing_answers(old["answers"], tables):
             return [f"the generator gives other tables than it did. {self._causes(owner)}"]
         return []
+
+    def _value_changes(self, owner: Owner) -> list[str]:
+        """Of the target of an estimator."""
+        kind, label = owner
+        if kind != "estimator" or "target" not in self.study.estimators[label].description:
+            return []
+        given = self.study.estimators[label]
+        return [
+            line
+            for name, record in self._manifest.scenarios.items()
+            if label in record.effects and name not in self._redo
+            if (scenario := self.study.scenarios.get(name)) and given.applies(scenario)
+            for line in value_changes(
+                given.description, name, record.effects[label], given.true_effect(scenario)
+            )
+        ]
 
     def _causes(self, owner: Owner, versions: Sequence[str] = ()) -> str:
         old, new = self._records[owner]
@@ -416,11 +433,11 @@ def differences(stored: Mapping[str, Any], present: Mapping[str, Any]) -> list[s
         f"{key} was {old.get(key, 'not set'):.200}, and is now {new.get(key, 'not set'):.200}"
         for key in {**old, **new}
         if old.get(key) != new.get(key)
-    ]
+    ] + target_changes(stored, present)
 
 
 def _flat(description: Mapping[str, Any]) -> dict[str, str]:
-    entries = {key: v for key, v in description.items() if key not in ("settings", "code")}
+    entries = {k: v for k, v in description.items() if k not in ("settings", "code", "target")}
     entries |= {f"the setting {key}": value for key, value in description["settings"].items()}
     flat = {key: json.dumps(x, sort_keys=True, ensure_ascii=False) for key, x in entries.items()}
     record = edits.read_record(description.get("code"))

@@ -11,7 +11,9 @@ import numpy as np
 from covsel_dist.core.methods import Method
 from covsel_dist.core.rows import Array
 from covsel_dist.design.scenario import Scenario
+from covsel_dist.design.targets import Question
 from covsel_dist.engine.own_functions import Owner, OwnMethod, for_worker, generator_of
+from covsel_dist.engine.questions import Call, make_call
 from covsel_dist.plugins.function import UserFunction
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest
@@ -30,10 +32,10 @@ class Selecting(NamedTuple):
 
 class Estimating(NamedTuple):
     estimator: Method
-    estimand: str
-    contrast: tuple[int, int]
-    scale: str
+    question: Question
+    call: Call  # of which its answer is one
     ignore: tuple[str, ...]
+    treatment_set: str | tuple[str, ...] | None  # a set's label, or covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,15 +110,17 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
             manifest.scenarios[scenario.id].sets_of(label),
             method_given.ignore,
         )
+    entries: dict[str, dict[int, Any]] = {}
     for label in dict.fromkeys(cell[2] for cell in cells):
         given = study.estimators[label]
-        estimators[estimator(label)] = Estimating(
-            for_worker(given.estimator_for(scenario), given.own, scenario),
-            given.estimand,
-            given.contrast,
-            given.scale,
-            given.ignore,
-        )
+        entries.setdefault(given.entry, {})[estimator(label)] = given
+    for members in entries.values():
+        first, call = next(iter(members.values())), make_call(scenario, members)
+        function = for_worker(first.estimator_for(scenario), first.own, scenario)
+        for e, given in members.items():
+            estimators[e] = Estimating(
+                function, given.question, call, given.ignore, given.treatment_set_for(scenario)
+            )
     return Job(
         scenario,
         study.document.seed,

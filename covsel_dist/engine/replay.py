@@ -190,6 +190,11 @@ def _stored_study(
                 "The data came from a function passed to `run`. Pass it to `replay`"
                 f"{either(' in Python', '')}, as generator=."
             )
+        if any(str(t.get("use"))[0] == "<" for t in by_label(content.get("targets", {})).values()):
+            raise CovselError(
+                "A target was a function passed to `run`. Pass the study itself to `replay`"
+                f"{either(' in Python', '')}, as study=."
+            )
         for key in ("methods", "estimators"):
             tables = by_label(content.get(key, {}))
             content[key] = {k: t for k, t in tables.items() if str(t.get("use"))[0] != "<"}
@@ -300,4 +305,7 @@ def _estimates(job: Job, block: Block, stored: Block) -> pd.DataFrame:
         rows.append(
             [*labels, *(before if x == "stored" else block[x][m, s, e, 0] for x in columns)]
         )
-    return pd.DataFrame(rows, columns=["method", "set", "estimator", *columns])
+    table = pd.DataFrame(rows, columns=["method", "set", "estimator", *columns])
+    if block.has("replicate_effect"):
+        table["replicate_effect"] = [block["replicate_effect"][e, 0] for _, _, e in job.estimates]
+    return table

@@ -1,10 +1,11 @@
 """One replicate as a pure function: draw, select, estimate. It fills only the pending cells."""
 
+import math
 import sys
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import takewhile
@@ -16,11 +17,12 @@ from covsel_dist.core.methods import Method
 from covsel_dist.core.rows import Array, Covariates, take_rows
 from covsel_dist.core.sample import Sample
 from covsel_dist.design.sources.source import Data
+from covsel_dist.design.targets import StudyTarget
 from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.job import Job
 from covsel_dist.engine.own_functions import for_one_selection
+from covsel_dist.engine.questions import Answering
 from covsel_dist.engine.stored_sets import oracle_steps, read_set, write_sets
-from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.plugins.errors import explain, place_in_users_code
 from covsel_dist.plugins.setting_up import libraries_loaded
 from covsel_dist.selection.algorithms import Reselector, select_sets
@@ -56,6 +58,7 @@ class Replicate:
         self._scenario, self._clock, self._given = job.scenario, clock, data
         self._stream = cache(partial(job.scenario.stream, job.seed, int(block.replicates[column])))
         self._reselectors: dict[int, Reselector] = {}
+        self._answering: tuple[object, dict[int, Answering]] = None, {}  # the latest call, by set
         self.stopped = False  # by the observer
         self.data: Data
 
@@ -85,6 +88,7 @@ class Replicate:
                 # numbers. So that cell is computed again.
                 if libraries_loaded() > loaded and self._clock() - start < _QUICK_SECONDS:
                     self._observer.begin(cell)
+                    self._answering = None, {}
                     work(cell)
             except (Exception, SystemExit) as error:
                 failure = error
@@ -98,9 +102,12 @@ class Replicate:
     def _draw(self, cell: Cell) -> None:
         scenario, block = self._scenario, self._block
         self.data = self._given or scenario.draw(self._job.seed, int(block.replicates[cell.column]))
-        for e, (_, estimand, contrast, scale, _) in self._job.estimators.items():
-            effect = scenario.replicate_effect(self.data, estimand, contrast, scale)
-            block.record_effect(cell.column, e, effect)
+        truths: dict[StudyTarget, dict[str, float]] = {}
+        for e, estimating in self._job.estimators.items():
+            target, label = estimating.question.target, estimating.question.label
+            if target not in truths:
+                truths[target] = target.in_replicate(scenario, self.data, self._stream)
+            block.record_effect(cell.column, e, truths[target].get(label, math.nan))
 
     def _select(self, cell: Cell) -> None:
         selector, start = self._job.methods[cell.method].selector, self._clock()
@@ -147,30 +154,43 @@ class Replicate:
             return seen.covariates.take(self._reselectors[m](label, rows).names)
 
     def _estimate(self, cell: Cell) -> None:
-        job, (_, m, s, e) = self._job, cell
-        estimator, estimand, contrast, scale, ignore = job.estimators[e]
-        data = self.data.ignoring(ignore)
-        shown = self.data.complete_cases(ignore)
-        names, reselect = None, None
-        if job.labels["method"][m] != NO_SELECTION:
-            # Always from the stored flags, so a later run sees the set just as the first did.
-            names = read_set(job, self._block["selected"][m, s, :, cell.column])
-            if (selector := job.methods[m].selector) is not None:
-                reselect = partial(self._reselect, m, selector, job.labels["set"][s], data, shown)
+        (_, m, s, e), block = cell, self._block
+        estimator, _, call, _, _ = self._job.estimators[e]
+        if self._answering[0] != (m, id(call)):  # the cells of one call come together
+            self._answering = (m, id(call)), {}
+        if s not in self._answering[1]:
+            answering = Answering(call, estimator, partial(self._sample, m, s), self._clock)
+            self._answering[1][s] = answering
+        answering = self._answering[1][s]
+        block.record(cell, answering(e), 0.0)
+        for other, seconds in answering.seconds().items():
+            block["seconds"][m, s, other, cell.column] = seconds
+
+    def _sample(self, m: int, s: int, e: int) -> Sample:
+        job = self._job
+        estimator, _, call, ignore, treatment_set = job.estimators[e]
+        data, shown = self.data.ignoring(ignore), self.data.complete_cases(ignore)
+        names, reselect = self._members(m, job.labels["set"][s]), None
+        if job.labels["method"][m] != NO_SELECTION and (selector := job.methods[m].selector):
+            reselect = partial(self._reselect, m, selector, job.labels["set"][s], data, shown)
+        apart = self._members(m, treatment_set) if isinstance(treatment_set, str) else treatment_set
         # Copies, so that no estimator can change what the next one sees.
-        sample = Sample(
+        return Sample(
             **data.by_role(names=names),
+            **call.fields(e),
             test=data.test.covariates.take(names) if data.test else None,
-            contrast=contrast,
-            estimand=estimand,
-            scale=scale,
+            treatment_covariates=None if treatment_set is None else data.covariates.take(apart),
             reselect=reselect,
             candidates=data.covariates if estimator.built_in else data.covariates.take(),
             _seed=self._stream(f"estimator {job.labels['estimator'][e]}"),
         )
-        start = self._clock()
-        answer = estimate_effect(estimator, sample)
-        self._block.record(cell, answer, self._clock() - start)
+
+    def _members(self, m: int, label: str) -> Sequence[str] | None:
+        """None for X. Always from the stored flags, so a later run sees a set as the first did."""
+        if label == "X":
+            return None
+        s = self._job.labels["set"].index(label)
+        return read_set(self._job, self._block["selected"][m, s, :, self._column])
 
 
 @contextmanager

@@ -62,6 +62,7 @@ def aipw_weights(
     ),
     models=described,
     honours=SAMPLING_FEATURES,
+    two_sets=True,
     weights_title="the inverse probability weights (if cross-fitted, from the first split)",
     weights=lambda sample, settings: aipw_weights(sample, **settings),
     # In a small table the answer moves with the folds, and more splits cost little.

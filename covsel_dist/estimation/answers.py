@@ -14,6 +14,7 @@ from covsel_dist.core.sample import Estimate, Sample, arm_of, features_of
 from covsel_dist.estimation.influence import ArmMeans, effect, effect_in_study
 
 MOST_EXTRA = 100
+WRONG_FORM = " must return "  # stands in every message about the form of an answer
 _FIELDS = ("estimate", "se", "clipped", "lower", "upper")
 
 
@@ -23,14 +24,19 @@ def estimate_effect(estimator: Callable[[Sample], Any], sample: Sample) -> Estim
     A ratio may be 0 or below, as an augmented one can be. A study that dropped such answers would
     judge the estimator by its larger ones alone.
     """
-    return _call(estimator, sample, effect_in_study)[0]
+    return to_estimate(ask(estimator, sample), sample)
+
+
+def to_estimate(answer: Any, sample: Sample) -> Estimate:
+    """As `estimate_effect`, from what the estimator returned."""
+    return _converted(answer, sample, effect_in_study)[0]
 
 
 def estimate_with_means(
     estimator: Callable[[Sample], Any], sample: Sample
 ) -> tuple[Estimate, list[ArmMeans]]:
     """An estimate that can be reported, with the arms' means if the estimator gives those."""
-    found, splits = _call(estimator, sample, effect)
+    found, splits = _converted(ask(estimator, sample), sample, effect)
     scale = SCALES[sample.scale]
     if scale.logarithmic and found.estimate <= 0:
         raise CovselError(
@@ -40,11 +46,8 @@ def estimate_with_means(
     return found, splits
 
 
-def _call(
-    estimator: Callable[[Sample], Any],
-    sample: Sample,
-    from_means: Callable[[Sample, list[ArmMeans]], Estimate],
-) -> tuple[Estimate, list[ArmMeans]]:
+def ask(estimator: Callable[[Sample], Any], sample: Sample) -> Any:
+    """What the estimator returns, if the question can be put to it."""
     features = features_of(sample)
     for level in () if sample.treatment.dtype.kind == "f" else sample.contrast:  # a dose has none
         if not np.count_nonzero(sample.treatment == level):
@@ -53,7 +56,12 @@ def _call(
             raise CovselError(f"No row of treatment level {level} has an outcome.")
     if features and isinstance(estimator, Method):
         check_features(estimator, features)
-    answer: Any = estimator(sample)
+    return estimator(sample)
+
+
+def _converted(
+    answer: Any, sample: Sample, from_means: Callable[[Sample, list[ArmMeans]], Estimate]
+) -> tuple[Estimate, list[ArmMeans]]:
     splits: list[ArmMeans] = []
     if isinstance(answer, ArmMeans):
         answer = [answer]

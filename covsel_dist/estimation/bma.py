@@ -10,7 +10,7 @@ from scipy.special import log_expit, softmax
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.records import IMPLIED_WEIGHTS, EstimatorRecord, Settings
 from covsel_dist.core.rows import Array, varies
-from covsel_dist.core.sample import Sample, row_weights, scaled_outcome
+from covsel_dist.core.sample import Sample, once, row_weights, scaled_outcome
 from covsel_dist.estimation.aipw import Seed
 from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.influence import ArmMeans
@@ -80,7 +80,7 @@ def bma(
     if not varies(sample.covariates.values).any():
         plain = unadjusted(sample)
         return replace(plain, sample_influence=plain.influence)
-    fit = _Fit(sample, sweeps, seed)
+    fit = once(sample, "bma", lambda: _Fit(sample, sweeps, seed))
     shares = ESTIMANDS[sample.estimand].shares(
         sample.treatment[fit.rows], sample.contrast, fit.scores, row_weights(sample)[fit.rows]
     )

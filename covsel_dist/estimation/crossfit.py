@@ -14,6 +14,7 @@ from covsel_dist.core.sample import (
     Sample,
     arm_of,
     features_of,
+    once,
     row_weights,
     rows_of,
     scaled_outcome,
@@ -97,7 +98,9 @@ class CrossFit:
         self._coded = coded
         rng = form.rng(seed)
         strata = 2 * self._arms + coded if self.binary else self._arms
-        self.whole_clusters = _keeps_clusters(sample, table if again else sample.covariates)
+        apart = sample.treatment_covariates
+        in_play = [table if again else sample.covariates, *filter(None, [apart])]
+        self.whole_clusters = all(_keeps_clusters(sample, one) for one in in_play)
         if group is None or not self.whole_clusters:
             fold = draw_folds(strata, folds, rng)
         else:
@@ -111,12 +114,24 @@ class CrossFit:
             sets = thread_map(lambda split: again(self.rows[split[0]]), self.splits)
         distinct = {chosen.names: chosen for chosen in sets}
         features = {names: self._in_form(form, one, sample) for names, one in distinct.items()}
-        self._features = [features[chosen.names] for chosen in sets]
+        self._features = self._for_treatment = [features[chosen.names] for chosen in sets]
+        if apart:
+            self._for_treatment = [self._in_form(form, apart, sample)] * len(sets)
+        self._weighs = bool(varies(apart.values).any()) if apart else self.adjusts
+        self._sample, self._split = sample, (folds, seed)
 
     def probabilities(self, model: Any) -> Array:
         """Rows by treatment levels."""
+        return once(self._sample, ("scores", self._split), lambda: self._probabilities(model))
+
+    def means(self, level: int, model: Any, adjust: bool) -> Prediction:
+        """Every row's predicted outcome at this level. `pull` gives a derivative for every row."""
+        key = "means", self._split, level, adjust
+        return once(self._sample, key, lambda: self._means(level, model, adjust))
+
+    def _probabilities(self, model: Any) -> Array:
         learner = self._learner("propensity_model", model)
-        if not self.adjusts:
+        if not self._weighs:
             shares = np.bincount(self.treatment, self._sampled) / self._sampled.sum()
             return np.tile(shares, (len(self.rows), 1))
         level_of = np.zeros(self._arms.max() + 1, dtype=np.intp)
@@ -124,7 +139,7 @@ class CrossFit:
         scores = np.zeros((len(self.rows), self.treatment.max() + 1))
 
         def fill(k: int) -> None:
-            (train, test), features = self.splits[k], self._features[k]
+            (train, test), features = self.splits[k], self._for_treatment[k]
             counts = np.bincount(self._arms[train], self._sampled[train])
             seen = counts.nonzero()[0]
             if features is None or len(seen) == 1:
@@ -139,7 +154,7 @@ class CrossFit:
     def weighting(self, model: Any, clip: float | None) -> Weighting:
         """By the chance of the treatment and of having an outcome, both from this model."""
         seen = [self._observation(level, model) for level in self.ordered.contrast]
-        return inverse_weights(self.ordered, self.probabilities(model), seen, clip, self.adjusts)
+        return inverse_weights(self.ordered, self.probabilities(model), seen, clip, self._weighs)
 
     def _observation(self, level: int, model: Any) -> Array | None:
         assigned, observed = self.treatment == level, self.ordered.observed
@@ -149,7 +164,7 @@ class CrossFit:
         chance = np.full(len(labels), np.average(labels[assigned], weights=self._sampled[assigned]))
 
         def fill(k: int) -> None:
-            (train, test), features = self.splits[k], self._features[k]
+            (train, test), features = self.splits[k], self._for_treatment[k]
             train = train[assigned[train]]
             if features is not None and varies(labels[train]):
                 chance[test] = learner.probabilities(features, labels, train, test)[:, 1]
@@ -157,8 +172,7 @@ class CrossFit:
         thread_map(fill, range(len(self.splits)))
         return chance
 
-    def means(self, level: int, model: Any, adjust: bool) -> Prediction:
-        """Every row's predicted outcome at this level. `pull` gives a derivative for every row."""
+    def _means(self, level: int, model: Any, adjust: bool) -> Prediction:
         learner = self._learner("outcome_model", model)
         arm = arm_of(self.ordered, level)
         if not (adjust and self.adjusts):

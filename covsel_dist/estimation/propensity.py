@@ -9,7 +9,7 @@ import numpy as np
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array
-from covsel_dist.core.sample import Sample, arm_of, population, row_weights, rows_of
+from covsel_dist.core.sample import Sample, arm_of, once, population, row_weights, rows_of
 from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.numerics.logit import Logit, fit_logit
 
@@ -53,12 +53,14 @@ def propensity(sample: Sample) -> Propensity:
     treatment = sample.treatment
     counts = np.bincount(treatment)
     levels = counts.nonzero()[0]
-    columns = sample.covariates.main_effects()[0]
-    if len(levels) == len(counts):
-        fit = fit_logit(columns, treatment, len(levels), sample.weights)
-        scores = fit.probabilities
-    else:
-        fit = fit_logit(columns, levels.searchsorted(treatment), len(levels), sample.weights)
+    codes = treatment if len(levels) == len(counts) else levels.searchsorted(treatment)
+    fit = once(
+        sample,
+        "propensity",
+        lambda: fit_logit(_columns(sample), codes, len(levels), sample.weights),
+    )
+    scores = fit.probabilities
+    if len(levels) < len(counts):
         scores = np.zeros((len(counts), len(treatment)))
         scores[levels] = fit.probabilities
     first, second = sample.contrast
@@ -80,7 +82,11 @@ def observation(sample: Sample, level: int) -> Logit | None:
     arm, observed = sample.treatment == level, sample.observed
     if observed is None or observed[arm].all():
         return None
-    return fit_logit(sample.covariates.main_effects()[0], observed, 2, arm * row_weights(sample))
+    return fit_logit(_columns(sample), observed, 2, arm * row_weights(sample))
+
+
+def _columns(sample: Sample) -> Array:
+    return (sample.treatment_covariates or sample.covariates).main_effects()[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,7 @@ _MARGIN = 0.0005  # predictions are kept this far inside 0 and 1, so that they h
     ),
     models=described,
     honours=SAMPLING_FEATURES,
+    two_sets=True,
     weights_title="the inverse probability weights",
 )
 def tmle(

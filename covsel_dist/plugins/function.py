@@ -6,7 +6,11 @@ import pickle
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from covsel_dist.core.methods import signature
+from covsel_dist.core.sample import Sample
+from covsel_dist.core.step import Step
 from covsel_dist.plugins.edits import is_plain
 from covsel_dist.plugins.python import digest
 from covsel_dist.plugins.python.function import PythonCode
@@ -138,9 +142,11 @@ class Session:
     def __call__(self, seed: int, /, *arguments: Any, **settings: Any) -> Any:
         code, files = self._function._code, self._function.files
         settings = self._settings | settings
-        if isinstance(code, RFunction):  # it has its own seed, and R keeps nothing between calls
+        if isinstance(code, RFunction):  # R keeps nothing between calls
             with files.watching():
-                return code(*arguments, **settings)
+                if isinstance(arguments[0], Sample | Step | np.random.Generator):
+                    return code(*arguments, **settings)  # these have a seed of their own
+                return code.apply(seed, arguments, settings)
         self._copy = self._copy or code.copy()
         with code.calling(self._copy, seed) as [(function, objects)], files.watching():
             return function(*arguments, **settings, **objects)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from covsel_dist._advice import option
-from covsel_dist._covariates import Array
-from covsel_dist._errors import CovselError, listing
+from covsel_dist.core.errors import CovselError, listing, option
+from covsel_dist.core.rows import Array
 from covsel_dist.store.arrays import ResultArrays, replicate_bytes
 from covsel_dist.store.audit import audit, onto
 from covsel_dist.store.block import Block

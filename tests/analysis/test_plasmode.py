@@ -131,7 +131,7 @@ def test_a_binary_outcome_has_the_marginal_effect(tmp_path, scale, effect):
     frame = FRAME.assign(score=np.where(FRAME["score"] > 7.5, "dead", "alive"))
     study = written(tmp_path, saved(tmp_path, frame), effect=effect, scale=scale)
     assert truth(study, scale=scale) == pytest.approx(effect, abs=1e-7)
-    assert {estimator.scale for estimator in load_study(study).estimators.values()} == {scale}
+    assert {x.question.comparison.scale for x in load_study(study).estimators.values()} == {scale}
     assert set(drawn(study, 100)[2]) == {0, 1}
 
 

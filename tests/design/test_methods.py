@@ -49,7 +49,10 @@ def test_a_users_function_can_be_a_selector_of_one_set():
 def test_a_setting_called_scale_stays_a_setting(function, value):
     study, _ = loaded(estimators={"mine": {"use": function, "scale": value}})
     mine = study.estimators["mine"]
-    assert (mine.scale, mine.estimator.settings) == ("difference", {"scale": value})
+    assert (mine.question.comparison.scale, mine.estimator.settings) == (
+        "difference",
+        {"scale": value},
+    )
     assert "scale" not in mine.description
     assert any("sample.scale" in warning for warning in study.warnings) == (value == "ratio")
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
+from covsel_dist.core.effects import ESTIMANDS, SCALES, Comparison
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array
 
@@ -32,31 +32,6 @@ class Effect(NamedTuple):
 
 class UnknownEffectError(CovselError):
     """A source cannot work out an effect, which the study may still declare."""
-
-
-class Comparison(NamedTuple):
-    """Which effect is meant: over whom, between which levels, and on which scale."""
-
-    estimand: str
-    contrast: tuple[int, int] = (1, 0)
-    scale: str = DEFAULT_SCALE
-
-    @property
-    def key(self) -> str:
-        """Its key under [truth], such as "ate" or "att_ratio"."""
-        return self.estimand if self.is_difference else f"{self.estimand}_{self.scale}"
-
-    @property
-    def is_difference(self) -> bool:
-        """Whether the effect is a mean of the rows' own effects."""
-        return self.scale == DEFAULT_SCALE
-
-    @property
-    def needs_scores(self) -> bool:
-        return ESTIMANDS[self.estimand].members is None
-
-    def weights(self, treatment: Array, scores: Array | None = None) -> Array:
-        return ESTIMANDS[self.estimand].weights(treatment, self.contrast, scores)
 
 
 def declarable() -> dict[str, Comparison]:

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import os
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +28,10 @@ from covsel_dist.plugins.r.values import (
     answer_from_r,
     columns_from_r,
     data_frame,
+    plain_from_r,
     question_for_r,
     setting_for_r,
+    value_for_r,
 )
 from covsel_dist.plugins.r.wire import strings
 
@@ -146,6 +148,15 @@ class RFunction:
         with process_for(self._script, self._packages):
             pass
 
+    def apply(self, seed: int, values: Sequence[Any], settings: Mapping[str, Any]) -> Any:
+        """Call it with any values as its first arguments, as a target or a measure is called."""
+        names = [name for name in self._parameters if name != "..."][: len(values)]
+        names += [f"argument{k + 1}" for k in range(len(names), len(values))]
+        arguments = dict(zip(names, map(value_for_r, values), strict=True))
+        arguments |= {key: setting_for_r(key, value) for key, value in self._flat(settings)}
+        words = np.random.default_rng(seed).integers(1 - 2**31, 2**31, _STATE_WORDS)
+        return plain_from_r(self._ask(self._request(arguments, words, False), None))
+
     def __call__(self, question: Any, /, **settings: Any) -> Any:
         generating = isinstance(question, np.random.Generator)
         rng = question if generating else question.rng
@@ -160,15 +171,18 @@ class RFunction:
         elif first != "n":
             raise CovselError(f"The generator '{self.__name__}' must start with the argument n.")
         again = getattr(question, "reselect", None)
-        request = {
+        request = self._request(arguments, words, again is not None)
+        answer = self._ask(request, again and (lambda rows: data_frame(again(rows))))
+        return columns_from_r(answer) if generating else answer_from_r(answer, question)
+
+    def _request(self, arguments: Mapping[str, Any], seed: Any, reselects: bool) -> dict[str, Any]:
+        return {
             "name": self.__name__,
             "arguments": arguments,
             "omitted": strings(self._near_misses(arguments)),
-            "seed": words,
-            "reselecting": again is not None,
+            "seed": seed,
+            "reselecting": reselects,
         }
-        answer = self._ask(request, again and (lambda rows: data_frame(again(rows))))
-        return columns_from_r(answer) if generating else answer_from_r(answer, question)
 
     def _stems(self) -> list[str]:
         return [name.partition(".")[0] for name in self._parameters[1:] if name.find(".") > 0]

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Covariates
 from covsel_dist.core.step import Selection, Step
+from covsel_dist.core.targets import label_of
 from covsel_dist.plugins.r.estimates import estimate_from
 from covsel_dist.plugins.r.wire import NA_INTEGER, NA_REAL, Vector, strings
 
@@ -21,12 +22,25 @@ def question_for_r(question: Any, seed: int) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name in (f.name for f in dataclasses.fields(question) if f.name[0] != "_"):
         value = getattr(question, name)
-        if isinstance(value, Covariates):
-            value = data_frame(value)
-        elif isinstance(value, tuple):
-            value = strings(value) if all(isinstance(x, str) for x in value) else np.array(value)
-        fields[name] = None if callable(value) else value
+        fields[name] = None if callable(value) else value_for_r(value)
     return fields | {"seed": seed}
+
+
+def value_for_r(value: Any) -> Any:
+    """A table as a data frame, a record or a mapping as a list, and a tuple as a vector."""
+    if isinstance(value, Covariates):
+        return data_frame(value)
+    if hasattr(value, "iterrows"):
+        return _as_frame(
+            list(map(str, value.columns)), [x.to_numpy() for _, x in value.items()], len(value)
+        )
+    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
+        value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+    if isinstance(value, Mapping):
+        return {str(key): value_for_r(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return strings(value) if all(isinstance(x, str) for x in value) else np.array(value)
+    return value
 
 
 def data_frame(covariates: Covariates) -> Vector:
@@ -43,8 +57,12 @@ def data_frame(covariates: Covariates) -> Vector:
             columns.append(
                 Vector(np.nan_to_num(values + 1, nan=NA_INTEGER).astype(np.int32), factor)
             )
-    rows = np.array([NA_INTEGER, -len(covariates.values)])  # R's short form of 1:n
-    attributes = {"names": strings(covariates.names), "class": "data.frame", "row.names": rows}
+    return _as_frame(covariates.names, columns, len(covariates.values))
+
+
+def _as_frame(names: Sequence[str], columns: list[Any], count: int) -> Vector:
+    rows = np.array([NA_INTEGER, -count])  # R's short form of 1:n
+    attributes = {"names": strings(names), "class": "data.frame", "row.names": rows}
     return Vector(columns, attributes, is_list=True)
 
 
@@ -81,6 +99,8 @@ def answer_from_r(answer: Vector | None, question: Any) -> Any:
         evidence = evidence if isinstance(evidence, dict) else {"evidence": evidence}
         kept = kept.values() if isinstance(kept, dict) else kept or ()
         return Selection((kept,) if isinstance(kept, str) else tuple(kept), evidence | fields)
+    if (labelled := _labelled(answer, getattr(question, "labels", ()))) is not None:
+        return labelled
     items = _items(answer)
     if all(isinstance(item, str) for item in items):
         return items
@@ -89,10 +109,44 @@ def answer_from_r(answer: Vector | None, question: Any) -> Any:
             f"A selector must return the names to keep, not {items!r:.60}. Write, for example, "
             "names(step$covariates)[keep]."
         )
-    names = answer.attribute("names") or answer.attribute("columns")
+    return _estimate(answer)
+
+
+def _estimate(answer: Vector) -> Any:
+    items, names = _items(answer), answer.attribute("names") or answer.attribute("columns")
     if names is None or len(names) != len(items):
         return items[0] if len(items) == 1 else items
     return estimate_from(list(zip(map(str, names), items, strict=True)), answer.is_list)
+
+
+def _labelled(answer: Vector, labels: Sequence[str]) -> dict[str, Any] | None:
+    """Several answers: under their labels in a list or a vector, or as a data frame's rows."""
+    names = [str(name) for name in answer.attribute("names") or ()]
+    if answer.is_list and "label" in names and "estimate" in names:
+        columns = {name: _items(x) for name, x in answer.fields().items() if x is not None}
+        rows = zip(columns.pop("label"), *columns.values(), strict=False)
+        return {x: estimate_from(list(zip(columns, row, strict=True)), True) for x, *row in rows}
+    parts = {part for label in labels for part in (label, *label.split(":"))}
+    if parts.isdisjoint(map(label_of, names)) or "estimate" in names:
+        return None
+    if not answer.is_list:
+        return dict(zip(names, _items(answer), strict=True))
+    inner = [label.partition(":")[2] for label in labels if ":" in label]
+    return {name: _one_of_several(x, inner) for name, x in zip(names, answer.values, strict=True)}
+
+
+def _one_of_several(answer: Vector | None, labels: Sequence[str]) -> Any:
+    if answer is None:
+        return math.nan
+    names = map(label_of, answer.attribute("names") or ())
+    return _labelled(answer, labels) if set(names) & set(labels) else _estimate(answer)
+
+
+def plain_from_r(answer: Vector | None) -> Any:
+    """The answer of a target or a measure. The name that R leaves on one number means nothing."""
+    value = _python(answer)
+    is_one = isinstance(value, dict) and len(value) == 1 and answer and not answer.is_list
+    return next(iter(value.values())) if is_one else value
 
 
 def columns_from_r(table: Vector | None) -> Any:

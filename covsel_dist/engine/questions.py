@@ -1,0 +1,164 @@
+"""What one call of an estimator is asked for, and sharing that call among its answers."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from covsel_dist.core.effects import Comparison
+from covsel_dist.core.errors import CovselError, listing
+from covsel_dist.core.methods import Method
+from covsel_dist.core.sample import Estimate, Sample, once, sharing
+from covsel_dist.core.targets import by_label
+from covsel_dist.design.scenario import Scenario
+from covsel_dist.estimation.answers import ask, to_estimate
+
+if TYPE_CHECKING:  # a worker has no use for it, or for the libraries that it brings
+    from covsel_dist.design.estimators import StudyEstimator
+
+
+class Wanted(NamedTuple):
+    """One answer of a call. A function that gives several returns it under any of its `keys`."""
+
+    keys: tuple[str, ...]  # the first is the one that the sample names
+    comparison: Comparison
+    is_effect: bool  # rather than a value of a user's target
+
+
+@dataclass(frozen=True)
+class Call:
+    """All that one entry of the study asks of its function in one scenario.
+
+    Attributes
+    ----------
+    wanted : by position on the estimator axis
+    """
+
+    wanted: Mapping[int, Wanted]
+
+    @property
+    def needs_labels(self) -> bool:
+        """Whether one number could not say which answer it is. A sample can name an effect."""
+        return len(self.wanted) > 1 and not all(x.is_effect for x in self.wanted.values())
+
+    def fields(self, e: int) -> dict[str, Any]:
+        """Those of the `Sample` that say what is wanted."""
+        found: dict[str, Any] = self.wanted[e].comparison._asdict()
+        found["labels"] = tuple(x.keys[0] for x in self.wanted.values())
+        found["effects"] = {x.keys[0]: x.comparison for x in self.wanted.values() if x.is_effect}
+        return found
+
+
+def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> Call:
+    """An answer goes by its target's name, its label, or both, as far as is needed."""
+    parts = {}
+    for e, given in members.items():
+        target, label = given.question.target, given.question.label
+        if (effect := target.record.comparison) is not None:
+            label = "{}-{}".format(*effect.contrast)
+        is_implied = not label or (effect is not None and scenario.source.arms == 2)
+        parts[e] = target.name, label, is_implied
+    is_one_target = len({name for name, _, _ in parts.values()}) == 1
+    short = Counter(x for name, label, _ in parts.values() for x in (name, label))
+    wanted = {}
+    for e, (name, label, is_implied) in parts.items():
+        full = f"{name}:{label}" if label else name
+        first = name if is_implied else label if is_one_target else full
+        keys = dict.fromkeys([first, full, *(x for x in (label, name) if x and short[x] == 1)])
+        question = members[e].question
+        is_effect = question.target.record.comparison is not None
+        wanted[e] = Wanted(tuple(keys), question.comparison, is_effect)
+    return Call(wanted)
+
+
+@dataclass
+class Answering:
+    """One estimator on one set of one table. What it has worked out serves its further answers.
+
+    Attributes
+    ----------
+    sample : makes the question for a position on the estimator axis
+    """
+
+    call: Call
+    estimator: Method
+    sample: Callable[[int], Sample]
+    clock: Callable[[], float]
+    _work: dict[Any, Any] = field(default_factory=dict)
+    _seconds: dict[int, float] = field(default_factory=dict)
+
+    def __call__(self, e: int) -> Estimate:
+        sample, start = self.sample(e), self.clock()
+        if self.estimator.built_in:
+            sample = sharing(sample, self._work) if len(self.call.wanted) > 1 else sample
+            key = "means", sample.estimand, sample.contrast  # every scale has the same
+            answer = once(sample, key, lambda: ask(self.estimator, sample))
+        else:
+            answer = self._own_answer(e, sample)
+        found = to_estimate(answer, sample)
+        self._seconds[e] = self.clock() - start
+        return found
+
+    def seconds(self) -> dict[int, float]:
+        """For each answer so far. Those that share their work share its time equally."""
+        if not self._work:
+            return self._seconds
+        return dict.fromkeys(self._seconds, sum(self._seconds.values()) / len(self._seconds))
+
+    def _own_answer(self, e: int, sample: Sample) -> Any:
+        first = next(iter(self.call.wanted))
+        if len(self.call.wanted) == 1:
+            answer = ask(self.estimator, sample)
+            return self._picked(answer, e) if self._has_labels(answer) else answer
+        if not (self._work or self.call.needs_labels):
+            work: dict[Any, Any] = {}
+            answer = self._asked(sample, work)
+            if not self._has_labels(answer):
+                return answer
+            self._work = work if e == first else {}
+        # Always under the first question and its seed, whichever answers a run still lacks.
+        return self._picked(
+            self._asked(sample if e == first else self.sample(first), self._work), e
+        )
+
+    def _asked(self, sample: Sample, work: dict[Any, Any]) -> Any:
+        return once(sharing(sample, work), "answers", lambda: ask(self.estimator, sample))
+
+    def _has_labels(self, answer: Any) -> bool:
+        found = _flat(answer) or {}
+        keys = (key for wanted in self.call.wanted.values() for key in wanted.keys)
+        return "estimate" not in found and any(key in found for key in keys)
+
+    def _picked(self, answer: Any, e: int) -> Any:
+        found, wanted = _flat(answer), self.call.wanted.values()
+        expected = listing(repr(x.keys[0]) for x in wanted)
+        if found is None or "estimate" in found:
+            raise CovselError(
+                f"'{self.estimator.name}' must return a mapping from the labels {expected} to "
+                f"answers, not {answer!r:.80}."
+            )
+        known = {key for x in wanted for key in x.keys}
+        # A function may well give effects that this study does not ask for.
+        is_strict = len(wanted) > 1 and not any(x.is_effect for x in wanted)
+        if any(found.keys().isdisjoint(x.keys) for x in wanted) or (
+            is_strict and not found.keys() <= known
+        ):
+            raise CovselError(
+                f"'{self.estimator.name}' must return answers with the labels {expected}, and "
+                f"these have {listing(map(repr, found)) or 'none'}."
+            )
+        return next(found[key] for key in self.call.wanted[e].keys if key in found)
+
+
+def _flat(answer: Any) -> dict[str, Any] | None:
+    """Answers by label. A target's name may hold a mapping of its own."""
+    if (outer := by_label(answer)) is None or "estimate" in outer:
+        return outer
+    found = {}
+    for name, item in outer.items():
+        inner = by_label(item)
+        if inner is None or "estimate" in inner:
+            found[name] = item
+        else:
+            found |= {f"{name}:{label}": value for label, value in inner.items()}
+    return found
