@@ -1,4 +1,4 @@
-"""Print the tables of docs/paper.md, from a store of the study `classics`.
+"""Print each design's table from a store of the study `classics`; docs/paper.md sums them up.
 
     covsel run classics
     python benchmarks/classics.py classics.zarr

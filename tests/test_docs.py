@@ -3,11 +3,15 @@
 import ast
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 from textwrap import dedent
 
 import pytest
+from support.browser import QUIET
 from support.programs import need_r
 from support.studies import covsel, tiny, write
 from typer.main import get_command
@@ -149,3 +153,24 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_site_has_formulas_and_search_without_a_network(tmp_path):
+    pytest.importorskip("zensical")
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("Chromium is not on PATH")
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    shutil.copy(ROOT / "mkdocs.yml", tmp_path)
+    subprocess.run([sys.executable, "-m", "zensical", "build"], cwd=tmp_path, check=True)
+    assert 'id="covsel_dist.analyze"' in (tmp_path / "site/api.html").read_text(encoding="utf-8")
+    with playwright.sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=chromium, args=QUIET).new_page(offline=True)
+        fetched = []
+        page.on("request", lambda request: fetched.append(request.url))
+        page.goto((tmp_path / "site/aipw.html").as_uri())
+        assert page.locator("math").count() > 10
+        page.get_by_role("button", name="Search").first.click()
+        page.get_by_placeholder("Search").last.press_sequentially("jackknife")
+        page.get_by_text("Heavy tails", exact=True).wait_for()
+    assert not [url for url in fetched if url.startswith("http")]
