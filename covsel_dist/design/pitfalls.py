@@ -32,9 +32,12 @@ def pitfalls_in_study(
         )
     whole = len(scenarios) == len(points)
     if whole:
+        unused: dict[str, list[str]] = {}  # by place, so that a block has one warning
         for name, place in builder.defined.items():
             if name not in builder.used:
-                yield f"{file}: {place}: No equation uses '{name}'. Is it misspelt?"
+                unused.setdefault(place, []).append(f"'{name}'")
+        for place, names in unused.items():
+            yield f"{file}: {place}: No equation uses {listing(names, 4)}. Is it misspelt?"
     yield from _idle_factors(study, builder, points)
     yield from (f"{file}: {warning}" for warning in _factors_not_passed(study, builder, points))
     for place, when in study.document.conditions().items():

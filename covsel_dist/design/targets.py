@@ -175,7 +175,9 @@ class FunctionTarget:
 
     def _values(self, scenario: Scenario, table: Any, seed: int) -> dict[str, float]:
         if self.function is None:
-            weights = table.get("weight") if "weights" in scenario.source.features else None
+            # Only a replicate's table has weights. Their name may be taken, but they come last.
+            weighted = self.over == TABLE and "weights" in scenario.source.features
+            weights = table.iloc[:, -1] if weighted else None
             return {
                 label_of(dose): float(np.average(table[dose_column(dose)], weights=weights))
                 for dose in self.doses

@@ -151,7 +151,7 @@ def _compute(
         data = computation.data.to_frame()
         if save_data is not None:
             with replacing(Path(save_data)) as stream:
-                stream.write(as_csv(data).encode())
+                stream.write(as_csv(computation.data.to_frame(test=True)).encode())
         computation.analyse()
     return data
 

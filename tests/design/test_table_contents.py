@@ -63,6 +63,7 @@ def test_test_rows_leave_the_table_as_it_was_and_come_from_the_population():
     plain = for_own_functions(sampling=sampling).draw(1, 0)
     data = for_own_functions(sampling=sampling | {"test_rows": 4_000}).draw(1, 0)
     pd.testing.assert_frame_equal(data.complete(), plain.complete())
+    assert data.to_frame(test=True).count()[["X1", "Y"]].tolist() == [4_040, 40]
     assert data.test.complete().X1.agg(["size", "mean"]).tolist() == pytest.approx(
         [4e3, 0], abs=0.06
     )
@@ -82,6 +83,19 @@ def test_a_dose_has_its_curve_and_its_target_sets():
         *(("X1", "X3"), ("X1", "X2"), ("X1",), ("X1",))
     ]
     assert [sets.unconfounded("Q", x) for x in (["X1"], ["X2", "X3"])] == [True, False]
+
+
+def test_a_covariate_called_weight_is_not_taken_for_the_survey_weights():
+    study = tiny(
+        covariates={"weight": "uniform(1, 3)"},
+        equations={"T": "normal(weight, 1)", "Y": "T*weight"},
+        sampling={"chance": "weight/3"},
+        targets={"curve": {"doses": [1]}},
+        estimators={"mine": {"use": lambda sample: {1: 0.0}, "target": "curve"}},
+    )
+    loaded = build_study(study)
+    (estimator,) = loaded.estimators.values()
+    assert estimator.true_effect(loaded.scenarios["n=40"]).value == pytest.approx(2, abs=1e-3)
 
 
 def test_a_dose_can_be_centred_at_its_mean_in_the_population():

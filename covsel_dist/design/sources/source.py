@@ -130,10 +130,19 @@ class Data(Rows):
         )
         return data if (rows := self.complete_cases(features)) is None else data.take(rows)
 
-    def to_frame(self) -> pd.DataFrame:
-        """The table as methods see it, and the parameters under which it was drawn."""
+    def to_frame(self, test: bool = False) -> pd.DataFrame:
+        """The table as methods see it, and the parameters under which it was drawn.
+
+        With `test`, any test rows follow, with their covariates alone.
+        """
+        import pandas as pd
+
         roles = {"T": self.treatment, "Y": self.outcome}
-        return self._frame({**self.columns, **roles, **self.parameters})
+        frame = self._frame({**self.columns, **roles, **self.parameters})
+        if not test or self.test is None:
+            return frame
+        covariates = self.test.to_frame()[list(self.covariates.names)]
+        return pd.concat([frame, covariates], ignore_index=True)
 
     def complete(self, doses: Sequence[float] | None = None) -> pd.DataFrame:
         """The table with nothing hidden, and the outcome under each treatment or dose."""
