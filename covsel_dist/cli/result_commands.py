@@ -85,14 +85,14 @@ def summary(
 ) -> None:
     """Print a study's tables, with Monte Carlo standard errors."""
     from covsel_dist.performance.results import Options
-    from covsel_dist.reporting.summary import PAPER_TABLES, summary_text
+    from covsel_dist.reporting.summary import PAPER_TABLES, summary_text, table_of
 
     options = Options(level, log, common)
     dataset = _open(store, scenario, method, sets, estimator)
     if table is None and baseline is not None:
         table = "differences"
     if table in (None, "estimation") and measures:
-        table = "measures"
+        table = table_of(dataset, measures)
     if table is None and format == "csv":
         table = "estimation"
         print("This is the estimation table; --table selection gives the other.", file=sys.stderr)

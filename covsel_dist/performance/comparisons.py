@@ -7,10 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
+from covsel_dist.core.measures import Measure, Measured
 from covsel_dist.core.rows import Array
-from covsel_dist.performance.measures import MEASURES, coverage
+from covsel_dist.performance.measures import coverage, mse
 from covsel_dist.performance.monte_carlo import (
-    Measured,
     capped_excess,
     known,
     mean,
@@ -95,15 +95,25 @@ def _paired(
         ours, theirs = replace(ours), replace(theirs)  # so that what is read here is freed
         gaps = {name: 100 * (ours.meets(name) - theirs.meets(name)) for name in CRITERIA}
         gaps["size"], both = ours.size - theirs.size, ours.done & theirs.done
-        return [
+        found = [
             (name, Measured(), 0) if np.isnan(gap[both]).any() else averaged(name, gap)
             for name, gap in gaps.items()
         ]
-    assert isinstance(theirs, Cell)
-    a, b = ours.replicates(), theirs.replicates()
-    found = [averaged(m.name, m.paired(a) - m.paired(b)) for m in MEASURES.values() if m.paired]
-    pairs = len(known(a.deviations - b.deviations))
-    return [*found, ("precision_gain", precision_gain(a.deviations, b.deviations), pairs)]
+        measures = ours.scenario.measures_of("set")
+    else:
+        assert isinstance(theirs, Cell)
+        a, b = ours.replicates(), theirs.replicates()
+        measures = ours.scenario.measures_of("estimate")
+        usual = (m for m in measures if not m.scored)
+        found = [averaged(m.name, m.paired(a) - m.paired(b)) for m in usual if m.paired]
+        pairs = len(known(a.deviations - b.deviations))
+        found.append(("precision_gain", precision_gain(a.deviations, b.deviations), pairs))
+        if a.p_values is not None:
+            found.append(averaged("power", 100 * (a.rejects - b.rejects)))
+    scored = [
+        averaged(m.name, ours.scores(m.name) - theirs.scores(m.name)) for m in measures if m.scored
+    ]
+    return found + [(name, figure, pairs) for name, figure, pairs in scored if pairs]
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -112,27 +122,50 @@ def squared_errors(cell: Cell) -> Array:
     return cell.replicates().errors ** 2
 
 
-def ranking(scenario: ScenarioResults, without: Collection[str] = ()) -> Iterator[Row]:
-    """For each effect, the cell with the lowest MSE, and how far the others are behind it."""
-    effects: dict[Effect, list[tuple[Measured, Cell]]] = {}
-    for cell in scenario.cells():
-        if cell.method not in without and math.isfinite((mse := mean(squared_errors(cell))).value):
-            effects.setdefault(cell.effect, []).append((mse, cell))
-    for ranked in effects.values():
-        ranked.sort(key=lambda pair: (pair[1].mostly_failed, pair[0].value))
-        lowest = squared_errors(ranked[0][1])
+def can_rank(measure: Measure) -> bool:
+    """Whether it is the mean of terms that are better on one side, as a paired test needs."""
+    return measure.name == mse.name or (measure.scored and measure.best is not None)
+
+
+def ranking(
+    scenario: ScenarioResults, without: Collection[str] = (), measure: Measure = mse
+) -> Iterator[Row]:
+    """For each effect, the best cell by a measure, and how far the others are behind it.
+
+    By a measure of sets, all the selected sets compete.
+    """
+
+    def terms(entry: Cell | SelectedSet) -> Array:
+        if isinstance(entry, Cell) and not measure.scored:
+            return squared_errors(entry)
+        return entry.scores(measure.name)
+
+    effects: dict[Effect, list[tuple[bool, int, Measured, Cell | SelectedSet]]] = {}
+    for entry in scenario.selected_sets() if measure.of == "set" else scenario.cells():
+        if entry.method not in without and math.isfinite((figure := mean(terms(entry))).value):
+            is_reversed = measure.best == "highest" or (measure.best == "zero" and figure.value < 0)
+            # One that mostly failed has been judged on the easy replicates only.
+            failed = entry.tally["failed"] + (entry.score_status(measure.name) == FAILED).sum()
+            is_last = 2 * failed > sum(
+                entry.tally[x] for x in ("replicates", "failed", "set_aside")
+            )
+            effect = entry.effect if isinstance(entry, Cell) else Effect("", "", "")
+            effects.setdefault(effect, []).append((is_last, 1 - 2 * is_reversed, figure, entry))
+    for effect, ranked in effects.items():
+        ranked.sort(key=lambda item: (item[0], item[1] * item[2].value))
+        lowest = ranked[0][1] * terms(ranked[0][3])
         # The first was picked for looking best, so the level is divided among all pairs.
         alpha = 0.05 / max(math.comb(len(ranked), 2), 1)
-        for rank, (mse, cell) in enumerate(ranked, 1):
-            losses = squared_errors(cell)
+        for rank, (_, sign, figure, entry) in enumerate(ranked, 1):
+            losses = sign * terms(entry)
             excess = mean(losses - lowest) if rank > 1 else Measured()
-            row: Row = cell.key | cell.effect._asdict() | {"rank": rank} | mse.columns("mse")
+            row: Row = {"estimator": "", **entry.key, **effect._asdict(), "rank": rank}
             tested, needed = (
                 capped_excess(losses, lowest, alpha) if rank > 1 else (Measured(), math.nan)
             )
-            row |= tested.columns("capped_excess")
+            row |= figure.columns(measure.name) | tested.columns("capped_excess")
             row |= {"critical_excess": needed, "clearly_behind": bool(tested.value > needed)}
-            yield row | excess.columns("excess") | cell.tally
+            yield row | excess.columns("excess") | entry.tally
 
 
 def standings(scenario: ScenarioResults) -> Iterator[Row]:
@@ -140,12 +173,13 @@ def standings(scenario: ScenarioResults) -> Iterator[Row]:
     told, effects = oracles(scenario.dataset), dict[Effect, dict[Cell, float]]()
     for cell in scenario.cells():
         effects.setdefault(cell.effect, {})[cell] = mean(squared_errors(cell)).value
-    for mse in effects.values():
+    for figures in effects.values():
         best = min(
-            mse, key=lambda c: (math.isnan(mse[c]), c.method in told, c.mostly_failed, mse[c])
+            figures,
+            key=lambda c: (math.isnan(figures[c]), c.method in told, c.mostly_failed, figures[c]),
         )
         lowest = squared_errors(best)
-        for cell in mse:
+        for cell in figures:
             competes = cell.method not in told and cell.mostly_failed == best.mostly_failed
             yield {
                 **cell.key,
@@ -154,7 +188,7 @@ def standings(scenario: ScenarioResults) -> Iterator[Row]:
                 "level": scenario.options.level,
                 "design": repr(scenario.record.get("design") or scenario.id),
                 "mostly_failed": cell.mostly_failed,
-                "wins": competes and mse[cell] == mse[best],
+                "wins": competes and figures[cell] == figures[best],
                 "relative_rmse": root(ratio_of_means(squared_errors(cell), lowest)),
                 "coverage": coverage(cell.replicates()),
                 "seconds": _seconds(cell),

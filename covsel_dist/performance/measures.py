@@ -5,163 +5,21 @@ the jackknife's Monte Carlo errors under heavy tails. A new measure goes last, b
 here is that of a summary's columns.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
 
-from covsel_dist.core.effects import DEFAULT_SCALE, SCALES, Scale
 from covsel_dist.core.errors import CovselError, suggest
+from covsel_dist.core.measures import Formula, Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
-from covsel_dist.performance.monte_carlo import (
-    Measured,
-    mean,
-    median,
-    percent,
-    relative_error,
-    root,
-    spread,
-)
+from covsel_dist.performance.monte_carlo import mean, median, percent, relative_error, root, spread
+from covsel_dist.performance.results import optional_labels
+from covsel_dist.store.schema import name_in
 
-OWN_LEVEL = 0.95  # of the intervals that estimators return
-
-
-@dataclass(frozen=True, eq=False)
-class Replicates:
-    """One estimator's answers over the replicates, from which every measure is computed.
-
-    Arrays have a value for each replicate, and NaN where there is none.
-
-    Attributes
-    ----------
-    estimates, standard_errors : as the estimator reported them
-    truth : the true effect; an array if each replicate has its own, and NaN if it is unknown
-    truth_se : the error of integrating it
-    own_limits : the lower and upper limits that the estimator gave, if it gave any
-    scale : that of all the above
-    level : of the intervals, as a share
-    """
-
-    estimates: Array
-    standard_errors: Array
-    truth: Array | float
-    truth_se: float = 0.0
-    own_limits: tuple[Array, Array] | None = None
-    scale: Scale = SCALES[DEFAULT_SCALE]
-    level: float = OWN_LEVEL
-
-    @property
-    def errors(self) -> Array:
-        """Each estimate less its true effect."""
-        return self.estimates - self.truth
-
-    @property
-    def deviations(self) -> Array:
-        """What varies by chance alone: the estimates, less the truth if that varies too."""
-        return self.errors if np.ndim(self.truth) else self.estimates
-
-    @cached_property
-    def z(self) -> float:
-        return float(ndtri((1 + self.level) / 2))
-
-    @cached_property
-    def gave_limits(self) -> Array:
-        """Whether the estimator gave an interval of its own."""
-        if self.own_limits is None:
-            return np.zeros(len(self.estimates), dtype=bool)
-        return ~(np.isnan(self.own_limits[0]) | np.isnan(self.own_limits[1]))
-
-    @property
-    def limits(self) -> tuple[Array, Array]:
-        """The estimator's own interval if it has this level, and otherwise the Wald interval."""
-        wald = self.estimates, self.standard_errors, self.z
-        lower, upper = self.scale.interval(*wald)
-        if self.scale.logarithmic:  # a ratio without a logarithm has its interval on its own scale
-            plain = SCALES[DEFAULT_SCALE].interval(*wald)
-            lower, upper = np.where(self.estimates > 0, (lower, upper), plain)
-        if self.own_limits is not None and self.level == OWN_LEVEL:
-            np.copyto(lower, self.own_limits[0], where=self.gave_limits)
-            np.copyto(upper, self.own_limits[1], where=self.gave_limits)
-        return lower, upper
-
-    def covers(self, value: Array | float) -> Array:
-        """1 where the interval holds the value, and 0 where it does not."""
-        if self.own_limits is None and not self.scale.logarithmic:
-            # Without noise an interval can be narrower than the rounding of its limits.
-            slack = self.z * self.standard_errors - np.abs(self.estimates - value)
-        else:
-            lower, upper = self.limits
-            slack = np.minimum(value - lower, upper - value)
-        return np.where(np.isnan(slack), np.nan, slack >= 0)
-
-    @np.errstate(all="ignore")
-    def logged(self) -> "Replicates":
-        """A ratio's logarithm, whose standard error is the ratio's divided by the ratio."""
-
-        def log(values: Array | float) -> Array:
-            return np.log(np.maximum(values, 0.0))  # a limit below 0 leaves that side open
-
-        own = self.own_limits
-        return replace(
-            self,
-            estimates=log(self.estimates),
-            standard_errors=np.where(
-                self.estimates > 0, self.standard_errors / self.estimates, math.nan
-            ),
-            truth=log(self.truth),
-            truth_se=0.0 if np.ndim(self.truth) else float(np.divide(self.truth_se, self.truth)),
-            own_limits=own and (log(own[0]), log(own[1])),
-            scale=SCALES[DEFAULT_SCALE],
-        )
-
-
-Formula = Callable[[Replicates], Measured]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Measure:
-    """A performance measure: its formula, and how to label and read it.
-
-    Attributes
-    ----------
-    name : its column, and what a user writes
-    formula : its value and Monte Carlo standard error
-    label : its name on an axis; {level} stands for the level of the intervals
-    heading : its short name, over a column
-    definition : what it is, to follow its label in a description of the study
-    best : its direction; None for a measure that describes and does not judge
-    values : "rate" for a percentage of the replicates, and "positive" if it is never below 0
-    paired : each replicate's term, if two methods are to be compared on the same data
-    """
-
-    name: str
-    formula: Formula
-    label: str
-    heading: str
-    definition: str
-    best: Literal["lowest", "highest", "zero", "level"] | None
-    values: Literal["any", "positive", "rate"] = "any"
-    paired: Callable[[Replicates], Array] | None = None
-
-    @np.errstate(all="ignore")
-    def __call__(self, replicates: Replicates) -> Measured:
-        return self.formula(replicates)
-
-    def ideal(self, level: float) -> float | None:
-        """Where a faultless estimator would be, if a figure can lie on either side of that."""
-        return 0.0 if self.best == "zero" else 100 * level if self.best == "level" else None
-
-    def labelled(self, level: float) -> str:
-        return self.label.replace("{level}", f"{100 * level:g}%")
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return -math.inf if self.values == "any" else 0, 100 if self.values == "rate" else math.inf
-
+if TYPE_CHECKING:
+    import xarray as xr
 
 MEASURES: dict[str, Measure] = {}
 
@@ -176,11 +34,11 @@ def measure(**record: Any) -> Callable[[Formula], Measure]:
     return declare
 
 
-def measure_named(name: str) -> Measure:
+def measure_named(name: str, known: Mapping[str, Any] = MEASURES) -> Measure:
     """The measure of this name, or an error that lists the measures."""
-    if not isinstance(name, str) or name not in MEASURES:
-        raise CovselError(f"There is no measure '{name!s:.60}'. {suggest(str(name), MEASURES)}")
-    return MEASURES[name]
+    if not isinstance(name, str) or name not in known:
+        raise CovselError(f"There is no measure '{name!s:.60}'. {suggest(str(name), known)}")
+    return known[name]
 
 
 @measure(
@@ -258,7 +116,7 @@ def se_error(r: Replicates) -> Measured:
     values="rate",
 )
 def power(r: Replicates) -> Measured:
-    return percent(1 - r.covers(r.scale.null))
+    return percent(r.rejects)
 
 
 @measure(
@@ -362,3 +220,71 @@ def mean_variance(r: Replicates) -> Measured:
 )
 def median_variance(r: Replicates) -> Measured:
     return median(r.standard_errors**2)
+
+
+def _test_size(r: Replicates) -> Measured:
+    # No effect comes out of the integration as a tiny one.
+    gaps = np.abs(np.atleast_1d(r.truth) - r.scale.null)
+    gaps = gaps[~np.isnan(gaps)]
+    return power(r) if len(gaps) and gaps.max() <= max(5 * r.truth_se, 1e-12) else Measured()
+
+
+def mean_score(name: str, **record: Any) -> Measure:
+    """The measure that averages what the workers worked out for each answer under this name."""
+
+    def each(r: Replicates) -> Array:
+        return r.scores.get(name, np.full(len(r.estimates), np.nan))
+
+    return Measure(name=name, formula=lambda r: mean(each(r)), paired=each, scored=True, **record)
+
+
+# Each is in a study's results only if some estimator gave this variable.
+OCCASIONAL = {
+    "p_value": Measure(
+        name="test_size",
+        formula=_test_size,
+        label="Size of the test (%)",
+        heading="size %",
+        definition="the power where there is no effect, which is the rate of type I errors",
+        best="alpha",
+        values="rate",
+    ),
+    "row_effects_count": mean_score(
+        "pehe",
+        label="Error of the conditional effects (PEHE)",
+        heading="PEHE",
+        definition="the root mean squared error of the rows' conditional effects, averaged over "
+        "the replicates",
+        best="lowest",
+        values="positive",
+        headline=True,
+    ),
+}
+_WITH_P_VALUES = (
+    "the percentage of p-values that are at most 1 less the level; without a p-value, that of "
+    "intervals that exclude no effect"
+)
+
+
+def measures_in(dataset: "xr.Dataset") -> dict[str, Measure]:
+    """The built-in measures, those that these results allow besides, and then the user's."""
+    found = dict(MEASURES)
+    for variable, occasional in OCCASIONAL.items():
+        if name_in(dataset, variable):
+            found[occasional.name] = occasional
+    if "test_size" in found:
+        found["power"] = replace(power, definition=_WITH_P_VALUES)
+    described = dataset.attrs.get("measures", {})
+    for name in optional_labels(dataset, "measure"):
+        entry = described.get(name, {})
+        shown = entry.get("shown", {})
+        found[name] = mean_score(
+            name,
+            of=entry.get("of", "estimate"),
+            label=shown.get("title") or name,
+            heading=name,
+            definition=shown.get("definition", ""),
+            best=shown.get("best"),
+            headline=shown.get("headline", False),
+        )
+    return found

@@ -5,24 +5,14 @@ replicates cannot give is NaN.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from covsel_dist.core.measures import Measured
 from covsel_dist.core.rows import Array
 
 Z95 = 1.959963984540054
-
-
-class Measured(NamedTuple):
-    """A figure and its Monte Carlo standard error."""
-
-    value: float = math.nan
-    mcse: float = math.nan
-
-    def columns(self, name: str) -> dict[str, float]:
-        return {name: float(self.value), f"{name}_mcse": float(self.mcse)}
 
 
 def known(values: Array) -> Array:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import chdtr
 
-from covsel_dist.performance.measures import Replicates
+from covsel_dist.core.measures import Replicates
 from covsel_dist.performance.scenario import Row
 
 MANY_TIMES = 3.0

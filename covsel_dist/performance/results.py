@@ -14,7 +14,7 @@ import xarray as xr
 
 from covsel_dist.core.errors import CovselError, either, option, suggest
 from covsel_dist.core.methods import BUILT_IN
-from covsel_dist.performance.measures import OWN_LEVEL
+from covsel_dist.core.sample import OWN_LEVEL
 from covsel_dist.store.schema import AXES, NO_SELECTION, name_in
 
 Results = xr.Dataset | str | os.PathLike[str]

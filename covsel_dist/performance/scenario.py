@@ -9,26 +9,32 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import CovselError, option
+from covsel_dist.core.measures import Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
-from covsel_dist.performance.measures import Replicates, measure_named
+from covsel_dist.performance.measures import OCCASIONAL, measure_named, measures_in
+from covsel_dist.performance.monte_carlo import mean
 from covsel_dist.performance.results import DEFAULTS, Options, labels, optional_labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
 from covsel_dist.store.block import extra_names, spread_extra
 from covsel_dist.store.schema import (
     AXES,
     DONE,
+    ESTIMATE_SCORING,
     FAILED,
     NO_SELECTION,
+    NOT_APPLICABLE,
     OPTIONAL_AXES,
     PENDING,
+    SET_SCORING,
     VARIABLES,
+    Scoring,
     name_in,
 )
 
@@ -78,15 +84,42 @@ class _Part:
         }
 
 
+@dataclass(eq=False)
+class _Scored(_Part):
+    """A selected set or a cell, either of which the user's measures may judge."""
+
+    scoring: ClassVar[Scoring]
+
+    def scores(self, name: str) -> Array:
+        """What a measure gave in each replicate that is done."""
+        values = self.scenario.read(self.scoring.score, **self.key, measure=name)
+        return np.where(self.status == DONE, values, np.nan)
+
+    def score_status(self, name: str) -> Array:
+        """That of a measure of the user's, in each replicate that is done."""
+        if name not in self.scenario.axes["measure"]:
+            return np.full_like(self.status, NOT_APPLICABLE)
+        status = self.scenario.read(self.scoring.status, **self.key, measure=name)
+        return np.where(self.status == DONE, status, NOT_APPLICABLE)
+
+    def missing_scores(self, name: str) -> int:
+        """How many replicates are done and lack a score, if the measure applies here at all."""
+        lacking = np.isnan(self.scores(name)) & (self.status == DONE)
+        applies = self.score_status(name).any() or (lacking != (self.status == DONE)).any()
+        return int(lacking.sum()) if applies else 0
+
+
 class Selection(_Part):
     """One method's selection of all its sets."""
 
 
 @dataclass(eq=False)
-class SelectedSet(_Part):
+class SelectedSet(_Scored):
     """One of a method's sets."""
 
     set: str
+
+    scoring = SET_SCORING
 
     @property
     def key(self) -> dict[str, str]:
@@ -131,13 +164,14 @@ class SelectedSet(_Part):
 
 
 @dataclass(eq=False)
-class Cell(_Part):
+class Cell(_Scored):
     """One estimator on one method's set. It keeps no results, so a list of cells is small."""
 
     set: str
     estimator: str
 
     _warning = "warning"
+    scoring = ESTIMATE_SCORING
 
     @property
     def key(self) -> dict[str, str]:
@@ -189,8 +223,15 @@ class Cell(_Part):
             limits,
             SCALES[scenario.effects[self.estimator].scale],
             scenario.options.level,
+            self._optional("p_value") if "p_value" in scenario.variables else None,
+            {m.name: self.scores(m.name) for m in scenario.measures_of("estimate") if m.scored},
         )
         return found.logged() if self._logged else found
+
+    def scores(self, name: str) -> Array:
+        return (
+            super().scores(name) if name in self.scenario.axes["measure"] else self._optional(name)
+        )
 
     @property
     def not_positive(self) -> Array:
@@ -211,6 +252,10 @@ class Cell(_Part):
 
     def selected(self) -> SelectedSet:
         return SelectedSet(self.scenario, self.status, self.method, self.set)
+
+    def _optional(self, name: str) -> Array:
+        is_given = name in self.scenario.variables
+        return self._numbers(name) if is_given else np.full(len(self.status), np.nan)
 
     def _numbers(self, name: str) -> Array:
         values = self.read(name)
@@ -302,6 +347,20 @@ class ScenarioResults:
         if name not in self.variables:
             return np.zeros(1, dtype=bool)
         return _present(self.read(name, **at))
+
+    @cached_property
+    def measures(self) -> dict[str, Measure]:
+        return measures_in(self.dataset)
+
+    def measures_of(self, judged: str) -> list[Measure]:
+        """Those of an "estimate", or of a "set"."""
+        return [measure for measure in self.measures.values() if measure.of == judged]
+
+    def measured(self, measure: Measure) -> Iterator[tuple[Cell | SelectedSet, Measured]]:
+        """A measure's figure for everything that it judges."""
+        if measure.of == "set":
+            return ((x, mean(x.scores(measure.name))) for x in self.selected_sets())
+        return ((cell, measure(cell.replicates())) for cell in self.cells())
 
     def parameters(self) -> dict[str, Array]:
         """Each replicate's draw of each of the scenario's [parameters]."""
@@ -412,7 +471,6 @@ def largest_mcse(dataset: xr.Dataset, name: str) -> float:
 
     That of a percentage is in points.
     """
-    measure = measure_named(name)
-    cells = (cell for scenario in scenarios(dataset) for cell in scenario.cells())
-    errors = [measure(cell.replicates()).mcse for cell in cells]
+    measure = measure_named(name, {m.name: m for m in OCCASIONAL.values()} | measures_in(dataset))
+    errors = [x.mcse for scenario in scenarios(dataset) for _, x in scenario.measured(measure)]
     return float(max((error for error in errors if not math.isnan(error)), default=math.nan))

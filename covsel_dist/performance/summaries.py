@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,13 +11,21 @@ import pandas as pd
 import xarray as xr
 
 from covsel_dist.core.errors import CovselError, option, suggest
+from covsel_dist.core.measures import Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
 from covsel_dist.performance import comparisons
-from covsel_dist.performance.measures import MEASURES, Replicates
-from covsel_dist.performance.monte_carlo import Measured, known, mean, median, percent, spread
+from covsel_dist.performance.measures import MEASURES, OCCASIONAL, measures_in, mse
+from covsel_dist.performance.monte_carlo import known, mean, median, percent, spread
 from covsel_dist.performance.plausibility import evidence_on_se
 from covsel_dist.performance.results import DEFAULTS, Options, is_own_function, labels
-from covsel_dist.performance.scenario import CRITERIA, Cell, Row, ScenarioResults, scenarios
+from covsel_dist.performance.scenario import (
+    CRITERIA,
+    Cell,
+    Row,
+    ScenarioResults,
+    SelectedSet,
+    scenarios,
+)
 from covsel_dist.store.causes import like
 from covsel_dist.store.schema import DONE, FAILED
 
@@ -48,8 +56,10 @@ def _extra_rows(scenario: ScenarioResults) -> Iterator[Row]:
 def _measured(cell: Cell) -> Row:
     replicates, done = cell.replicates(), cell.done
     row: Row = cell.key | cell.effect._asdict() | cell.tally | _truth(replicates)
-    for name, measure in MEASURES.items():
-        row |= measure(replicates).columns(name)
+    for measure in cell.scenario.measures_of("estimate"):
+        row |= measure(replicates).columns(measure.name)
+        if measure.scored:
+            row[f"missing_{measure.name}"] = cell.missing_scores(measure.name)
     return row | {
         "missing_se": int(np.isnan(replicates.standard_errors[done]).sum()),
         "missing_interval": int((np.isnan(replicates.limits[0]) & done).sum()),
@@ -75,9 +85,18 @@ def _truth(replicates: Replicates) -> Row:
     }
 
 
+def _set_measures(selected: SelectedSet) -> Row:
+    row: Row = {}
+    for name in (measure.name for measure in selected.scenario.measures_of("set")):
+        row |= mean(selected.scores(name)).columns(name)
+        row[f"missing_{name}"] = selected.missing_scores(name)
+    return row
+
+
 def _criterion_rows(scenario: ScenarioResults) -> Iterator[Row]:
     """For each selected set, how often it meets each criterion."""
     for selected in scenario.selected_sets():
+        own = _set_measures(selected)
         for criterion in CRITERIA:
             met = selected.meets(criterion)
             done, judged, count = selected.tally["replicates"], len(known(met)), np.nansum(met)
@@ -91,6 +110,7 @@ def _criterion_rows(scenario: ScenarioResults) -> Iterator[Row]:
                 **selected.tally,
                 "replicates": judged,
                 "unknown": done - judged,
+                **own,
             }
 
 
@@ -106,6 +126,7 @@ def _size_rows(scenario: ScenarioResults) -> Iterator[Row]:
             "min_size": size.min() if len(size) else math.nan,
             "max_size": size.max() if len(size) else math.nan,
             **percent(1.0 * (size == 0)).columns("empty"),
+            **_set_measures(selected),
             **selected.tally,
         }
 
@@ -147,6 +168,7 @@ def _failure_rows(scenario: ScenarioResults) -> Iterator[Row]:
             first = np.atleast_1d(scenario.dataset["replicate"].values)[unlogged][0]
             cause = "The ratio is not above 0, so it has no logarithm."
             yield cell.key | {"failed": unlogged.sum(), "first_replicate": first, "message": cause}
+    yield from _measures_causes(scenario, "failed")
 
 
 def _warning_rows(scenario: ScenarioResults) -> Iterator[Row]:
@@ -155,6 +177,18 @@ def _warning_rows(scenario: ScenarioResults) -> Iterator[Row]:
         yield from _causes(scenario, selection.key, "selection_warning", selection.warned, "warned")
     for cell in scenario.cells():
         yield from _causes(scenario, cell.key, "warning", cell.warned, "warned")
+    yield from _measures_causes(scenario, "warned")
+
+
+def _measures_causes(scenario: ScenarioResults, column: str) -> Iterator[Row]:
+    """The failures or the warnings of the user's measures, under what they were judging."""
+    for name in scenario.axes["measure"]:
+        is_of_sets = scenario.measures[name].of == "set"
+        for entry in scenario.selected_sets() if is_of_sets else scenario.cells():
+            variable = entry.scoring.error if column == "failed" else entry.scoring.warning
+            key = entry.key | {"measure": name}
+            for row in _causes(scenario, key, variable, scenario.has(variable, **key), column):
+                yield row | {"message": f"In the measure {name}: {row['message']}"}
 
 
 def _causes(
@@ -188,6 +222,7 @@ class Summary:
     columns, later : a grid factor gives way to the first, but keeps its name against the later
         ones, so that a column which is added never takes the place of one that a program reads
     every_measure : whether the measures that are not named follow
+    judged : "estimate" or "set", if it ends with a study's further measures of those
     combine : makes the table from the rows of all the scenarios, if it is not just those
     """
 
@@ -195,7 +230,15 @@ class Summary:
     columns: str
     later: str = ""
     every_measure: bool = False
+    judged: str = ""
     combine: Callable[[list[Row]], list[Row]] = list
+
+    def having(self, measures: Mapping[str, Measure]) -> "Summary":
+        """The table of a study with these measures."""
+        further = [m for m in measures.values() if m.name not in MEASURES and m.of == self.judged]
+        words = [*self.later.split(), *[f"{name}±" for name in MEASURES] * self.every_measure]
+        words += [f"{m.name}±" + f" missing_{m.name}" * m.scored for m in further]
+        return replace(self, later=" ".join(words))
 
     def names(self) -> list[str]:
         measures = [f"{name}±" for name in MEASURES] * self.every_measure
@@ -224,19 +267,24 @@ TABLES = {
         _criterion_rows,
         f"{_SET} criterion percent± {_COUNTS} unknown",
         f"{_LATER_COUNTS} percent_at_least percent_at_most",
+        judged="set",
     ),
     "estimation": Summary(
         _measure_rows,
         f"{_CELL} bias± sd± mse± median_size coverage± model_se± se_error± power± {_BASIS}",
         _LATER_BASIS,
         every_measure=True,
+        judged="estimate",
     ),
     "intervals": Summary(
         _measure_rows,
         f"{_CELL} sd± model_se± se_error± coverage± power± {_BASIS}",
         f"{_LATER_BASIS} width± bias_eliminated_coverage±",
+        judged="estimate",
     ),
-    "measures": Summary(_measure_rows, f"{_CELL} {_BASIS} {_LATER_BASIS}", every_measure=True),
+    "measures": Summary(
+        _measure_rows, f"{_CELL} {_BASIS} {_LATER_BASIS}", every_measure=True, judged="estimate"
+    ),
     "overall": Summary(
         comparisons.standings,
         "estimand contrast scale method set estimator scenarios wins relative_rmse± "
@@ -248,6 +296,7 @@ TABLES = {
         _size_rows,
         f"{_SET} target_size mean_size± median_size min_size max_size empty± {_COUNTS}",
         _LATER_COUNTS,
+        judged="set",
     ),
     "covariates": Summary(
         _covariate_rows, f"{_SET} covariate in_target percent± {_COUNTS}", _LATER_COUNTS
@@ -284,6 +333,7 @@ def summary_frames(
     options: Options = DEFAULTS,
     baseline: str | None = None,
     diagnose: bool = False,
+    ranked_by: Measure = mse,
 ) -> dict[str, pd.DataFrame]:
     """The named tables, from one pass over the results. They do not hold the grid's factors.
 
@@ -292,7 +342,7 @@ def summary_frames(
     for name in names:
         if name not in TABLES:
             raise CovselError(f"There is no table '{name}'. {suggest(str(name), TABLES)}")
-    tables = {name: TABLES[name] for name in names}
+    tables = {name: _ranking(ranked_by) if name == "ranking" else TABLES[name] for name in names}
     if baseline is not None:
         if "differences" not in tables:
             raise CovselError(
@@ -303,10 +353,36 @@ def summary_frames(
     return _build(dataset, tables | ({DIAGNOSTICS: _DIAGNOSTICS} if diagnose else {}), options)
 
 
-def ranking_without(dataset: xr.Dataset, methods: Sequence[str], options: Options) -> pd.DataFrame:
+def ranking_without(
+    dataset: xr.Dataset, methods: Sequence[str], options: Options, measure: Measure = mse
+) -> pd.DataFrame:
     """The table "ranking", with these methods out of the contest."""
-    table = replace(TABLES["ranking"], rows=partial(comparisons.ranking, without=methods))
-    return _build(dataset, {"ranking": table}, options)["ranking"]
+    return _build(dataset, {"ranking": _ranking(measure, methods)}, options)["ranking"]
+
+
+def _ranking(measure: Measure, without: Sequence[str] = ()) -> Summary:
+    if not comparisons.can_rank(measure):
+        raise CovselError(
+            f"There is no ranking by {measure.name}. It takes mse, pehe, or a measure of your own "
+            "for which the study says what is `best`."
+        )
+    table = TABLES["ranking"]
+    rows = partial(comparisons.ranking, without=without, measure=measure)
+    return replace(table, rows=rows, columns=table.columns.replace("mse±", f"{measure.name}±"))
+
+
+def further_names(columns: Collection[str]) -> list[str]:
+    """The measures in a table or a row of it that not every study has."""
+    occasional = {measure.name for measure in OCCASIONAL.values()}
+    measured = (name for name in columns if f"{name}_mcse" in columns)
+    return [name for name in measured if name in occasional or f"missing_{name}" in columns]
+
+
+def column_names() -> set[str]:
+    """All that the summaries use for their own columns, and for measures in their rows."""
+    names = {name for table in (*TABLES.values(), _DIAGNOSTICS) for name in table.names()}
+    names |= {*CRITERIA, "size", "precision_gain", *(m.name for m in OCCASIONAL.values())}
+    return names | {f"{m.name}_mcse" for m in OCCASIONAL.values()} | {"missing_pehe"}
 
 
 def _build(
@@ -318,10 +394,11 @@ def _build(
             rows.setdefault(build, []).extend(
                 {"scenario": scenario.id} | row for row in build(scenario)
             )
-    return {
-        name: pd.DataFrame(table.combine(rows.get(table.rows, [])), columns=table.names())
-        for name, table in tables.items()
-    }
+    measures, frames = measures_in(dataset), {}
+    for name, table in tables.items():
+        columns = table.having(measures).names()
+        frames[name] = pd.DataFrame(table.combine(rows.get(table.rows, [])), columns=columns)
+    return frames
 
 
 def _against(dataset: xr.Dataset, baseline: str) -> Callable[[ScenarioResults], Iterable[Row]]:

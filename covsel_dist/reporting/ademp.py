@@ -15,8 +15,9 @@ import xarray as xr
 
 from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS
 from covsel_dist.core.errors import counted, listing
+from covsel_dist.core.measures import Measure
 from covsel_dist.design.sources.source import POOR_CHANCE
-from covsel_dist.performance.measures import MEASURES
+from covsel_dist.performance.measures import measures_in
 from covsel_dist.performance.results import (
     Options,
     Results,
@@ -112,7 +113,7 @@ def describe(
         Section("Data-generating mechanisms", [*scenarios(dataset, tables), *equations(dataset)]),
         Section("Estimands", [*estimands(tables), *targets(dataset, tables)]),
         Section("Methods", [*methods(dataset, tables), *software(dataset)]),
-        Section("Performance measures", [*measures(tables, options)]),
+        Section("Performance measures", [*measures(tables, options, measures_in(dataset))]),
     ]
     return DOCUMENT_FORMATS[format](title(dataset), sections)
 
@@ -350,20 +351,22 @@ def software(dataset: xr.Dataset) -> Parts:
         yield f"{'Some' if number else 'The'} results were computed with {programs}."
 
 
-def measures(tables: Tables, options: Options) -> Parts:
+def measures(tables: Tables, options: Options, known: Mapping[str, Measure]) -> Parts:
     """How the methods are judged, and which replicates are left out."""
     if not tables["sizes"].empty:
         yield (
             "A selection is judged by how often its set gives unconfoundedness, includes its "
             "target and equals it, and by the set's size."
         )
+        for measure in (measure for measure in known.values() if measure.of == "set"):
+            yield f"It is also judged by {measure.name}: {measure.definition}."
     estimation = tables["estimation"]
     if not estimation.empty:
         said = ["An estimate's error is the estimate less the true effect."]
         said += ["For a ratio, both are taken as logarithms."] * options.log
         yield " ".join([*said, _intervals(estimation, options)])
         lines = []
-        for name, measure in MEASURES.items():
+        for name, measure in ((name, x) for name, x in known.items() if x.of == "estimate"):
             worst = estimation[f"{name}_mcse"].max()
             entries = [Entry(f"{worst:.2g}" if worst >= 0 else "-"), Entry(measure.definition)]
             lines.append(Line([measure.heading], entries))

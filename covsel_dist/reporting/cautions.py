@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from covsel_dist.core.errors import counted, listing, option
-from covsel_dist.performance.measures import OWN_LEVEL
+from covsel_dist.core.sample import OWN_LEVEL
 from covsel_dist.performance.plausibility import MANY_TIMES, implausible_se
 from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.performance.scenario import Row
+from covsel_dist.performance.summaries import further_names
 from covsel_dist.reporting.entries import Rows, distinct, effect_name, grouped, records
 
 _SHORTFALLS = {
@@ -27,7 +28,14 @@ _SHORTFALLS = {
 def cautions(diagnostics: pd.DataFrame) -> list[str]:
     """What casts doubt on the figures. Each says what was found, and guesses at no cause."""
     rows = records(diagnostics)
-    checks = _varying_effects, _ratios, _standard_errors, _own_intervals, _nothing_in_common
+    checks = (
+        _varying_effects,
+        _ratios,
+        _standard_errors,
+        _own_intervals,
+        _scores,
+        _nothing_in_common,
+    )
     return [caution for check in checks for caution in check(rows)]
 
 
@@ -112,6 +120,17 @@ def _own_intervals(rows: Rows) -> Iterator[str]:
             "intervals from the standard error, and are missing if there is none. Leave out "
             f"{option('level')} to judge the own intervals."
         )
+
+
+def _scores(rows: Rows) -> Iterator[str]:
+    for name in further_names(rows[0] if rows else ()):
+        if lacking := [row for row in rows if row.get(f"missing_{name}")]:
+            count = sum(row[f"missing_{name}"] for row in lacking)
+            yield (
+                f"{name} has no value for {counted(count, 'estimate')} of "
+                f"{listing(distinct(row['estimator'] for row in lacking), 3)}, and its figures "
+                "rest on the others. The tables 'failures' and 'warnings' have any cause."
+            )
 
 
 def _nothing_in_common(rows: Rows) -> Iterator[str]:

@@ -8,8 +8,10 @@ import pandas as pd
 
 from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import counted
-from covsel_dist.performance.measures import MEASURES, OWN_LEVEL
+from covsel_dist.core.sample import OWN_LEVEL
+from covsel_dist.performance.measures import MEASURES, OCCASIONAL
 from covsel_dist.performance.scenario import Row
+from covsel_dist.performance.summaries import further_names
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, exact, figure, percentage
 
 Rows = Sequence[Row]
@@ -28,13 +30,16 @@ _HEADINGS = {
     "capped_excess": "behind by",
     "critical_excess": "needed",
 }
+_OCCASIONAL = {measure.name: measure for measure in OCCASIONAL.values()}
 _OVER_ARMS = ("Q", "X_Y", "Z")
 _PROBLEMS = ("failed", "warned", "missing_se", "missing_interval", "missing_truth", "clipped")
 
 
 def heading(name: str) -> str:
     """The short heading of a summary's column."""
-    return MEASURES[name].heading if name in MEASURES else _HEADINGS.get(name, name)
+    if measure := MEASURES.get(name) or _OCCASIONAL.get(name):
+        return measure.heading
+    return _HEADINGS.get(name, name.replace("missing_", "no ", name.startswith("missing_")))
 
 
 def entry(row: Row, name: str) -> Entry:
@@ -45,7 +50,7 @@ def entry(row: Row, name: str) -> Entry:
         return exact(row[name])
     if math.isnan(row[name]) and math.isnan(row.get("true_effect", 0)) and row["replicates"]:
         return Entry(UNKNOWN)
-    if name in MEASURES and MEASURES[name].values == "rate":
+    if (measure := MEASURES.get(name) or _OCCASIONAL.get(name)) and measure.values == "rate":
         return rate(row, name)
     return figure(row[name], row[f"{name}_mcse"])
 
@@ -53,6 +58,8 @@ def entry(row: Row, name: str) -> Entry:
 def rate(row: Row, name: str) -> Entry:
     """A row's percentage, to the digit that its replicates can resolve."""
     replicates = row["replicates"] - row.get("missing_interval", 0)
+    if not replicates:  # it comes from p-values
+        replicates = row["replicates"]
     return percentage(row[name], row[f"{name}_mcse"], replicates)
 
 
@@ -76,7 +83,8 @@ def grouped(rows: Iterable[Row], *columns: str) -> list[list[Row]]:
 
 def problem_counts(rows: Rows) -> list[str]:
     """The counts of what went wrong that are not 0 throughout."""
-    return [name for name in _PROBLEMS if any(_needs_column(row, name) for row in rows)]
+    names = [*_PROBLEMS, *(f"missing_{name}" for name in further_names(rows[0] if rows else ()))]
+    return [name for name in names if any(_needs_column(row, name) for row in rows)]
 
 
 def _needs_column(row: Row, name: str) -> bool:

@@ -22,6 +22,18 @@ from covsel_dist.store.schema import DONE, FAILED, PENDING
 
 Columns = dict[str, Any]  # each one value, or one for each replicate
 _ROWS_AT_ONCE = 100_000
+# Those that no summary has too. A user's measure cannot take one's name.
+OWN_COLUMNS = (
+    "replicate",
+    "status",
+    "estimate",
+    "se",
+    "error",
+    "warning",
+    "lower",
+    "upper",
+    "p_value",
+)
 
 
 def _texts(scenario: ScenarioResults, variable: str, given: Array, **at: str) -> Array | str:
@@ -54,6 +66,8 @@ def _estimates(scenario: ScenarioResults, extras: Sequence[str]) -> Iterator[Col
             "lower": lower,
             "upper": upper,
             **{f"extra_{name}": numbers for name, numbers in cell.extra(extras).items()},
+            **({} if replicates.p_values is None else {"p_value": replicates.p_values}),
+            **replicates.scores,
         }
 
 
@@ -68,6 +82,7 @@ def _sets(scenario: ScenarioResults) -> Iterator[Columns]:
             "seconds": selected.read("selection_seconds"),
             "error": _texts(scenario, "selection_error", selected.status == FAILED, **at),
             "warning": _texts(scenario, "selection_warning", selected.warned, **at),
+            **{m.name: selected.scores(m.name) for m in scenario.measures_of("set")},
         }
 
 

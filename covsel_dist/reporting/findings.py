@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import pandas as pd
 
 from covsel_dist.core.errors import counted, listing
+from covsel_dist.core.measures import Measure
 from covsel_dist.performance.monte_carlo import Z95
 from covsel_dist.performance.scenario import Effect, Row
 from covsel_dist.performance.summaries import DIAGNOSTICS
@@ -146,11 +147,14 @@ def winners(ranking: pd.DataFrame) -> list[tuple[str, ...]]:
 
 
 def headline(
-    tables: Mapping[str, pd.DataFrame], ranking: pd.DataFrame, oracles: Collection[str]
+    tables: Mapping[str, pd.DataFrame],
+    ranking: pd.DataFrame,
+    oracles: Collection[str],
+    further: Iterable[tuple[Measure, pd.DataFrame]] = (),
 ) -> list[str]:
     """A short paragraph for each effect, or else one on the selections.
 
-    `ranking` is without the `oracles`.
+    `ranking` is without the `oracles`. `further` has other measures, each with its ranking.
     """
     said = []
     for effect in grouped(records(ranking), *Effect._fields)[:_MOST_EFFECTS]:
@@ -159,15 +163,51 @@ def headline(
             said.append(_one_scenario(ranked[0], records(tables[DIAGNOSTICS])))
         else:
             said.append(_across(ranked, records(tables["overall"])))
+    own = [
+        _by_measure(measure, contests(pd.DataFrame(effect)))
+        for measure, ranked_by in further
+        for effect in grouped(records(ranked_by), *Effect._fields)[:_MOST_EFFECTS]
+    ]
     if not said:
         selections = [row for row in records(tables["selection"]) if row["method"] not in oracles]
         if not (sentence := _selections(selections)):
-            return ["There is no result yet that can be set against a known truth."]
+            return own or ["There is no result yet that can be set against a known truth."]
         said.append(sentence)
-    return said
+    return said + own
+
+
+def _by_measure(measure: Measure, ranked: list[list[Row]]) -> str:
+    """The paragraph on which did best by pehe or a measure of the user's, for one effect."""
+    best = ranked[0][0]
+    name = measure.heading if measure.name == "pehe" else measure.label
+    start = f"By {name}" + (f" for the {effect_name(best)}" if best["estimator"] else "")
+    start += f", where the {'nearest to 0' if measure.best == 'zero' else measure.best} is best,"
+    if len(ranked) > 1:
+        ((key, count),) = Counter(cell_key(contest[0]) for contest in ranked).most_common(1)
+        won = [contest for contest in ranked if cell_key(contest[0]) == key]
+        clear = sum(len(contest) > 1 and not level_with(contest) for contest in won)
+        return (
+            f"{start} {_named(won[0][0])} came first in {count:,} of the {len(ranked):,} "
+            f"scenarios, and was clearly ahead of the rest in {clear:,}."
+        )
+    value, error = entry(best, measure.name)
+    figure = value + f" (Monte Carlo standard error {error})" * bool(error)
+    if len(contest := ranked[0]) == 1:
+        return f"{start} {_named(best)} had {figure}."
+    first = f"{start} {_named(best)} came first of the {len(contest):,} compared, with {figure}."
+    return f"{first} {_standing(contest)}"
+
+
+def _standing(contest: Rows) -> str:
+    if not (rivals := level_with(contest)):
+        return "It was clearly ahead of the rest."
+    more = f" or of {len(rivals) - 1:,} more" * (len(rivals) > 1)
+    return f"It was not clearly ahead of {_named(rivals[0])}{more}."
 
 
 def _named(row: Row) -> str:
+    if not row["estimator"]:
+        return f"the set {row['set']} of {row['method']}"
     if row["method"] == NO_SELECTION:
         return f"{row['estimator']} on all the covariates"
     return f"{row['estimator']} on the set {row['set']} of {row['method']}"
@@ -175,7 +215,7 @@ def _named(row: Row) -> str:
 
 def _one_scenario(contest: Rows, estimation: Rows) -> str:
     """The opening paragraph for an effect that one scenario estimates."""
-    best, rivals = contest[0], level_with(contest)
+    best = contest[0]
     (row,) = (
         x for x in estimation if x["scenario"] == best["scenario"] and cell_key(x) == cell_key(best)
     )
@@ -186,14 +226,10 @@ def _one_scenario(contest: Rows, estimation: Rows) -> str:
     start += f" {effect_name(row)}, which is {true_value(row)}, with"
     if len(contest) == 1:
         return f"{start} a root mean squared error of {rmse}.{_coverage(row)}"
-    standing = "It was clearly ahead of the rest."
-    if rivals:
-        more = f" or of {len(rivals) - 1:,} more" * (len(rivals) > 1)
-        standing = f"It was not clearly ahead of {_named(rivals[0])}{more}."
     lowest = f"the lowest root mean squared error of the {len(contest):,} compared"
     if any(other["mse"] < best["mse"] for other in contest):
         lowest += ", leaving aside what mostly failed"
-    return f"{start} {lowest}: {rmse}. {standing}{_coverage(row)}"
+    return f"{start} {lowest}: {rmse}. {_standing(contest)}{_coverage(row)}"
 
 
 def _across(ranked: list[list[Row]], overall: Rows) -> str:

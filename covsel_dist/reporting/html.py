@@ -10,7 +10,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from covsel_dist.numerics.processes import in_parallel
-from covsel_dist.performance.measures import coverage, mse
+from covsel_dist.performance.measures import coverage, measures_in, mse
 from covsel_dist.performance.results import (
     DEFAULTS,
     Options,
@@ -106,12 +106,17 @@ def write_report(
         _draw([*overview, *(p for s in sections for _, own in s["parts"] for p in own)], progress)
         cells, told = paper.paired_cells(tables), oracles(dataset)
         ranking = ranking_without(dataset, told, options) if told else tables["ranking"]
+        further = [
+            (measure, ranking_without(dataset, told, options, measure))
+            for measure in measures_in(dataset).values()
+            if measure.headline
+        ]
         html = render(
             "covsel_dist.reporting",
             "study.html",
             title=ademp.title(dataset),
             attrs=dataset.attrs,
-            headline=headline(tables, ranking, told),
+            headline=headline(tables, ranking, told, further),
             aims=ademp.stated_aims(dataset),
             warnings=[*cautions(tables[DIAGNOSTICS]), *shortfalls(tables)],
             notes=[COMMON_NOTE] * options.common,
@@ -164,6 +169,7 @@ def _sections(
     dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options
 ) -> Iterator[dict[str, Any]]:
     ids, looks = labels(dataset, "scenario"), styles(tables["estimation"]["estimator"].tolist())
+    measures = [x for x in measures_in(dataset).values() if x.scored and x.of == "estimate"]
     for id in ids:
         own = {name: x[x["scenario"] == id] for name, x in tables.items() if "scenario" in x}
         estimation, covariates = own["estimation"], own["covariates"]
@@ -185,6 +191,11 @@ def _sections(
                     options,
                     12,
                 ),
+            ]
+            estimating += [
+                _Picture(f"{x.label} by set and estimator.", lollipop, scored, x, looks)
+                for x in measures
+                if len(scored := estimation.dropna(subset=[x.name]))
             ]
         details = [lay_out(name, own[name], options) for name in _DETAILS]
         if not 0 < covariates["covariate"].nunique() <= 24:

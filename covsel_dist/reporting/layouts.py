@@ -10,6 +10,7 @@ import pandas as pd
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.results import DEFAULTS, Options
 from covsel_dist.performance.scenario import Effect, Row
+from covsel_dist.performance.summaries import further_names
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, Sheet, exact, figure
 from covsel_dist.reporting.entries import (
     CELL,
@@ -39,10 +40,19 @@ RANKING_TEST = (
     "errors, at a level of 5% divided among all the pairs. For that test and its figure, its own "
     "largest 1% are first lowered to the next, or to the best one's largest if that is higher."
 )
+_RANKED_BY = (
+    "All that {measure} judges, best first, with the paired difference from the first. Those that "
+    "mostly failed come last. One is clearly behind if it is behind by more than is needed for a "
+    "paired t-test, at a level of 5% divided among all the pairs. For that test and its figure, "
+    "its own worst 1% are first set to the next, or to the best one's worst if that is worse. "
+    f"{_MCSE}"
+)
 
 
 def _criteria(rows: Rows) -> Iterator[Panel]:
     def show(row: Row) -> Entry:
+        if "measure" in row:
+            return entry(row, row["measure"])
         if not row["unknown"]:
             return rate(row, "percent")
         low, high = row["percent_at_least"], row["percent_at_most"]
@@ -56,7 +66,21 @@ def _criteria(rows: Rows) -> Iterator[Panel]:
         for row in rows
         if row["set"] in shown
     ]
+    rows = [
+        row
+        for own in grouped(rows, "method")
+        for row in [
+            *own,
+            *(
+                x | {"criterion": name, "measure": name}
+                for name in further_names(own[0])
+                for x in own
+            ),
+        ]
+    ]
     notes = []
+    if rows and (names := further_names(rows[0])):
+        notes.append(f"The figures of {', '.join(names)} are means, and not percentages.")
     if any(row["unknown"] for row in rows):
         notes.append(
             "What is unknown does not follow from the design, but the study can state it under "
@@ -74,7 +98,7 @@ def _sizes(rows: Rows) -> Iterator[Panel]:
         return rate(row, name) if name == "empty" else entry(row, name)
 
     names = ["target_size", "mean_size", "median_size", "min_size", "max_size", "empty"]
-    panel = listed(rows, ["method", "set"], names, show)
+    panel = listed(rows, ["method", "set"], [*names, *further_names(rows[0])], show)
     headings = map(Column, ["target", "mean", "median", "least", "most", "empty %"])
     yield replace(panel, columns=[*headings, *panel.columns[len(names) :]])
 
@@ -91,6 +115,18 @@ def _covariates(rows: Rows) -> Iterator[Panel]:
 
 def _estimation(rows: Rows) -> Iterator[Panel]:
     yield replace(listed(rows, CELL, ["median_size", *_PAPERS]), notes=estimation_notes(rows))
+    yield from _further(rows)
+
+
+def _further(rows: Rows) -> Iterator[Panel]:
+    """The measures that not every study has. With p-values, power is of interest too."""
+    names = further_names(rows[0])
+    names = ["power"] * ("test_size" in names) + names
+    names = [name for name in names if any(not math.isnan(row[name]) for row in rows)]
+    rows = [row for row in rows if any(not math.isnan(row[name]) for name in names)]
+    for start in range(0, len(names), _MOST_ACROSS):
+        some = names[start : start + _MOST_ACROSS]
+        yield listed(rows, CELL, some).part(range(len(some)))
 
 
 def _side_by_side(rows: Rows) -> Iterator[Panel]:
@@ -118,6 +154,7 @@ def _side_by_side(rows: Rows) -> Iterator[Panel]:
             lines.append(Line(key, [size, *entries]))
         headings = [Column("size"), *(Column(heading(name), e) for e, name in columns)]
         yield Panel(title(part), ["method", "set"], headings, lines, estimation_notes(part))
+    yield from _further(rows)
 
 
 def _intervals(rows: Rows) -> Iterator[Panel]:
@@ -127,7 +164,7 @@ def _intervals(rows: Rows) -> Iterator[Panel]:
 
 def _measures(rows: Rows, names: Sequence[str] | None = None) -> Iterator[Panel]:
     """These measures or all, in panels that fit a page. The last has the counts and notes."""
-    names = list(MEASURES if names is None else names)
+    names = list([*MEASURES, *further_names(rows[0])] if names is None else names)
     whole = listed(rows, CELL, names)
     across = math.ceil(len(names) / math.ceil(len(names) / _MOST_ACROSS))
     *first, last = range(0, len(names), across)
@@ -161,10 +198,17 @@ def _differences(rows: Rows) -> Iterator[Panel]:
             yield crossed(part, stubs, "measure", lambda row: entry(row, "difference"))
 
 
-def _ranking(rows: Rows) -> Iterator[Panel]:
+def _ranking(rows: Rows, by: str = "mse") -> Iterator[Panel]:
     for part in grouped(rows, *Effect._fields):
-        panel = listed(part, ["rank", *CELL], ["mse", "excess", "capped_excess", "critical_excess"])
-        yield replace(panel, title=f"{panel.title}, {effect_name(part[0])}")
+        is_of_sets = not part[0]["estimator"]
+        stubs = ["rank", *CELL[: 3 - is_of_sets]]
+        panel = listed(part, stubs, [by, "excess", "capped_excess", "critical_excess"])
+        if by != "mse":
+            first, _, *rest = panel.columns
+            panel = replace(panel, columns=[first, Column("from best"), *rest])
+        yield (
+            panel if is_of_sets else replace(panel, title=f"{panel.title}, {effect_name(part[0])}")
+        )
 
 
 def _overall(rows: Rows) -> Iterator[Panel]:
@@ -331,7 +375,7 @@ def lay_out(
     """A summary table as a sheet of panels.
 
     `wide` is for a page, where estimators fit side by side. `measures` picks the columns of the
-    table of that name.
+    table of that name, or names what a ranking goes by.
     """
     layout = _LAYOUTS[table]
     draw = layout.panels
@@ -339,6 +383,9 @@ def lay_out(
         draw = _side_by_side
     if draw is _measures:
         draw = partial(_measures, names=measures)
+    if draw is _ranking and measures and measures[0] != "mse":
+        draw = partial(_ranking, by=measures[0])
+        layout = replace(layout, caption=_RANKED_BY.replace("{measure}", measures[0]))
     panels = [panel for rows in grouped(records(frame), *layout.by) for panel in draw(rows)]
     caption = [layout.caption.replace("{level}", options.percent)]
     if "replicates" in frame:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from covsel_dist.core.errors import CovselError, either, option
-from covsel_dist.performance.measures import MEASURES, measure_named
+from covsel_dist.performance.measures import measure_named, measures_in, mse
 from covsel_dist.performance.results import (
     DEFAULTS,
     Options,
@@ -79,7 +79,7 @@ def summarize(
         For "differences": the method or the estimator to set the others against. By default,
         all pairs of methods.
     measures
-        The measures to show, in place of the usual ones.
+        The measures to show, in place of the usual ones. For "ranking", the one to rank by.
     level
         The level of the intervals. An estimator's own interval is used at 0.95 only.
     log
@@ -110,7 +110,8 @@ def summarize(
     """
     dataset, options = as_dataset(results), Options(level, log, common)
     measures = [measures] if isinstance(measures, str) else measures
-    table = "measures" if measures is not None and table == "estimation" else table
+    if measures is not None and table == "estimation":
+        table = table_of(dataset, measures)
     said: list[str] = []
     summary: pd.DataFrame | str
     if format is None:
@@ -121,6 +122,13 @@ def summarize(
     for caution in said:
         warnings.warn(caution, stacklevel=2)
     return summary
+
+
+def table_of(dataset: xr.Dataset, measures: Sequence[str]) -> str:
+    """The table that has these measures."""
+    known = measures_in(dataset)
+    is_of_sets = measures and all(measure_named(name, known).of == "set" for name in measures)
+    return "sizes" if is_of_sets else "measures"
 
 
 def summary_text(
@@ -155,17 +163,28 @@ def _tabulate(
     measures: Sequence[str] | None,
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The tables, and what must be said about them."""
-    if measures is not None:
+    known = measures_in(dataset)
+    chosen = [measure_named(name, known) for name in measures or ()]
+    by = mse
+    if list(tables) == ["ranking"] and len(chosen) == 1:
+        (by,) = chosen
+    elif measures is not None and not (
+        "sizes" in tables and table_of(dataset, measures) == "sizes"
+    ):
+        if of_sets := [measure.name for measure in chosen if measure.of == "set"]:
+            raise CovselError(
+                f"{of_sets[0]} is a measure of selected sets, and is in the table 'sizes'. Ask "
+                "for it apart from any measures of estimates."
+            )
         if "measures" not in tables or not measures:
             raise CovselError(
                 f"{either('--measure', 'measures=')} names one or more columns of the table "
-                f"'measures'. Ask for it with {option('table', 'measures')}."
+                f"'measures', or the one that 'ranking' goes by. Ask for it with "
+                f"{option('table', 'measures')}."
             )
-        for name in measures:
-            measure_named(name)
     if options == DEFAULTS and _OF_INTERVALS.isdisjoint(tables):
-        return summary_frames(dataset, tables, options, baseline), []
-    frames = summary_frames(dataset, tables, options, baseline, diagnose=True)
+        return summary_frames(dataset, tables, options, baseline, ranked_by=by), []
+    frames = summary_frames(dataset, tables, options, baseline, diagnose=True, ranked_by=by)
     return {name: frames[name] for name in tables}, cautions(frames[DIAGNOSTICS])
 
 
@@ -174,9 +193,14 @@ def _as_data(
 ) -> dict[str, pd.DataFrame]:
     """With the grid's factors, and without the measures that were not asked for."""
     factors = factors_by_scenario(dataset)
-    unwanted = [name for name in MEASURES if measures and name not in measures]
-    unwanted += [f"{name}_mcse" for name in unwanted]
+    known = measures_in(dataset)
+    others = [name for name in known if measures and name not in measures]
+    unwanted = [column for name in others for column in (name, f"{name}_mcse", f"missing_{name}")]
     return {
-        name: with_factors(frame.drop(columns=unwanted), factors, TABLES[name].later_names())
+        name: with_factors(
+            frame.drop(columns=unwanted, errors="ignore"),
+            factors,
+            TABLES[name].having(known).later_names(),
+        )
         for name, frame in frames.items()
     }

@@ -23,7 +23,14 @@ from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block, extra_names, spread_extra
 from covsel_dist.store.location import locate
 from covsel_dist.store.manifest import Manifest, read_manifest
-from covsel_dist.store.schema import DESIGN_VARIABLES, EXTRA, EXTRA_AXIS, NOT_APPLICABLE, RESULTS
+from covsel_dist.store.schema import (
+    DESIGN_VARIABLES,
+    EXTRA,
+    EXTRA_AXIS,
+    NOT_APPLICABLE,
+    PLAIN_FORMAT,
+    RESULTS,
+)
 from covsel_dist.store.storage import Storage
 
 _EAGER_CELLS = 6_000_000  # about 250 MB
@@ -96,21 +103,25 @@ def _open(store: Storage, manifest: Manifest, only: str | None = None) -> xr.Dat
     eager = only is None and size <= _EAGER_CELLS
     holder = _InMemory(layout) if eager else _OnDisk(arrays, manifest, layout)
     names: set[str] = set()
+    # A study's dataset gains a later optional variable only if it has a use for it.
+    later = {k for k, v in RESULTS.items() if v.role == "optional" and v.since > PLAIN_FORMAT}
     for block, _ in audited_blocks(arrays, manifest, only):
         holder.add(block)
+        later -= {k for k in filter(block.has, later) if RESULTS[k].has_value(block[k]).any()}
         if block.has("extra_json"):
             names |= extra_names(block["extra_json"])
 
     called = manifest.name_of
+    shown = {name: variable for name, variable in manifest.variables.items() if name not in later}
     # `fastpath` is undocumented, but nothing else keeps xarray from copying each array of text,
     # even one that takes no memory, to look for dates in it.
     variables: dict[str, Any] = {
         called(name): xr.Variable(manifest.axes_of(variable), holder.data(name), fastpath=True)
-        for name, variable in manifest.variables.items()
+        for name, variable in shown.items()
     }
     attrs = {key: value for key, value in manifest.attributes().items() if key not in _BOOKKEEPING}
     dataset = xr.Dataset(variables | design_variables(manifest), coordinates(manifest), attrs)
-    for name, variable in (manifest.variables | DESIGN_VARIABLES).items():
+    for name, variable in (shown | DESIGN_VARIABLES).items():
         dataset.variables[called(name)].attrs["description"] = variable.description
     if names:
         dims = [called(axis) if axis == EXTRA_AXIS else axis for axis in EXTRA.dims]

@@ -11,9 +11,9 @@ from scipy import stats
 from support.datasets import fail, made, row
 
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.measures import Replicates
 from covsel_dist.performance import measures, monte_carlo
 from covsel_dist.performance import scenario as source
-from covsel_dist.performance.measures import Replicates
 from covsel_dist.performance.scenario import largest_mcse
 from covsel_dist.performance.summaries import TABLES
 from covsel_dist.reporting.summary import summarize

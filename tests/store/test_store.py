@@ -181,10 +181,10 @@ def test_a_full_standard_output_is_an_error_without_a_traceback(clean, command):
 
 def test_a_newer_format_is_refused(store):
     root = json.loads((store / "zarr.json").read_text())
-    root["attributes"] = {"application": "covsel-dist", "format": 3}
+    root["attributes"] = {"application": "covsel-dist", "format": 99}
     (store / "zarr.json").write_text(json.dumps(root))
     for use in (resume, covsel_dist.open_results, covsel_dist.status, covsel_dist.summarize):
-        with pytest.raises(CovselError, match=r"format 3.*Upgrade"):
+        with pytest.raises(CovselError, match=r"format 99.*Upgrade"):
             use(store)
 
 

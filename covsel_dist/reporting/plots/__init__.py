@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from covsel_dist.core.errors import CovselError, option, suggest
-from covsel_dist.performance.measures import MEASURES, bias, mse
+from covsel_dist.performance.measures import bias, measures_in, mse
 from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
@@ -67,14 +67,19 @@ def plot(
             "Only the lollipop and nested-loop plots take a measure. Ask for one with "
             f"{option('kind', 'lollipop')}."
         )
-    known = [*MEASURES, *[MSE_RATIO.column] * (kind == "nested-loop")]
+    dataset, options = as_dataset(results), Options(level, log, common)
+    measures = measures_in(dataset)
+    known = [*measures, *[MSE_RATIO.column] * (kind == "nested-loop")]
     if measure is not None and measure not in known:
         raise CovselError(
             f"The {kind} plot has no measure '{measure}'. {suggest(str(measure), known)}"
         )
-    dataset, options = as_dataset(results), Options(level, log, common)
     table = kind if kind in ("selection", "covariates") else "estimation"
+    if measure in measures and measures[measure].of == "set":
+        table = "sizes"
     frame = summary_frames(dataset, [table], options)[table]
+    if table == "sizes":  # a set is drawn like an estimator's result on it
+        frame = frame.dropna(subset=[measure]).assign(estimator="selection", level=level)
     if kind == "nested-loop" and measure == MSE_RATIO.column:
         return nested_loop(factors_by_scenario(dataset), frame, MSE_RATIO)
     match kind:
@@ -86,7 +91,7 @@ def plot(
             return bias_and_mse(frame)
         case "zipper":
             return zipper(dataset, frame, options)
-    chosen = MEASURES[measure] if measure else _DEFAULT_MEASURES[kind]
+    chosen = measures[measure] if measure else _DEFAULT_MEASURES[kind]
     if kind == "lollipop":
         return lollipop(frame, chosen)
     return nested_loop(factors_by_scenario(dataset), frame, Quantity.of(chosen, frame))

@@ -14,7 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.performance.measures import OWN_LEVEL, Measure
+from covsel_dist.core.measures import Measure
+from covsel_dist.core.sample import OWN_LEVEL
 from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.render.style import new_figure, plain, series
 

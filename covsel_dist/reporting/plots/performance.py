@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
-from covsel_dist.performance.measures import Measure, bias, mse
+from covsel_dist.core.measures import Measure
+from covsel_dist.performance.measures import bias, mse
 from covsel_dist.performance.monte_carlo import Z95
 from covsel_dist.render.style import GREY, set_name, shortened, styled, with_set
 from covsel_dist.reporting.plots import panels

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from covsel_dist.performance.measures import Replicates
+from covsel_dist.core.measures import Replicates
 from covsel_dist.performance.results import Options
 from covsel_dist.performance.scenario import scenarios
 from covsel_dist.render.style import VERMILION, plain, shortened, styled, with_set
