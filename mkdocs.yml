@@ -30,6 +30,7 @@ nav:
       - Sampling: sampling.md
       - Real data: real-data.md
       - The truth: truth.md
+      - Targets: targets.md
       - Your own functions: own-functions.md
   - Run a study:
       - Running and resuming: running.md

@@ -36,14 +36,19 @@ ANALYZE = [
 ]
 SEVEN_FITS = """
 import functools, pickle, sys, time
+from importlib import import_module
+from importlib.util import find_spec
 from covsel_dist import Covariates
 from covsel_dist.selection.algorithms import select_sets
 from covsel_dist.selection.kernel.selector import kernel
 
 selector = functools.partial(kernel, threshold=100, threshold_unit="raw")
 while table := pickle.load(sys.stdin.buffer):
+    columns = Covariates(**table[0]), *table[1:]
+    if find_spec("covsel_dist.core"):  # earlier versions take the columns one by one
+        columns = [import_module("covsel_dist.core").Rows(*columns)]
     began = time.perf_counter()
-    select_sets(Covariates(**table[0]), *table[1:], selector)
+    select_sets(*columns, selector)
     print(time.perf_counter() - began, flush=True)
 """
 

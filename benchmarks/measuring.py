@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from covsel_dist.core.records import SelectorRecord
-from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.rows import Array, Covariates, Rows
 from covsel_dist.core.step import Selection, Step
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import load_study
@@ -61,7 +61,7 @@ def steps_of(table: Table, selector: Callable[[Step], Selection]) -> list[tuple[
         asked.append((step, selector(step)))
         return asked[-1][1]
 
-    select_sets(*table, recording)
+    select_sets(Rows(*table), recording)
     return asked
 
 

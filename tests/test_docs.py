@@ -79,6 +79,17 @@ def test_the_second_tutorial(tmp_path):
     assert "score_spline" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_a_new_kind_of_target_is_one_file_of_public_names(tmp_path):
+    (code,), (study,) = blocks("targets.md", "python"), blocks("targets.md", "toml")
+    assert re.findall(r"from (covsel\S*) import", code) == ["covsel_dist"]
+    write(tmp_path, code, "quantiles.py")
+    results = covsel_dist.run(write(tmp_path, study), tmp_path / "s", workers=1, progress=False)
+    table = covsel_dist.summarize(results)
+    # The outcome is N(0, 1) without the treatment, and N(1, 4) with it.
+    assert table["true_effect"].tolist() == pytest.approx([1 - 1.28155, 1, 2.28155], abs=1e-3)
+    assert (table["bias"].abs() < 3 * table["bias_mcse"]).all()
+
+
 def test_the_example_designs_load(tmp_path):
     assert len(load_study(write(tmp_path, blocks("studies.md", "toml")[0])).scenarios) == 4
     (scenario,) = load_study(

@@ -11,7 +11,7 @@ import numpy as np
 
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import BUILT_IN, Method, configure
-from covsel_dist.core.rows import Covariates, Kind
+from covsel_dist.core.rows import Covariates, Kind, Rows
 from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.numerics.jit import on_compiling
@@ -52,7 +52,7 @@ def compile_method(name: str, every_setting: bool = True) -> None:
             else:
                 selector = configure("selector", name, settings)
                 covariates = table if "unordered" in selector.record.kinds else table.take("ab")
-                select_sets(covariates, treatment, outcome, selector)
+                select_sets(Rows(covariates, treatment, outcome), selector)
 
 
 @contextmanager

@@ -14,10 +14,11 @@ from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.selecting import Selecting
 from covsel_dist.core.effects import DEFAULT_SCALE, SCALES, Contrast
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method, configure
 from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample
 from covsel_dist.estimation.answers import estimate_with_means
-from covsel_dist.estimation.influence import ArmMeans, arm_mean, critical_value, effect
+from covsel_dist.estimation.influence import arm_mean, critical_value, effect
 
 NO_SET = "none"  # that of the unadjusted comparison
 

@@ -6,14 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from covsel_dist.analysis import workload
 from covsel_dist.analysis.compiling import first_use
-from covsel_dist.analysis.diagnostics import diagnose, weighting_estimator
+from covsel_dist.analysis.diagnostics import diagnose, predictable_loss, weighting_estimator
 from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts
 from covsel_dist.analysis.findings import Findings, Results, plain
-from covsel_dist.analysis.loss import predictable_loss
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
-from covsel_dist.analysis.progress import Progress
+from covsel_dist.analysis.progress import Progress, estimation_seconds, forecast, selection_seconds
 from covsel_dist.analysis.selecting import Selecting, Sets
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.methods import Method, check_features, check_kinds
@@ -100,10 +98,10 @@ def _select(selecting: Selecting, plan: Plan, warn: Callable[[str], None]) -> Se
     repeats = [(1.0, 1 + 2 * plan.other_thresholds), (0.5, plan.stability)]
     for estimator in plan.estimation.estimators if plan.estimation else ():
         repeats.append((0.8, estimator.record.reselections(estimator.all_settings)))
-    seconds = sum(n * workload.selection_seconds(method, table, share) for share, n in repeats)
+    seconds = sum(n * selection_seconds(method, table, share) for share, n in repeats)
     if plan.estimation:
-        seconds += len(contrasts(len(table.arms))) * workload.estimation_seconds(table)
-    if said := workload.forecast(seconds / cores, method, plan.stability):
+        seconds += len(contrasts(len(table.arms))) * estimation_seconds(table)
+    if said := forecast(seconds / cores, method, plan.stability):
         warn(said)
     if method.built_in and table.covariates.values.size < SMALL_TABLE:
         return selecting.run()
@@ -111,7 +109,7 @@ def _select(selecting: Selecting, plan: Plan, warn: Callable[[str], None]) -> Se
     first = selecting.run(wanted="X_T")
     # Nothing can be forecast of a user's own selector, but one of its steps can be timed.
     seconds = 2 * (time.monotonic() - began) * sum(share * n for share, n in repeats)
-    if not said and (said := workload.forecast(seconds, method, plan.stability)):
+    if not said and (said := forecast(seconds, method, plan.stability)):
         warn(said)
     return selecting.run(known=first)
 

@@ -10,7 +10,7 @@ from covsel_dist.analysis.progress import Progress
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.methods import Method, configure
 from covsel_dist.core.records import Figure
-from covsel_dist.core.rows import Array, take_rows
+from covsel_dist.core.rows import Array, Rows
 from covsel_dist.core.sample import Sample, features_of, scaled_outcome
 from covsel_dist.estimation.crossfit import cluster_folds, with_ties_settled
 from covsel_dist.numerics.canonical import canonical, draw_folds
@@ -48,34 +48,15 @@ class Selecting:
         wanted: str | None = None,
         known: Sets | None = None,
     ) -> Sets:
-        table, part = self.table, slice(None) if rows is None else rows
-        return select_sets(
-            table.covariates.take(rows=rows),
-            table.treatment[part],
-            table.outcome[part],
-            method or self.method,
-            arms=len(table.arms),
-            forced=table.forced,
-            seed=(self.seed,),
-            weights=take_rows(table.weights, rows),
-            cluster=take_rows(table.cluster, rows),
-            wanted=wanted,
-            known=known,
-        )
+        part = self.table if rows is None else Rows(**self.table.by_role(rows))
+        return select_sets(part, method or self.method, **self._options, wanted=wanted, known=known)
 
     def reselector(self) -> Reselector:
-        table = self.table
-        return Reselector(
-            table.covariates,
-            table.treatment,
-            table.outcome,
-            self.method,
-            arms=len(table.arms),
-            forced=table.forced,
-            seed=(self.seed,),
-            weights=table.weights,
-            cluster=table.cluster,
-        )
+        return Reselector(self.table, self.method, **self._options)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"arms": len(self.table.arms), "forced": self.table.forced, "seed": (self.seed,)}
 
     def members(self, sets: Sets) -> dict[str, tuple[str, ...]]:
         """Of every set: those of the steps, their unions, and X."""
@@ -152,7 +133,7 @@ class Selecting:
 
         A cluster stays together.
         """
-        sample, group = whole_sample(self.table), None
+        sample, group = Sample(**self.table.by_role()), None
         outcome = sample.outcome if sample.observed is None else scaled_outcome(sample)[0]
         form = canonical(sample.covariates, sample.treatment, outcome)
         rng, arms = form.rng(self.seed), sample.treatment[form.rows]
@@ -166,7 +147,3 @@ class Selecting:
                     else cluster_folds(group, arms, 2, rng)
                 )
             yield form.rows[half == k % 2]
-
-
-def whole_sample(table: Table) -> Sample:
-    return Sample(**table.by_role())

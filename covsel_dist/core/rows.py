@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -107,7 +107,7 @@ def standardize(values: Array) -> Array:
     return centred / np.where(varies(values), spread, np.inf)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Rows:
     """A table's columns by role. A drawn table, a user's table and a `Sample` are all rows.
 
@@ -136,6 +136,7 @@ class Rows:
     covariates: Covariates
     treatment: Array
     outcome: Array
+    _: KW_ONLY
     weights: Array | None = None
     cluster: Array | None = None
     strata: Array | None = None

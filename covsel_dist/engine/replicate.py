@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from covsel_dist.core.methods import Method
-from covsel_dist.core.rows import Array, Covariates, take_rows
+from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.sample import Sample
 from covsel_dist.design.sources.source import Data
 from covsel_dist.design.targets import StudyTarget
@@ -126,13 +126,8 @@ class Replicate:
         self, m: int, data: Data, selector: Method, procedure: Callable[..., Any]
     ) -> Any:
         return procedure(
-            data.covariates,
-            data.treatment,
-            data.outcome,
+            data,
             selector,
-            weights=take_rows(data.weights, None),
-            cluster=take_rows(data.cluster, None),
-            columns=data.columns,
             arms=self._scenario.source.arms,
             forced=self._job.methods[m].forced,
             seed=self._stream(f"method {self._job.labels['method'][m]}"),

@@ -7,11 +7,11 @@ import numpy as np
 from annotated_types import Ge
 
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord, Folds, PositiveCount
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.sample import Sample, arm_of, row_weights, rows_of, scaled_outcome
 from covsel_dist.estimation.crossfit import CrossFit, described
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.learners import OutcomeModel, PropensityModel
 from covsel_dist.estimation.propensity import Weighting, logit_weights, on_trimmed, untrimmed
 from covsel_dist.estimation.regression import FamilyName, fit_outcome, working_model

@@ -8,12 +8,11 @@ from annotated_types import Ge, Le
 from scipy.special import log_expit, softmax
 
 from covsel_dist.core.effects import ESTIMANDS
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.records import IMPLIED_WEIGHTS, EstimatorRecord, Settings
 from covsel_dist.core.rows import Array, varies
 from covsel_dist.core.sample import Sample, once, row_weights, scaled_outcome
 from covsel_dist.estimation.aipw import Seed
-from covsel_dist.estimation.clusters import WorkingModel
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.unadjusted import unadjusted
 from covsel_dist.numerics.averaging.factors import Factors
 from covsel_dist.numerics.averaging.posterior import Effort, Posterior, average

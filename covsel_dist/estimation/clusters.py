@@ -8,40 +8,19 @@ stands in for it, its `WorkingModel`.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import csr_array
 
+from covsel_dist.core.means import WorkingModel
 from covsel_dist.core.rows import Array, Rows
 from covsel_dist.core.sample import Sample, arm_of
 from covsel_dist.estimation.span import Span, main_effects
 
 _EXACT_FIT = 1e-9  # a residual variance below this is 0: the model has a term for the cluster
 _BATCH_VALUES = 5_000_000
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WorkingModel:
-    """The weighted linear regression whose residuals are most like an estimator's own.
-
-    Attributes
-    ----------
-    terms : the arms' "means" alone, main effects fitted "by arm", or main effects "common" to them
-    response : the outcome, or residuals from it, in the unit of the influence values
-    pulls : for each of the two means, its derivative with respect to each row's outcome
-    weights : of the rows in the fit; by default the sizes of the pulls
-    shares : each row's share of the population, if predictions are averaged over it
-    """
-
-    terms: Literal["means", "by arm", "common"]
-    response: Array
-    pulls: Sequence[Array]
-    weights: Array | None = None
-    shares: Array | None = None
 
 
 def design_variance(rows: Rows, influence: Array) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.means import WorkingModel
 from covsel_dist.core.records import Settings
 from covsel_dist.core.rows import Array, Covariates, varies
 from covsel_dist.core.sample import (
@@ -19,7 +20,6 @@ from covsel_dist.core.sample import (
     rows_of,
     scaled_outcome,
 )
-from covsel_dist.estimation.clusters import WorkingModel
 from covsel_dist.estimation.learners import DefaultModels, Features, Prediction, ScikitModel
 from covsel_dist.estimation.propensity import Weighting, inverse_weights
 from covsel_dist.numerics.canonical import Canonical, draw_folds, is_binary, oriented

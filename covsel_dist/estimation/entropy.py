@@ -6,11 +6,10 @@ import numpy as np
 
 from covsel_dist.core.effects import ESTIMANDS, OF_ROWS
 from covsel_dist.core.errors import CovselError, listing
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist.core.rows import Array, standardize
 from covsel_dist.core.sample import Sample, arm_of, row_weights, scaled_outcome
-from covsel_dist.estimation.clusters import WorkingModel
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.span import Span, main_effects
 
 _MOST_STEPS = 200

@@ -5,8 +5,8 @@ worked out from that here, so that it serves them all.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -14,52 +14,10 @@ from scipy.special import stdtrit
 
 from covsel_dist.core.effects import SCALES, Scale
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, arm_of, row_weights, rows_of
-from covsel_dist.estimation.clusters import WorkingModel, clustered_variance, design_variance
-
-Influence = Sequence[Array] | Callable[[float, float], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class ArmMeans:
-    """The mean outcome under the contrast's first level, μ₁, and under its second, μ₀.
-
-    Attributes
-    ----------
-    means : μ₁ and μ₀
-    influence : for each mean, every row's part in its error: the influence function over n, so
-        that the squares sum to the variance. Where it saves work, it may be a function of a and b
-        that gives those of a·μ₁ + b·μ₀.
-    sample_influence : the same for the effect on the sample's own rows, if the estimator can tell.
-        It lacks the part that comes from drawing their covariates.
-    rows : the sample's row behind each influence value, if they are not all there in order
-    model : what stands in for the estimator when its variance is corrected for few clusters, with
-        its rows in the same order. By default that is the comparison of two weighted means.
-    link : that of the outcome's model, if the estimator chose it from the data
-    unit : what all the numbers are multiples of, so that extreme units cannot overflow
-    added_variance : of a·μ₁ + b·μ₀, for uncertainty that the influence values do not show
-    closed_form : the variance of a·μ₁ + b·μ₀ for independent rows, if the field has a formula
-    clipped : as in `Estimate`
-    """
-
-    means: Sequence[float]
-    influence: Influence
-    _: KW_ONLY
-    sample_influence: Influence | None = None
-    rows: Array | None = None
-    model: WorkingModel | None = None
-    link: str | None = None
-    unit: float = 1.0
-    added_variance: Callable[[float, float], float] | None = None
-    closed_form: Callable[[float, float], float] | None = None
-    clipped: int = 0
-
-    def combined(self, a: float, b: float) -> Array:
-        """The influence values of a·μ₁ + b·μ₀."""
-        if callable(self.influence):
-            return self.influence(a, b)
-        return a * self.influence[0] + b * self.influence[1]
+from covsel_dist.estimation.clusters import clustered_variance, design_variance
 
 
 def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:

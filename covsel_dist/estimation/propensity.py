@@ -8,9 +8,9 @@ import numpy as np
 
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of, once, population, row_weights, rows_of
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.numerics.logit import Logit, fit_logit
 
 # What the methods paragraph says of the estimators that rest on these scores.

@@ -9,11 +9,10 @@ import numpy as np
 
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.errors import CovselError, counted
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.records import IMPLIED_WEIGHTS, SAMPLING_FEATURES, Clip, EstimatorRecord
 from covsel_dist.core.rows import Array, varies
 from covsel_dist.core.sample import Sample, arm_of, population, row_weights, scaled_outcome
-from covsel_dist.estimation.clusters import WorkingModel
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.propensity import on_trimmed, propensity
 from covsel_dist.estimation.span import Span, main_effects
 from covsel_dist.numerics.canonical import is_binary

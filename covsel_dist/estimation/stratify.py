@@ -7,11 +7,10 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from covsel_dist.core.effects import ESTIMANDS, OF_ROWS
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of, row_weights, scaled_outcome
-from covsel_dist.estimation.clusters import WorkingModel
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.propensity import MODEL, SOURCE, observation, on_trimmed, propensity
 
 Strata = Annotated[int, Ge(2), Le(1000)]

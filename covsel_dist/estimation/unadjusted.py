@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist.core.sample import Sample, arm_of, row_weights
-from covsel_dist.estimation.influence import ArmMeans
 
 
 @EstimatorRecord(

@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from covsel_dist.core.effects import ESTIMANDS, Contrast, Estimand
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of, row_weights
-from covsel_dist.estimation.clusters import WorkingModel
-from covsel_dist.estimation.influence import ArmMeans
 from covsel_dist.estimation.propensity import MODEL, SOURCE, observation, on_trimmed, propensity
 
 _RECORD = EstimatorRecord(

@@ -11,7 +11,7 @@ import numpy as np
 
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import selector_record
-from covsel_dist.core.rows import Array, Covariates, take_columns, take_rows, varies
+from covsel_dist.core.rows import Array, Covariates, Rows, take_columns, take_rows, varies
 from covsel_dist.core.sample import Sample, rows_of
 from covsel_dist.core.step import Selection, Selector, Step
 from covsel_dist.numerics.sampling import arms_meet, confined
@@ -75,17 +75,12 @@ def with_unions(
 
 
 def select_sets(
-    covariates: Covariates,
-    treatment: Array,
-    outcome: Array,
+    whole: Rows,
     selector: Selector,
     *,
     arms: int = 2,
     forced: Collection[str] = (),
     seed: tuple[int, ...] = (0,),
-    weights: Array | None = None,
-    cluster: Array | None = None,
-    columns: Mapping[str, Array] | None = None,
     wanted: str | None = None,
     known: Mapping[str, SelectedSet] | None = None,
 ) -> dict[str, SelectedSet]:
@@ -97,25 +92,17 @@ def select_sets(
     whose outcome is NaN counts only in the steps for the treatment. A continuous treatment has
     one arm, of all rows, and the steps for its outcome hold the dose fixed.
     """
-    columns = columns or {}
+    covariates, treatment, cluster = whole.covariates, whole.treatment, whole.cluster
     record = selector_record(selector)
     if record.one_set:
-        whole = Sample(
-            covariates=covariates,
-            treatment=treatment,
-            outcome=outcome,
-            forced=tuple(name for name in covariates.names if name in forced),
-            weights=weights,
-            cluster=cluster,
-            columns=columns,
-            _seed=seed,
-        )
-        return dict(known or {ONE_SET: _one_set(whole, selector)})
+        held = tuple(name for name in covariates.names if name in forced)
+        sample = Sample(**whole.by_role(), forced=held, _seed=seed)
+        return dict(known or {ONE_SET: _one_set(sample, selector)})
 
     def ask(question: tuple[str, tuple[str, ...], int | None]) -> SelectedSet:
         label, candidates, arm = question
         rows = None if arm is None else observed[arm]
-        response = (treatment if rows is None else outcome[rows]).astype(float)
+        response = (treatment if rows is None else whole.outcome[rows]).astype(float)
         role: Literal["treatment", "outcome"] = "treatment" if arm is None else "outcome"
         table = covariates.take(candidates, rows)
         # What does not vary can neither explain nor be explained.
@@ -135,9 +122,9 @@ def select_sets(
                 role=role,
                 name=label,
                 forced=held,
-                weights=take_rows(weights, rows),
+                weights=take_rows(whole.weights, rows),
                 cluster=None if of_clusters & set(candidates) else take_rows(cluster, rows),
-                columns=take_columns(columns, rows),
+                columns=take_columns(whole.columns, rows),
                 _seed=seed,
             )
             answer = _checked(selector(step), offered)
@@ -158,7 +145,7 @@ def select_sets(
     of_clusters: set[str] = set()
     if cluster is not None and "cluster" in record.honours and arms_meet(cluster, treatment):
         of_clusters.update(confined(covariates, cluster))
-    by_label, has_outcome = not record.deterministic, ~np.isnan(outcome)
+    by_label, has_outcome = not record.deterministic, ~np.isnan(whole.outcome)
     observed = [
         (((treatment == arm) | (arms == 1)) & has_outcome).nonzero()[0] for arm in range(arms)
     ]
@@ -197,41 +184,17 @@ class Reselector:
     Steps are remembered by their rows, so X_Y and Z share Algorithm B's first step.
     """
 
-    def __init__(
-        self,
-        covariates: Covariates,
-        treatment: Array,
-        outcome: Array,
-        selector: Selector,
-        *,
-        arms: int = 2,
-        forced: Collection[str] = (),
-        seed: tuple[int, ...] = (0,),
-        weights: Array | None = None,
-        cluster: Array | None = None,
-        columns: Mapping[str, Array] | None = None,
-    ) -> None:
-        self._sampling, self._columns = (weights, cluster), columns or {}
-        self._table = covariates, treatment, outcome
-        self._select = partial(select_sets, selector=selector, arms=arms, forced=forced, seed=seed)
-        self._arms = arms
+    def __init__(self, whole: Rows, selector: Selector, *, arms: int = 2, **options: Any) -> None:
+        """The `options` are those of `select_sets`."""
+        self._whole, self._arms = whole, arms
+        self._select = partial(select_sets, selector=selector, arms=arms, **options)
         self._known: dict[bytes, dict[str, SelectedSet]] = {}
 
     def __call__(self, label: str, rows: Array) -> Covariates:
         """The adjustment set `label` as these rows select it, with its values on all rows."""
-        covariates, treatment, outcome = self._table
-        rows = np.arange(len(treatment))[rows]
-        key = hashlib.sha256(rows.tobytes()).digest()
-        part = covariates.take(rows=rows), treatment[rows], outcome[rows]
-        weights, cluster = (take_rows(values, rows) for values in self._sampling)
-        sets = self._known[key] = self._select(
-            *part,
-            weights=weights,
-            cluster=cluster,
-            columns=take_columns(self._columns, rows),
-            wanted=label,
-            known=self._known.get(key),
-        )
+        covariates, rows = self._whole.covariates, np.arange(len(self._whole.treatment))[rows]
+        key, part = hashlib.sha256(rows.tobytes()).digest(), Rows(**self._whole.by_role(rows))
+        sets = self._known[key] = self._select(whole=part, wanted=label, known=self._known.get(key))
         kept = {name: selected.kept for name, selected in sets.items()}
         return covariates.take(with_unions(kept, covariates.names, self._arms, union=True)[label])
 

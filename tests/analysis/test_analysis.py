@@ -12,7 +12,7 @@ from scipy import stats
 from support import reference
 from support.cohort import EFFECT, QUICK, cohort, read
 
-from covsel_dist.analysis import api, progress, workload
+from covsel_dist.analysis import api, progress
 from covsel_dist.analysis.api import select
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.methods import configure
@@ -294,8 +294,8 @@ def test_long_work_says_so_before_it_starts():
         warnings.catch_warnings(action="error"),
     ):
         select(frame, **ROLES, **slow)
-    quick = workload.selection_seconds(configure("selector", "auto"), read(frame))
-    assert workload.forecast(quick, configure("selector", "auto"), 0) is None
+    quick = progress.selection_seconds(configure("selector", "auto"), read(frame))
+    assert progress.forecast(quick, configure("selector", "auto"), 0) is None
 
 
 def test_progress_appears_once_work_has_lasted(monkeypatch):

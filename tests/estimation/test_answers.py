@@ -8,8 +8,8 @@ import pytest
 from support.samples import confounded, sample_of
 
 from covsel_dist import CovselError, Estimate
+from covsel_dist.core.means import ArmMeans
 from covsel_dist.estimation.answers import estimate_effect, estimate_with_means
-from covsel_dist.estimation.influence import ArmMeans
 
 SAMPLE = confounded(0, n=20)
 WHOLE = {"estimate": 2, "se": 0.5, "lower": 1, "upper": 4, "trees": 200}

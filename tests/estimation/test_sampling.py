@@ -19,6 +19,7 @@ from support.samples import built_in, confounded, sample_of, sandwich
 
 from covsel_dist import CovselError
 from covsel_dist.core.methods import BUILT_IN, configure
+from covsel_dist.core.rows import Rows
 from covsel_dist.core.sample import Sample, rows_of
 from covsel_dist.estimation.crossfit import CrossFit
 from covsel_dist.selection.algorithms import select_sets
@@ -154,9 +155,7 @@ def test_naming_the_cluster_leaves_an_adjusted_estimate_as_it_is(per_cluster):
 @pytest.mark.parametrize("selector", ["auto", "wide"])
 def test_selection_keeps_a_cluster_that_confounds(selector):
     s = confounded_by_hospital(1, 1)
-    sets = select_sets(
-        s.covariates, s.treatment, s.outcome, configure("selector", selector), cluster=s.cluster
-    )
+    sets = select_sets(s, configure("selector", selector))
     assert all("V2" in one.kept for one in sets.values())
 
 
@@ -293,12 +292,9 @@ def test_selection_does_not_take_a_clusters_rows_for_independent_evidence(role):
         wanted, label = ("X_T", "X_T") if role == "treatment" else ("X_Y", "X_0")
         for told, count in counts.items():
             sets = select_sets(
-                table,
-                t,
-                index,
+                Rows(table, t, index, cluster=cluster if told else None),
                 configure("selector", "auto"),
                 wanted=wanted,
-                cluster=cluster if told else None,
             )
             count += np.isin(table.names, sets[label].kept)
     # The test's level is 4%, so 11 of 100 is over three standard errors above it.
@@ -318,7 +314,9 @@ def test_selection_follows_the_population_that_the_weights_stand_for():
         table = sample_of([x[rows]], t, y[rows]).covariates
         for told in kept:
             weights = 1 / chance[rows] if told else None
-            sets = select_sets(table, t, y[rows], configure("selector", "auto"), weights=weights)
+            sets = select_sets(
+                Rows(table, t, y[rows], weights=weights), configure("selector", "auto")
+            )
             kept[told] += len(sets["X_0"].kept)
     assert kept[True] <= 3 and kept[False] == 20
 
@@ -389,5 +387,5 @@ def test_selection_finds_the_confounder_among_few_cases_by_weight():
     for seed in range(5):
         s = cases_and_controls(seed, 0.002)
         auto = configure("selector", "auto")
-        sets = select_sets(s.covariates, s.treatment, s.outcome, auto, weights=s.weights)
+        sets = select_sets(s, auto)
         assert "V0" in sets["X_0"].kept and "V0" in sets["X_1"].kept

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support.questions import MIXED, make_step, random_step, rewritten
 
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.rows import Rows
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.selection.aic import aic
 from covsel_dist.selection.algorithms import select_sets
@@ -151,7 +152,7 @@ def test_tiny_and_degenerate_tables_get_an_answer_or_a_reason(method, seed, n, p
     treatment = rng.permutation(n) % arms
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):
-            sets = select_sets(covariates, treatment, outcome, SELECTORS[method], arms=arms)
+            sets = select_sets(Rows(covariates, treatment, outcome), SELECTORS[method], arms=arms)
     except CovselError as error:
         assert " rows " in str(error)
     else:
