@@ -36,11 +36,13 @@ class StudyEstimator:
     Attributes
     ----------
     entry : the label of its table in the study, which all the answers of one call share
+    answer : which of the entry's `answers` it is, if one fit serves several estimators
     treatment_set : for its model of the treatment, a set's label or a list of covariates
     own : its function, if it runs any code of the user's
     """
 
     entry: str
+    answer: str
     estimator: Method
     question: Question
     table: EstimatorTable
@@ -125,10 +127,16 @@ def make_estimators(
         for name in (str(name) for name in names or () if name not in known):
             raise LocatedError(f"{place}.{key}", f"'{name:.60}' is unknown. {suggest(name, known)}")
     where = [scenario for scenario in scenarios if matches(table.when, scenario.factors)]
-    questions = dict(_questions(label, table, shared, targets, where, arms, place))
+    with at(f"{place}.answers"):
+        stems = _stems(label, shared.get("answers"), estimator)
+    questions = {
+        name: (answer, question)
+        for answer, stem in stems.items()
+        for name, question in _questions(stem, table, shared, targets, where, arms, place)
+    }
     treatment_set = _treatment_set(shared.get("treatment_set"))
     with at(place):
-        for question in questions.values():
+        for _, question in questions.values():
             _check_question(estimator, question)
         if treatment_set is not None:
             check_two_sets(estimator)
@@ -138,17 +146,34 @@ def make_estimators(
     return {
         name: StudyEstimator(
             label,
+            answer,
             estimator,
             question,
             table,
-            description | _describe(question),
+            description | ({"answer": answer} if answer else {}) | _describe(question),
             ignore,
             treatment_set,
             variants,
             own,
         )
-        for name, question in questions.items()
+        for name, (answer, question) in questions.items()
     }
+
+
+def _stems(entry: str, answers: Any, estimator: Method) -> dict[str, str]:
+    """How the labels begin, for each estimator that a function works out from one fit."""
+    if answers is None:
+        return {"": entry}
+    if estimator.built_in:
+        raise CovselError(f"'{estimator.name}' is one estimator. This key is for your functions.")
+    names = listed(answers)
+    is_name = [isinstance(x, str) and x.isidentifier() and x != "estimate" for x in names]
+    if not (names and all(is_name)) or len(set(names)) < len(names):
+        raise CovselError(
+            'Give different names of letters, digits and _, such as ["ipw", "aipw"]. None can be '
+            '"estimate".'
+        )
+    return {name: f"{entry}:{name}" for name in names}
 
 
 def _questions(

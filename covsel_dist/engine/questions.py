@@ -23,6 +23,7 @@ class Wanted(NamedTuple):
     keys: tuple[str, ...]  # the first is the one that the sample names
     comparison: Comparison
     is_effect: bool  # rather than a value of a user's target
+    is_named: bool = False  # as one of the entry's `answers`
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Call:
     @property
     def needs_labels(self) -> bool:
         """Whether one number could not say which answer it is. A sample can name an effect."""
-        return len(self.wanted) > 1 and not all(x.is_effect for x in self.wanted.values())
+        wanted = self.wanted.values()
+        return len(wanted) > 1 and not all(x.is_effect and not x.is_named for x in wanted)
 
     def fields(self, e: int) -> dict[str, Any]:
         """Those of the `Sample` that say what is wanted."""
@@ -50,6 +52,17 @@ class Call:
 
 
 def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> Call:
+    """Each of an entry's `answers` is asked the same questions, and its name goes before theirs."""
+    found = {}
+    for name in dict.fromkeys(given.answer for given in members.values()):
+        group = _wanted(scenario, {e: x for e, x in members.items() if x.answer == name})
+        for e, one in group.items():
+            keys = (*[name] * (len(group) == 1), *(f"{name}:{key}" for key in one.keys))
+            found[e] = one._replace(keys=keys, is_named=True) if name else one
+    return Call(found)
+
+
+def _wanted(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> dict[int, Wanted]:
     """An answer goes by its target's name, its label, or both, as far as is needed."""
     parts = {}
     for e, given in members.items():
@@ -68,7 +81,7 @@ def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> Ca
         question = members[e].question
         is_effect = question.target.record.comparison is not None
         wanted[e] = Wanted(tuple(keys), question.comparison, is_effect)
-    return Call(wanted)
+    return wanted
 
 
 @dataclass
@@ -138,8 +151,8 @@ class Answering:
                 f"answers, not {answer!r:.80}."
             )
         known = {key for x in wanted for key in x.keys}
-        # A function may well give effects that this study does not ask for.
-        is_strict = len(wanted) > 1 and not any(x.is_effect for x in wanted)
+        # A function may well give effects, or estimators, that this study does not ask for.
+        is_strict = len(wanted) > 1 and not any(x.is_effect or x.is_named for x in wanted)
         if any(found.keys().isdisjoint(x.keys) for x in wanted) or (
             is_strict and not found.keys() <= known
         ):
