@@ -63,7 +63,8 @@ def summary(
         typer.Option(
             metavar="NAME",
             help="selection, estimation, intervals, measures, overall, sizes, covariates, "
-            "differences, ranking, extras, time, failures or warnings. By default the first two.",
+            "differences, ranking, extras, time, failures, warnings, curves, parameters or "
+            "crossings. By default the first two.",
         ),
     ] = None,
     format: Format = "text",

@@ -40,6 +40,7 @@ class Replicates:
     level : of the intervals, as a share
     p_values : those of the estimator's test of no effect, if it gave any
     scores : by measure, what was worked out for each answer while its table was at hand
+    is_effect : False if the target is a level, which has no value that means no effect
     """
 
     estimates: Array
@@ -51,6 +52,11 @@ class Replicates:
     level: float = OWN_LEVEL
     p_values: Array | None = None
     scores: Mapping[str, Array] = field(default_factory=dict)
+    is_effect: bool = True
+
+    @property
+    def null(self) -> float:
+        return self.scale.null if self.is_effect else math.nan
 
     @property
     def errors(self) -> Array:
@@ -99,7 +105,7 @@ class Replicates:
     @property
     def rejects(self) -> Array:
         """1 where no effect is rejected: by the p-value, or without one by the interval."""
-        by_interval = 1 - self.covers(self.scale.null)
+        by_interval = 1 - self.covers(self.null)
         if self.p_values is None:
             return by_interval
         alpha = (1 - self.level) * (1 + 1e-9)  # a permutation test can give exactly 0.1

@@ -11,6 +11,7 @@ from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES, Compariso
 from covsel_dist.core.records import Record
 
 SINGLE = ""  # the label of a target that is one number
+POPULATION, TABLE = "population", "table"  # what a true value is taken over
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +19,8 @@ class Target(Record):
     """What is being estimated. It decorates a function that gives the true value.
 
     The function takes the complete table, and then any settings. It returns a number, or a mapping
-    from labels to numbers. A study names it under `[targets.NAME]`, where the keys `title`, `axis`
-    and `scale` do what the decorator does.
+    from labels to numbers. A study names it under `[targets.NAME]`, where the keys `title`, `axis`,
+    `scale` and `is_effect` do what the decorator does.
 
     Parameters
     ----------
@@ -29,6 +30,8 @@ class Target(Record):
         What its labels are. If they are numbers, the target is a curve along this axis.
     scale : "difference", "ratio" or "odds_ratio"
         For a ratio, no effect is 1, and an interval is formed on the log scale.
+    is_effect : bool
+        False for a level, such as a mean outcome. Its intervals then have no power.
     comparison : Comparison, optional
         For a built-in target, which needs no function: its estimand, contrast and scale.
 
@@ -46,6 +49,7 @@ class Target(Record):
     title: str = ""
     axis: str = ""
     scale: str = DEFAULT_SCALE
+    is_effect: bool = True
     comparison: Comparison | None = None
 
 

@@ -109,6 +109,7 @@ class TargetTable(_Function):
     title: str = ""
     axis: str = ""
     scale: str = ""
+    is_effect: bool | None = None
 
 
 class Design(_Table):

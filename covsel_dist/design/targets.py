@@ -12,7 +12,16 @@ import numpy as np
 from covsel_dist.core.effects import SCALES, Comparison
 from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.methods import checked_settings
-from covsel_dist.core.targets import SINGLE, Target, by_label, effect_target, label_of, position_of
+from covsel_dist.core.targets import (
+    POPULATION,
+    SINGLE,
+    TABLE,
+    Target,
+    by_label,
+    effect_target,
+    label_of,
+    position_of,
+)
 from covsel_dist.design.document import TargetTable
 from covsel_dist.design.grid import Factors, check_label, factors_in
 from covsel_dist.design.locations import LocatedError, at
@@ -28,7 +37,6 @@ from covsel_dist.plugins.errors import explain
 from covsel_dist.plugins.function import UserFunction
 from covsel_dist.plugins.loading import Loader
 
-POPULATION, TABLE = "population", "table"
 MOST_LABELS = 200
 _LARGE_TABLES = 16  # whose spread gives a true value's standard error
 _TRIAL_TABLES = 32
@@ -141,6 +149,7 @@ class FunctionTarget:
         """Its part of an estimator's description. The wording may change without an edit."""
         target: dict[str, Any] = {"over": self.over, "label": label, "position": position_of(label)}
         target |= {"title": self.record.title, "axis": self.record.axis}
+        target |= {"is_effect": self.record.is_effect}
         if self.function:
             settings = {k: x for k, x in self.settings.items() if k not in self.factors}
             target |= {"settings": outline(settings), "factors": dict(self.factors)}
@@ -220,7 +229,7 @@ def make_target(
         if (table.use is None) == (table.doses is None):
             raise CovselError('Give either use = "my_file.py:my_function", or doses = [1, 2, 3].')
         settings, function = dict(table.model_extra or {}), None
-        record = Target(title="the mean outcome", axis="dose")
+        record = Target(title="the mean outcome", axis="dose", is_effect=False)
         if table.doses is not None:
             for key in settings:
                 hint = suggest(key, TargetTable.model_fields)
@@ -235,6 +244,7 @@ def make_target(
             title=table.title or record.title or name,
             axis=table.axis or record.axis,
             scale=table.scale or record.scale,
+            is_effect=record.is_effect if table.is_effect is None else table.is_effect,
         )
     if record.scale not in SCALES:
         hint = suggest(record.scale, SCALES)

@@ -1,7 +1,7 @@
 """Methods set against one another: paired differences, rankings, and standing over scenarios."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from covsel_dist.core.measures import Measure, Measured
 from covsel_dist.core.rows import Array
-from covsel_dist.performance.measures import coverage, mse
+from covsel_dist.performance.measures import mse
 from covsel_dist.performance.monte_carlo import (
     capped_excess,
     known,
@@ -18,7 +18,7 @@ from covsel_dist.performance.monte_carlo import (
     ratio_of_means,
     root,
 )
-from covsel_dist.performance.results import oracles
+from covsel_dist.performance.results import answers_of, oracles
 from covsel_dist.performance.scenario import (
     CRITERIA,
     Cell,
@@ -32,19 +32,23 @@ from covsel_dist.store.schema import FAILED, NO_SELECTION
 
 _KEY = (*Effect._fields, "method", "set", "estimator")
 _SUMMED = ("replicates", "failed", "pending", "warned", "set_aside", "mostly_failed", "wins")
+Cells = Callable[[ScenarioResults], Iterable[Cell]]
 
 
 def between_methods(scenario: ScenarioResults, baseline: str | None = None) -> Iterator[Row]:
     """Each later method less each earlier one, or every other method less the baseline."""
     sets = [replace(selected) for selected in scenario.selected_sets()]  # without what was read
     entries: list[Cell | SelectedSet] = [*sets, *scenario.cells()]
-    for first, second in combinations(entries, 2):
+    alike: dict[str | None, list[int]] = {}
+    for k, entry in enumerate(entries):
+        alike.setdefault(entry.key.get("estimator"), []).append(k)
+    for j, k in sorted(pair for places in alike.values() for pair in combinations(places, 2)):
+        first, second = entries[j], entries[k]
         if baseline == second.method:
             first, second = second, first
         if (
             first.method != second.method
             and baseline in (None, first.method)
-            and first.key.get("estimator") == second.key.get("estimator")
             and _comparable(first, second)
         ):
             yield from _differences(second, first)
@@ -62,7 +66,9 @@ def _comparable(first: Cell | SelectedSet, second: Cell | SelectedSet) -> bool:
 def between_estimators(scenario: ScenarioResults, baseline: str) -> Iterator[Row]:
     """Every other estimator of the same effect less the baseline, on the same set."""
     cells = list(scenario.cells())
-    references = {(c.method, c.set, c.effect): c for c in cells if c.estimator == baseline}
+    known = scenario.axes["estimator"]
+    chosen = [baseline] if baseline in known else answers_of(baseline, known)
+    references = {(c.method, c.set, c.effect): c for c in cells if c.estimator in chosen}
     for cell in cells:
         if (reference := references.get((cell.method, cell.set, cell.effect), cell)) is not cell:
             yield from _differences(cell, reference)
@@ -116,10 +122,16 @@ def _paired(
     return found + [(name, figure, pairs) for name, figure, pairs in scored if pairs]
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def squared_errors(cell: Cell) -> Array:
     """A cell's squared error in each replicate."""
-    return cell.replicates().errors ** 2
+    return cell.each(lambda r: r.errors**2)
+
+
+def competitors(cells: Collection[Cell]) -> list[Cell]:
+    """Of the cells of one effect, those that know no more than their tables tell, if any do."""
+    told = oracles(next(iter(cells)).scenario.dataset)
+    untold = [cell for cell in cells if cell.method not in told] or list(cells)
+    return [cell for cell in untold if not cell.has_full_data] or untold
 
 
 def can_rank(measure: Measure) -> bool:
@@ -128,7 +140,10 @@ def can_rank(measure: Measure) -> bool:
 
 
 def ranking(
-    scenario: ScenarioResults, without: Collection[str] = (), measure: Measure = mse
+    scenario: ScenarioResults,
+    without: Collection[str] = (),
+    measure: Measure = mse,
+    cells: Cells = ScenarioResults.cells,
 ) -> Iterator[Row]:
     """For each effect, the best cell by a measure, and how far the others are behind it.
 
@@ -141,7 +156,7 @@ def ranking(
         return entry.scores(measure.name)
 
     effects: dict[Effect, list[tuple[bool, int, Measured, Cell | SelectedSet]]] = {}
-    for entry in scenario.selected_sets() if measure.of == "set" else scenario.cells():
+    for entry in scenario.selected_sets() if measure.of == "set" else cells(scenario):
         if entry.method not in without and math.isfinite((figure := mean(terms(entry))).value):
             is_reversed = measure.best == "highest" or (measure.best == "zero" and figure.value < 0)
             # One that mostly failed has been judged on the easy replicates only.
@@ -168,19 +183,20 @@ def ranking(
             yield row | excess.columns("excess") | entry.tally
 
 
-def standings(scenario: ScenarioResults) -> Iterator[Row]:
+def standings(scenario: ScenarioResults, cells: Cells = ScenarioResults.cells) -> Iterator[Row]:
     """Each cell's RMSE over the lowest of those that estimate its effect in this scenario."""
     told, effects = oracles(scenario.dataset), dict[Effect, dict[Cell, float]]()
-    for cell in scenario.cells():
+    for cell in cells(scenario):
         effects.setdefault(cell.effect, {})[cell] = mean(squared_errors(cell)).value
     for figures in effects.values():
+        rivals = [cell for cell in competitors(figures) if cell.method not in told]
         best = min(
             figures,
-            key=lambda c: (math.isnan(figures[c]), c.method in told, c.mostly_failed, figures[c]),
+            key=lambda c: (math.isnan(figures[c]), c not in rivals, c.mostly_failed, figures[c]),
         )
         lowest = squared_errors(best)
         for cell in figures:
-            competes = cell.method not in told and cell.mostly_failed == best.mostly_failed
+            competes = cell in rivals and cell.mostly_failed == best.mostly_failed
             yield {
                 **cell.key,
                 **cell.effect._asdict(),
@@ -190,14 +206,14 @@ def standings(scenario: ScenarioResults) -> Iterator[Row]:
                 "mostly_failed": cell.mostly_failed,
                 "wins": competes and figures[cell] == figures[best],
                 "relative_rmse": root(ratio_of_means(squared_errors(cell), lowest)),
-                "coverage": coverage(cell.replicates()),
+                "coverage": cell.coverage,
                 "seconds": _seconds(cell),
             }
 
 
 def _seconds(cell: Cell) -> Measured:
     """The time to select and then to estimate."""
-    seconds = cell.read("seconds").astype(float)
+    seconds = cell.seconds
     if cell.method != NO_SELECTION:
         seconds += cell.scenario.read("selection_seconds", method=cell.method)
     return mean(seconds[cell.done])

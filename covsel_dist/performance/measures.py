@@ -224,7 +224,7 @@ def median_variance(r: Replicates) -> Measured:
 
 def _test_size(r: Replicates) -> Measured:
     # No effect comes out of the integration as a tiny one.
-    gaps = np.abs(np.atleast_1d(r.truth) - r.scale.null)
+    gaps = np.abs(np.atleast_1d(r.truth) - r.null)
     gaps = gaps[~np.isnan(gaps)]
     return power(r) if len(gaps) and gaps.max() <= max(5 * r.truth_se, 1e-12) else Measured()
 

@@ -81,17 +81,27 @@ def optional_labels(dataset: xr.Dataset, axis: str) -> list[str]:
 
 
 def narrow(dataset: xr.Dataset, **patterns: Sequence[str] | None) -> xr.Dataset:
-    """Keep the labels of each axis that match one of its glob patterns."""
+    """Keep the labels of each axis that match one of its glob patterns.
+
+    The name of an estimator that is no label itself stands for all its answers, NAME:...
+    """
     for axis, globs in patterns.items():
         known, kept = labels(dataset, axis), set()
         for glob in globs or ():
             found = [glob] if glob in known else [x for x in known if fnmatchcase(x, glob)]
+            if not found and axis == "estimator":
+                found = answers_of(glob, known)
             if not found:
                 raise CovselError(f"No {axis} matches '{glob}'. {suggest(glob, known)}")
             kept.update(found)
         if kept:
             dataset = dataset.isel({axis: [k for k, label in enumerate(known) if label in kept]})
     return dataset
+
+
+def answers_of(name: str, estimators: Sequence[str]) -> list[str]:
+    """The labels of an estimator that gives several answers."""
+    return [label for label in estimators if label.startswith(f"{name}:")]
 
 
 def how_to_narrow() -> str:

@@ -6,7 +6,7 @@ Arrays run over all the replicates, with NaN where there is no answer.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -18,8 +18,9 @@ from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.measures import Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
+from covsel_dist.core.targets import POPULATION
 from covsel_dist.performance.measures import OCCASIONAL, measure_named, measures_in
-from covsel_dist.performance.monte_carlo import mean
+from covsel_dist.performance.monte_carlo import mean, percent
 from covsel_dist.performance.results import DEFAULTS, Options, labels, optional_labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
 from covsel_dist.store.block import extra_names, spread_extra
@@ -47,11 +48,32 @@ _MOST_BYTES = 50_000_000  # of one variable in memory, unless a single cell need
 
 
 class Effect(NamedTuple):
-    """What an estimator estimates. Only estimators of one effect are compared."""
+    """What an estimator estimates. Only estimators of one effect are compared.
+
+    Attributes
+    ----------
+    estimand, contrast : for a user's target, its name and its label
+    title, axis : the wording of a user's target, and empty for a built-in one
+    points : how many labels are taken together
+    """
 
     estimand: str
     contrast: str
     scale: str
+    over: str = POPULATION
+    title: str = ""
+    axis: str = ""
+    points: int = 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the first three fields tell all."""
+        return self == Effect(*self[:3])
+
+    def curve_of(self, estimator: str) -> str:
+        """The name that an estimator's answers for all the labels of this target share."""
+        is_point = self.title and self.contrast and self.points == 1
+        return estimator.removesuffix(f":{self.contrast}") if is_point else estimator
 
 
 @dataclass(eq=False)
@@ -192,6 +214,26 @@ class Cell(_Scored):
         return effect._replace(scale=f"log_{effect.scale}") if self._logged else effect
 
     @property
+    def has_full_data(self) -> bool:
+        """Whether it is a benchmark, which is shown the values that are missing for others."""
+        described = self.scenario.described
+        owners = described("method", self.method), described("estimator", self.estimator)
+        return any(owner.get("full_data") for owner in owners)
+
+    @property
+    def seconds(self) -> Array:
+        return self.read("seconds").astype(float)
+
+    @property
+    def coverage(self) -> Measured:
+        return percent(self.each(lambda r: r.covers(r.truth)))
+
+    @np.errstate(all="ignore")
+    def each(self, terms: Callable[[Replicates], Array]) -> Array:
+        """A number for each replicate. For a curve, it is averaged over the points."""
+        return terms(self.replicates())
+
+    @property
     def effect_spread(self) -> float:
         """How far the tables' own effects lie from the one that is judged against, as an SD.
 
@@ -212,7 +254,7 @@ class Cell(_Scored):
         else:
             truth = float(scenario.read("true_effect", **at))
             truth_se = float(scenario.read("true_effect_se", **at))
-        limits = None
+        limits, target = None, scenario.described("estimator", self.estimator).get("target", {})
         if (scenario.has("lower", **self.key) & self.done).any():
             limits = self._numbers("lower"), self._numbers("upper")
         found = Replicates(
@@ -225,6 +267,7 @@ class Cell(_Scored):
             scenario.options.level,
             self._optional("p_value") if "p_value" in scenario.variables else None,
             {m.name: self.scores(m.name) for m in scenario.measures_of("estimate") if m.scored},
+            is_effect=target.get("is_effect", True),
         )
         return found.logged() if self._logged else found
 
@@ -271,7 +314,7 @@ def scenarios(dataset: xr.Dataset, options: Options = DEFAULTS) -> Iterator[Scen
     """The results of each scenario in turn."""
     axes = {axis: labels(dataset, axis) for axis in AXES if axis != "replicate"}
     axes |= {axis: optional_labels(dataset, axis) for axis in OPTIONAL_AXES}
-    effects = _effects(dataset)
+    effects = effects_of(dataset)
     found = {name: name_in(dataset, name) for name in VARIABLES}
     variables = {name: dataset.variables[found[name]] for name in found if found[name]}
     if options.log and not any(SCALES[e.scale].logarithmic for e in effects.values()):
@@ -283,13 +326,28 @@ def scenarios(dataset: xr.Dataset, options: Options = DEFAULTS) -> Iterator[Scen
         yield ScenarioResults(dataset, variables, axes, effects, id, options)
 
 
-def _effects(dataset: xr.Dataset) -> dict[str, Effect]:
+def effects_of(dataset: xr.Dataset) -> dict[str, Effect]:
+    """What each estimator estimates."""
     estimators = labels(dataset, "estimator")
     columns = [
         labels(dataset, found) if (found := name_in(dataset, name)) else [default] * len(estimators)
-        for name, default in zip(Effect._fields, ("", "", DEFAULT_SCALE), strict=True)
+        for name, default in zip(Effect._fields[:3], ("", "", DEFAULT_SCALE), strict=True)
     ]
-    return {label: Effect(*values) for label, *values in zip(estimators, *columns, strict=True)}
+    described = dataset.attrs.get("estimators", {})
+    # A store may have had a target under two wordings, and two targets may have one title.
+    targets = {x["estimand"]: x["target"] for x in described.values() if "target" in x}
+    titles = [target["title"] for target in targets.values()]
+    found = {}
+    for label, estimand, *rest in zip(estimators, *columns, strict=True):
+        own = described.get(label, {})
+        effect = Effect(estimand, *rest)._replace(
+            over=own.get("target", own).get("over", POPULATION)
+        )
+        if target := targets.get(estimand):
+            title = target["title"] + f" ({estimand})" * (titles.count(target["title"]) > 1)
+            effect = effect._replace(title=title, axis=target["axis"])
+        found[label] = effect
+    return found
 
 
 def _applies(status: Array) -> bool:
@@ -321,7 +379,7 @@ class ScenarioResults:
         axes, index = dict(self.axes), {"scenario": self.axes["scenario"].index(self.id)}
         wanted: dict[str, Any] = {}
         if "estimator" in dims and "set" in dims:  # the other sets have no estimates
-            kept = EVERY_ADJUSTMENT_SET if name == "status" else {key[1] for key in self._cell_keys}
+            kept = EVERY_ADJUSTMENT_SET if name == "status" else self._sets_with_cells
             axes["set"] = [label for label in axes["set"] if label in kept]
             wanted["set"] = [self.axes["set"].index(label) for label in axes["set"]]
         # A store's chunk spans all the cells, so read as many at once as there is room for.
@@ -393,6 +451,14 @@ class ScenarioResults:
     def record(self) -> Mapping[str, Any]:
         """What the store's manifest says of this scenario."""
         return self.dataset.attrs.get("scenarios", {}).get(self.id, {})
+
+    def described(self, axis: str, label: str) -> Mapping[str, Any]:
+        """What it says of a "method" or an "estimator"."""
+        return self.dataset.attrs.get(f"{axis}s", {}).get(label, {})
+
+    @cached_property
+    def _sets_with_cells(self) -> set[str]:
+        return {label for _, label, _ in self._cell_keys}
 
     @cached_property
     def has_all_covariates(self) -> bool:

@@ -13,17 +13,19 @@ import xarray as xr
 from covsel_dist.core.errors import CovselError, option, suggest
 from covsel_dist.core.measures import Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
-from covsel_dist.performance import comparisons
+from covsel_dist.performance import comparisons, curves, parameters
 from covsel_dist.performance.measures import MEASURES, OCCASIONAL, measures_in, mse
 from covsel_dist.performance.monte_carlo import known, mean, median, percent, spread
 from covsel_dist.performance.plausibility import evidence_on_se
-from covsel_dist.performance.results import DEFAULTS, Options, is_own_function, labels
+from covsel_dist.performance.results import DEFAULTS, Options, answers_of, is_own_function, labels
 from covsel_dist.performance.scenario import (
     CRITERIA,
     Cell,
+    Effect,
     Row,
     ScenarioResults,
     SelectedSet,
+    effects_of,
     scenarios,
 )
 from covsel_dist.store.causes import like
@@ -223,6 +225,7 @@ class Summary:
         ones, so that a column which is added never takes the place of one that a program reads
     every_measure : whether the measures that are not named follow
     judged : "estimate" or "set", if it ends with a study's further measures of those
+    only_scored : whether it lacks those that are no mean of scores
     combine : makes the table from the rows of all the scenarios, if it is not just those
     """
 
@@ -231,14 +234,23 @@ class Summary:
     later: str = ""
     every_measure: bool = False
     judged: str = ""
+    only_scored: bool = False
     combine: Callable[[list[Row]], list[Row]] = list
 
     def having(self, measures: Mapping[str, Measure]) -> "Summary":
         """The table of a study with these measures."""
         further = [m for m in measures.values() if m.name not in MEASURES and m.of == self.judged]
+        further = [m for m in further if m.scored or not self.only_scored]
         words = [*self.later.split(), *[f"{name}±" for name in MEASURES] * self.every_measure]
         words += [f"{m.name}±" + f" missing_{m.name}" * m.scored for m in further]
         return replace(self, later=" ".join(words))
+
+    def of(self, dataset: xr.Dataset) -> "Summary":
+        """The table of these results. With users' targets, it says what those are."""
+        table = self.having(measures_in(dataset))
+        if "estimand" not in self.columns or all(x.is_plain for x in effects_of(dataset).values()):
+            return table
+        return replace(table, later=" ".join([table.later, *Effect._fields]))
 
     def names(self) -> list[str]:
         measures = [f"{name}±" for name in MEASURES] * self.every_measure
@@ -318,7 +330,31 @@ TABLES = {
     "time": Summary(_time_rows, f"{_CELL} seconds± {_COUNTS}", _LATER_COUNTS),
     "failures": Summary(_failure_rows, f"{_CELL} failed first_replicate message"),
     "warnings": Summary(_warning_rows, f"{_CELL} warned first_replicate message"),
+    "curves": Summary(
+        curves.curve_rows,
+        f"{_CELL} estimand contrast scale",
+        "points integrated_bias± chance_bias integrated_rmse± integrated_mse± coverage± "
+        f"simultaneous_coverage± rank excess± clearly_behind {_COUNTS} {_LATER_COUNTS} "
+        "missing_interval missing_truth level",
+        judged="estimate",
+        only_scored=True,
+    ),
+    "parameters": Summary(
+        parameters.bin_rows,
+        f"{_CELL} estimand contrast scale",
+        "parameter lower upper centre rmse± bias± coverage± competes best clearly_behind "
+        "replicates failed level",
+        judged="estimate",
+        only_scored=True,
+    ),
+    "crossings": Summary(
+        parameters.crossing_rows,
+        "scenario estimand contrast scale",
+        "parameter crossing lower upper below_method below_set below_estimator below_from below_to "
+        "above_method above_set above_estimator above_from above_to",
+    ),
 }
+RANKED = ("ranking", "parameters", "crossings")  # the tables that can go by another measure
 # What the cautions on a study's figures rest on. It is no table for users.
 DIAGNOSTICS = "diagnostics"
 _DIAGNOSTICS = replace(
@@ -334,15 +370,25 @@ def summary_frames(
     baseline: str | None = None,
     diagnose: bool = False,
     ranked_by: Measure = mse,
+    whole: bool = False,
 ) -> dict[str, pd.DataFrame]:
     """The named tables, from one pass over the results. They do not hold the grid's factors.
 
     `diagnose` adds the table `DIAGNOSTICS`, which is "estimation" with further columns.
+    `whole` makes "ranking" and "overall" take each curve as a whole, and not point by point.
     """
     for name in names:
         if name not in TABLES:
             raise CovselError(f"There is no table '{name}'. {suggest(str(name), TABLES)}")
-    tables = {name: _ranking(ranked_by) if name == "ranking" else TABLES[name] for name in names}
+    tables = {name: TABLES[name] for name in names}
+    cells = curves.wholes if whole else ScenarioResults.cells
+    if "ranking" in tables:
+        tables["ranking"] = _ranking(ranked_by, cells)
+    if "overall" in tables:
+        rows = partial(comparisons.standings, cells=cells)
+        tables["overall"] = replace(tables["overall"], rows=rows)
+    for name in tables.keys() & RANKED[1:]:
+        tables[name] = _along_parameters(tables[name], ranked_by)
     if baseline is not None:
         if "differences" not in tables:
             raise CovselError(
@@ -356,18 +402,28 @@ def summary_frames(
 def ranking_without(
     dataset: xr.Dataset, methods: Sequence[str], options: Options, measure: Measure = mse
 ) -> pd.DataFrame:
-    """The table "ranking", with these methods out of the contest."""
-    return _build(dataset, {"ranking": _ranking(measure, methods)}, options)["ranking"]
+    """The table "ranking", of whole curves, with benchmarks and these methods left out."""
+    table = _ranking(measure, curves.competing_wholes, methods)
+    return _build(dataset, {"ranking": table}, options)["ranking"]
 
 
-def _ranking(measure: Measure, without: Sequence[str] = ()) -> Summary:
+def _along_parameters(table: Summary, measure: Measure) -> Summary:
+    if not comparisons.can_rank(measure) or measure.best == "zero" or measure.of == "set":
+        raise CovselError(
+            f"The best along a parameter cannot go by {measure.name}. It takes mse, pehe, or a "
+            "measure of estimates of your own, of which the lowest or the highest is `best`."
+        )
+    return replace(table, rows=partial(table.rows, measure=measure))  # type: ignore[call-arg]
+
+
+def _ranking(measure: Measure, cells: comparisons.Cells, without: Sequence[str] = ()) -> Summary:
     if not comparisons.can_rank(measure):
         raise CovselError(
             f"There is no ranking by {measure.name}. It takes mse, pehe, or a measure of your own "
             "for which the study says what is `best`."
         )
     table = TABLES["ranking"]
-    rows = partial(comparisons.ranking, without=without, measure=measure)
+    rows = partial(comparisons.ranking, without=without, measure=measure, cells=cells)
     return replace(table, rows=rows, columns=table.columns.replace("mse±", f"{measure.name}±"))
 
 
@@ -381,7 +437,13 @@ def further_names(columns: Collection[str]) -> list[str]:
 def column_names() -> set[str]:
     """All that the summaries use for their own columns, and for measures in their rows."""
     names = {name for table in (*TABLES.values(), _DIAGNOSTICS) for name in table.names()}
-    names |= {*CRITERIA, "size", "precision_gain", *(m.name for m in OCCASIONAL.values())}
+    names |= {
+        *CRITERIA,
+        *Effect._fields,
+        "size",
+        "precision_gain",
+        *(m.name for m in OCCASIONAL.values()),
+    }
     return names | {f"{m.name}_mcse" for m in OCCASIONAL.values()} | {"missing_pehe"}
 
 
@@ -394,9 +456,9 @@ def _build(
             rows.setdefault(build, []).extend(
                 {"scenario": scenario.id} | row for row in build(scenario)
             )
-    measures, frames = measures_in(dataset), {}
+    frames = {}
     for name, table in tables.items():
-        columns = table.having(measures).names()
+        columns = table.of(dataset).names()
         frames[name] = pd.DataFrame(table.combine(rows.get(table.rows, [])), columns=columns)
     return frames
 
@@ -406,7 +468,7 @@ def _against(dataset: xr.Dataset, baseline: str) -> Callable[[ScenarioResults], 
     methods, estimators = labels(dataset, "method"), labels(dataset, "estimator")
     if baseline in methods:
         return partial(comparisons.between_methods, baseline=baseline)
-    if baseline in estimators:
+    if baseline in estimators or answers_of(baseline, estimators):
         return partial(comparisons.between_estimators, baseline=baseline)
     hint = suggest(str(baseline), methods + estimators)
     raise CovselError(f"There is no method or estimator '{baseline}'. {hint}")

@@ -1,6 +1,7 @@
 """From the rows of a summary to what a reader sees: headings, figures, notes and panels."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import counted
 from covsel_dist.core.sample import OWN_LEVEL
+from covsel_dist.core.targets import TABLE, position_of
 from covsel_dist.performance.measures import MEASURES, OCCASIONAL
-from covsel_dist.performance.scenario import Row
+from covsel_dist.performance.scenario import Effect, Row
 from covsel_dist.performance.summaries import further_names
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, exact, figure, percentage
 
@@ -29,6 +31,10 @@ _HEADINGS = {
     "excess": "MSE above best",
     "capped_excess": "behind by",
     "critical_excess": "needed",
+    "integrated_bias": "|bias|",
+    "chance_bias": "chance",
+    "integrated_rmse": "RMSE",
+    "simultaneous_coverage": "all %",
 }
 _OCCASIONAL = {measure.name: measure for measure in OCCASIONAL.values()}
 _OVER_ARMS = ("Q", "X_Y", "Z")
@@ -74,10 +80,13 @@ def records(frame: pd.DataFrame) -> list[Row]:
 
 
 def grouped(rows: Iterable[Row], *columns: str) -> list[list[Row]]:
-    """The rows that agree in these columns, in the order of their first appearance."""
+    """The rows that agree in these columns, in the order of their first appearance.
+
+    A column may be absent, as the later fields of an `Effect` are in most studies.
+    """
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
-        groups.setdefault(tuple(row[name] for name in columns), []).append(row)
+        groups.setdefault(tuple(row.get(name) for name in columns), []).append(row)
     return list(groups.values())
 
 
@@ -153,11 +162,61 @@ def scale_name(scale: str) -> str:
     return "log " * (stem != scale) + SCALES[stem].label
 
 
+def effect_of(row: Row) -> Effect:
+    """What a row's estimator estimates."""
+    return Effect(**{name: row[name] for name in Effect._fields if name in row})
+
+
 def effect_name(row: Row) -> str:
-    """An effect's short name, such as "ATE", "ATT 2-0" or "ATE (log ratio)"."""
-    contrast = "" if row["contrast"] in ("", "1-0") else f" {row['contrast']}"
-    scale = "" if row["scale"] == DEFAULT_SCALE else f" ({scale_name(row['scale'])})"
-    return f"{row['estimand'].upper() or 'effect'}{contrast}{scale}"
+    """An effect's name after "the", such as "ATT 2-0", "ATE (log ratio)" or "mean at dose 2"."""
+    effect = effect_of(row)
+    label, axis = effect.contrast, effect.axis
+    if not effect.title:
+        name = (effect.estimand.upper() or "effect") + f" {label}" * (label not in ("", "1-0"))
+    else:
+        name = re.sub("^[Tt]he ", "", effect.title)
+        if effect.points > 1:
+            name += f" by {axis}" * bool(axis) + f" ({effect.points} points)" * bool(label)
+        elif label:
+            name += (
+                f" {'for' if position_of(label) is None else 'at'} {axis}".rstrip() + f" {label}"
+            )
+    scale = "" if effect.scale == DEFAULT_SCALE else f" ({scale_name(effect.scale)})"
+    return name + " in each table" * (effect.over == TABLE) + scale
+
+
+def target_name(row: Row) -> str:
+    """As `effect_name`, but for a point of a curve, the curve's."""
+    is_point = row.get("title") and row["contrast"]
+    return effect_name(row | {"contrast": "", "points": 2} if is_point else row)
+
+
+def estimator_name(row: Row) -> str:
+    """For a point of a curve, the name of the whole."""
+    return effect_of(row).curve_of(row["estimator"])
+
+
+def spans(ends: Sequence[tuple[float, float]]) -> list[str]:
+    """Ranges of a parameter, to the fewest digits that tell them apart.
+
+    >>> spans([(1000.01, 1000.52), (1000.53, 1000.99)]), spans([(1, 1), (2, 2)])
+    (['1000.01 to 1000.52', '1000.53 to 1000.99'], ['1', '2'])
+    """
+    width = max(high for _, high in ends) - min(low for low, _ in ends)
+    coarsest = 1 - math.floor(math.log10(width / 1.5)) if width > 0 else 6
+    for decimals in range(coarsest, coarsest + 12):
+        rounded = [[f"{round(x, decimals):z.12g}" for x in pair] for pair in ends]
+        found = [" to ".join(distinct(pair)) for pair in rounded]
+        sizes = zip(rounded, ends, strict=True)
+        if len(set(found)) == len(set(ends)) and all(len({*a}) == len({*b}) for a, b in sizes):
+            break
+    return found
+
+
+def crossing_spans(row: Row) -> list[str]:
+    """Where the best changes, where it plausibly does, and the ranges below and above."""
+    names = "crossing crossing", "lower upper", "below_from below_to", "above_from above_to"
+    return spans([(row[low], row[high]) for low, high in map(str.split, names)])
 
 
 def true_value(row: Row) -> str:

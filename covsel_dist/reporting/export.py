@@ -45,6 +45,7 @@ def _whole(values: Array) -> Any:
 
 
 def _estimates(scenario: ScenarioResults, extras: Sequence[str]) -> Iterator[Columns]:
+    is_plain = all(effect.is_plain for effect in scenario.effects.values())
     for cell in scenario.cells():
         selected, replicates, effect = cell.selected(), cell.replicates(), cell.effect
         lower, upper = replicates.own_limits or (np.nan, np.nan)
@@ -68,6 +69,7 @@ def _estimates(scenario: ScenarioResults, extras: Sequence[str]) -> Iterator[Col
             **{f"extra_{name}": numbers for name, numbers in cell.extra(extras).items()},
             **({} if replicates.p_values is None else {"p_value": replicates.p_values}),
             **replicates.scores,
+            **({} if is_plain else {"over": effect.over}),
         }
 
 

@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.results import DEFAULTS, Options
 from covsel_dist.performance.scenario import Effect, Row
-from covsel_dist.performance.summaries import further_names
+from covsel_dist.performance.summaries import RANKED, further_names
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, Sheet, exact, figure
 from covsel_dist.reporting.entries import (
     CELL,
     Rows,
     count_columns,
     crossed,
+    crossing_spans,
     distinct,
     effect_name,
     entry,
@@ -27,18 +29,24 @@ from covsel_dist.reporting.entries import (
     problem_counts,
     rate,
     records,
+    spans,
     tabulated_sets,
     title,
 )
 
 _PAPERS = ("bias", "sd", "mse", "coverage")
 _MOST_ACROSS = 6
+_MOST_BINS_ACROSS = 4
 _MOST_CAUSES = 30
 _MCSE = "Monte Carlo standard errors are in parentheses."
 RANKING_TEST = (
     "One is clearly behind if it is behind by more than is needed for a paired t-test of squared "
     "errors, at a level of 5% divided among all the pairs. For that test and its figure, its own "
     "largest 1% are first lowered to the next, or to the best one's largest if that is higher."
+)
+SWEEP_TEST = (
+    "Clear means by a paired test, at a level of 5% divided among all the pairs, ranges, "
+    "parameters, targets and scenarios."
 )
 _RANKED_BY = (
     "All that {measure} judges, best first, with the paired difference from the first. Those that "
@@ -241,6 +249,48 @@ def _overall(rows: Rows) -> Iterator[Panel]:
     yield Panel(effect_name(rows[0]), CELL, columns, [*map(line, rows)], notes, nested=False)
 
 
+def _curves(rows: Rows) -> Iterator[Panel]:
+    def show(row: Row, name: str) -> Entry:
+        if name == "chance_bias":
+            return Entry(figure(row[name], row["integrated_bias_mcse"]).value)
+        return rate(row, name) if name == "simultaneous_coverage" else entry(row, name)
+
+    names = ["integrated_bias", "chance_bias", "integrated_rmse", "coverage"]
+    names += ["simultaneous_coverage", *further_names(rows[0]), "rank"]
+    for part in grouped(rows, *Effect._fields):
+        panel = listed(part, CELL, names, show)
+        yield replace(panel, title=f"{panel.title}, {effect_name(part[0])}")
+
+
+def _bins(rows: Rows, by: str = "rmse") -> Iterator[Panel]:
+    def show(row: Row) -> Entry:
+        value, error = entry(row, by)
+        return Entry("*" * row["best"] + value + "!" * row["clearly_behind"], error)
+
+    for part in grouped(rows, *Effect._fields, "parameter"):
+        ends = distinct((row["lower"], row["upper"]) for row in part)
+        names = dict(zip(ends, spans(ends), strict=True))
+        named = [row | {"bin": names[row["lower"], row["upper"]]} for row in part]
+        whole = crossed(named, CELL, "bin", show)
+        name = f"{whole.title} a bin, {effect_name(part[0])}, along {part[0]['parameter']}"
+        for some in np.array_split(range(len(ends)), math.ceil(len(ends) / _MOST_BINS_ACROSS)):
+            yield replace(whole.part(some.tolist()), title=name)
+
+
+def _crossings(rows: Rows) -> Iterator[Panel]:
+    for part in grouped(rows, *Effect._fields):
+        lines = []
+        for row in part:
+            at, plausible, *ranges = crossing_spans(row)
+            for side, where in zip(("below", "above"), ranges, strict=True):
+                labels = [row["parameter"], f"{at} ({plausible})", side]
+                words = [*(row[f"{side}_{name}"] for name in CELL), where]
+                lines.append(Line(labels, [*map(Entry, words)]))
+        columns = [Column(name, words=True) for name in (*CELL, "clearly ahead")]
+        name = f"{part[0]['scenario']}, {effect_name(part[0])}"
+        yield Panel(name, ["parameter", "change", "side"], columns, lines)
+
+
 def _time(rows: Rows) -> Iterator[Panel]:
     order = distinct(row["method"] for row in rows if row["set"] == "X")
     order += [row["method"] for row in rows]
@@ -353,6 +403,31 @@ _LAYOUTS = {
         "first.",
         "No method gave a warning.",
     ),
+    "curves": _Layout(
+        _curves,
+        "Curves",
+        "The absolute bias, the root mean squared error and the coverage of {level} intervals are "
+        "averaged over a target's labels. Numbers are weighted by the stretch of the axis that is "
+        "nearest to each, so evenly spaced ones count alike, as words do. Chance is the absolute "
+        "bias that an unbiased estimator would show. All % is how often the intervals cover every "
+        f"point at once. The rank goes by the integrated mean squared error. {_MCSE}",
+        "No estimator gives a target with several labels.",
+    ),
+    "parameters": _Layout(
+        _bins,
+        "Along the parameters",
+        "The {measure} among the replicates whose draw of a parameter is in each range. * marks "
+        f"the best, and ! one that is clearly behind it. {SWEEP_TEST} {_MCSE}",
+        "No estimate of a known effect has a drawn parameter.",
+    ),
+    "crossings": _Layout(
+        _crossings,
+        "Where the best changes",
+        "Each change of the best by {measure}, with the plausible places for it in parentheses, "
+        "and the range on either side in which one is clearly ahead of the other. A change is "
+        f"listed only if nothing is level with the best on both sides. {SWEEP_TEST}",
+        "There is no change of the best along a drawn parameter that chance could not explain.",
+    ),
 }
 _COUNT_NOTES = {
     "failed": "Figures leave out the failed replicates.",
@@ -386,6 +461,10 @@ def lay_out(
     if draw is _ranking and measures and measures[0] != "mse":
         draw = partial(_ranking, by=measures[0])
         layout = replace(layout, caption=_RANKED_BY.replace("{measure}", measures[0]))
+    if table in RANKED[1:]:
+        by = measures[0] if measures and measures[0] != "mse" else "rmse"
+        draw = partial(_bins, by=by) if draw is _bins else draw
+        layout = replace(layout, caption=layout.caption.replace("{measure}", heading(by)))
     panels = [panel for rows in grouped(records(frame), *layout.by) for panel in draw(rows)]
     caption = [layout.caption.replace("{level}", options.percent)]
     if "replicates" in frame:

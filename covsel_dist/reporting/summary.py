@@ -18,14 +18,14 @@ from covsel_dist.performance.results import (
     factors_by_scenario,
     with_factors,
 )
-from covsel_dist.performance.summaries import DIAGNOSTICS, TABLES, summary_frames
+from covsel_dist.performance.summaries import DIAGNOSTICS, RANKED, TABLES, summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Sheet
 from covsel_dist.reporting.cautions import cautions
 from covsel_dist.reporting.layouts import lay_out
 
 PAPER_TABLES = ("selection", "estimation")
-_OF_INTERVALS = {"estimation", "intervals", "measures", "overall"}
+_OF_INTERVALS = {"estimation", "intervals", "measures", "overall", "curves", "parameters"}
 _WITH_ROOM_FOR_WARNINGS = ("text", "markdown")
 
 
@@ -72,14 +72,16 @@ def summarize(
         The path of a store, or its dataset, whole or a part taken with `.sel`.
     table
         "estimation", "selection", "intervals", "measures", "overall", "sizes", "covariates",
-        "differences", "ranking", "extras", "time", "failures" or "warnings".
+        "differences", "ranking", "extras", "time", "failures", "warnings", "curves",
+        "parameters" or "crossings".
     format
         "text", "csv", "json", "markdown" or "latex" gives a string in place of a data frame.
     baseline
         For "differences": the method or the estimator to set the others against. By default,
         all pairs of methods.
     measures
-        The measures to show, in place of the usual ones. For "ranking", the one to rank by.
+        The measures to show, in place of the usual ones. For "ranking", "parameters" and
+        "crossings", the one to rank by.
     level
         The level of the intervals. An estimator's own interval is used at 0.95 only.
     log
@@ -166,7 +168,7 @@ def _tabulate(
     known = measures_in(dataset)
     chosen = [measure_named(name, known) for name in measures or ()]
     by = mse
-    if list(tables) == ["ranking"] and len(chosen) == 1:
+    if len(tables) == 1 and tables[0] in RANKED and len(chosen) == 1:
         (by,) = chosen
     elif measures is not None and not (
         "sizes" in tables and table_of(dataset, measures) == "sizes"
@@ -195,12 +197,13 @@ def _as_data(
     factors = factors_by_scenario(dataset)
     known = measures_in(dataset)
     others = [name for name in known if measures and name not in measures]
+    others = others if frames.keys().isdisjoint(RANKED[1:]) else []
     unwanted = [column for name in others for column in (name, f"{name}_mcse", f"missing_{name}")]
     return {
         name: with_factors(
             frame.drop(columns=unwanted, errors="ignore"),
             factors,
-            TABLES[name].having(known).later_names(),
+            TABLES[name].of(dataset).later_names(),
         )
         for name, frame in frames.items()
     }
