@@ -133,10 +133,13 @@ class Candidates:
                 continue
             column = self._as_meant(self.read(name), rows)
             why = self._reason(column.take(rows), asked, arm)
-            if name in self.choices.cluster and name not in self.choices.kinds:
-                if not why and _compares_within(column.take(rows), arm):
+            if (
+                name in (*self.choices.cluster, *self.choices.strata)
+                and name not in self.choices.kinds
+            ):
+                if not why and _compares_within(column.take(rows), arm, asked):
                     column = replace(column, categorical=True)  # its values are labels
-                elif not asked:
+                elif not asked and name in self.choices.cluster:
                     why = CLUSTER
             if why in ("constant", "one value or missing") and name in even_constant:
                 why = None
@@ -319,9 +322,10 @@ class Candidates:
         return [c for c in covariates if c.name not in found]
 
 
-def _compares_within(cluster: Column, arm: Array | None) -> bool:
-    """Whether a cluster can be adjusted for, as any category with so many levels would be."""
-    if arm is None or cluster.form == "date" or cluster.filled < len(arm):
+def _compares_within(cluster: Column, arm: Array | None, asked: bool) -> bool:
+    """Whether clusters or strata can be adjusted for, as a category of so many levels would be."""
+    if arm is None or cluster.form == "date":
         return False
-    few = len(cluster.distinct) <= min(MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
-    return few and arms_meet(cluster.values, arm)
+    known = ~np.isnan(cluster.values)
+    most = MOST_LEVELS if asked else min(MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
+    return len(cluster.distinct) <= most and arms_meet(cluster.values[known], arm[known])

@@ -20,6 +20,7 @@ from covsel_dist.tables.options import spelt
 
 MOST_LEVELS = 500
 MOST_LEVELS_UNASKED = 100
+MOST_LEVELS_MODELLED = 200  # to which the flexible models give an effect of their own
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from covsel_dist.tables import clusters, left_out
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import key, number_text, shown
 from covsel_dist.tables.columns import Column
-from covsel_dist.tables.covariates import Covariate, default_kind
+from covsel_dist.tables.covariates import MOST_LEVELS_MODELLED, Covariate, default_kind
 from covsel_dist.tables.names import is_group, words
 from covsel_dist.tables.roles import Outcome
 
@@ -49,6 +49,12 @@ def thin_levels(covariate: Covariate, arm: Array, arms: int, filling: bool) -> I
     """
     if not covariate.levels:
         return
+    if covariate.kind == "unordered" and len(covariate.levels) > MOST_LEVELS_MODELLED:
+        yield (
+            f"{shown(covariate.name)} has {len(covariate.levels)} levels. In auto, aipw and bma "
+            f"only the {MOST_LEVELS_MODELLED} commonest have an effect of their own, so it is "
+            "adjusted for in part. In tmle and regression all have."
+        )
     cells = covariate.values.astype(int) * arms + arm
     counts = np.bincount(cells, minlength=len(covariate.levels) * arms).reshape(-1, arms)
     rows = dict(zip(covariate.levels, counts, strict=True))

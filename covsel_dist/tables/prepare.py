@@ -146,7 +146,7 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
     )
     if cluster is not None and observed and arms_meet(cluster, arm):
         found.warnings += sampling.confounding_clusters(
-            cluster_name, cluster[seen], as_matrix(observed), arm[seen], y[seen]
+            grouping[0], cluster[seen], as_matrix(observed), arm[seen], y[seen]
         )
     for covariate in covariates:
         found.warnings += thin_levels(covariate, arm, len(arms.levels), found.fill)

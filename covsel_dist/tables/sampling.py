@@ -13,6 +13,7 @@ from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables.cells import is_number, number_text, shown, tidy
 from covsel_dist.tables.columns import Column, distinct_cells, levels_as_written
+from covsel_dist.tables.covariates import MOST_LEVELS, MOST_LEVELS_MODELLED
 from covsel_dist.tables.names import words
 from covsel_dist.tables.options import spelt
 from covsel_dist.tables.raw import MOST_CELLS, MOST_ROWS, RawColumn, RawTable
@@ -170,7 +171,7 @@ def check_clusters(
 
 
 def confounding_clusters(
-    name: str, cluster: Array, covariates: Covariates, arm: Array, outcome: Array
+    columns: Sequence[Column], cluster: Array, covariates: Covariates, arm: Array, outcome: Array
 ) -> Iterator[str]:
     """A warning if the arms compare otherwise within clusters than between them.
 
@@ -192,10 +193,18 @@ def confounding_clusters(
     se = [np.linalg.norm(np.bincount(cluster, pull * errors)) for pull in pulls]
     if len(sizes) >= _FEW_CLUSTERS and (np.abs(slopes) > 4 * np.array(se)).any():
         yield (
-            f"{shown(name)} seems to confound: the arms compare otherwise within its clusters than "
-            "between them. It is not among the covariates, and allowing for clusters in the "
-            "interval does not adjust for them."
+            f"{shown(joined(columns))} seems to confound: the arms compare otherwise within its "
+            "clusters than between them. It is not among the covariates, and allowing for clusters "
+            f"in the interval does not adjust for them.{_how_to_adjust(columns, len(sizes))}"
         )
+
+
+def _how_to_adjust(columns: Sequence[Column], count: int) -> str:
+    """Nothing, unless one column tells all the clusters apart."""
+    if columns[1:] or not count <= len(columns[0].distinct) <= MOST_LEVELS:
+        return ""
+    estimator = f" and {option('estimators', ['tmle'])}" * (count > MOST_LEVELS_MODELLED)
+    return f" To do so, give {option('force', columns[0].name)}{estimator}."
 
 
 def _amounts(table: RawTable, column: Column, name: str, rows: Array) -> Array:

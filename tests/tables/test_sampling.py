@@ -39,8 +39,9 @@ def test_naming_a_column_for_the_variance_leaves_it_a_covariate(role):
     assert_reads_as(read(FRAME, **{role: "city"}), FRAME)
 
 
-def test_a_clusters_numbers_are_labels():
-    table = read(FRAME.assign(g=K % 20 + 1), cluster="g")
+@pytest.mark.parametrize("role", ["cluster", "strata"])
+def test_their_numbers_are_labels(role):
+    table = read(FRAME.assign(g=K % 20 + 1), **{role: "g"})
     assert table.levels["g"] == tuple(map(str, range(1, 21)))
 
 
@@ -60,6 +61,12 @@ def test_clusters_that_confound_but_are_too_many_to_adjust_for(confounding):
     frame = pd.DataFrame({"g": g, "x": rng.normal(size=1200), "treated": treated, "score": score})
     said = read(frame, cluster="g").warnings
     assert [text[:21] for text in said] == ["'g' seems to confound"] * confounding
+    if confounding:
+        assert "give force='g' and estimators=['tmle']" in said[0]
+        table = read(frame, cluster="g", force="g")
+        assert len(table.levels["g"]) == 400
+        assert not any("seems to confound" in text for text in table.warnings)
+        assert "only the 200 commonest" in table.warnings[0]
 
 
 @pytest.mark.parametrize(
