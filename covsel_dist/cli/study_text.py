@@ -68,6 +68,8 @@ def check_text(table: pd.DataFrame) -> str:
         lines += ["", *_wrap(f"Target sets of {whose}"), sets_text or unknown]
     lines += ["", *_wrap(f"Methods: {', '.join(['none', *attrs['methods']])}")]
     lines += _wrap(f"Estimators: {', '.join(attrs['estimators']) or '-'}")
+    if attrs["measures"]:
+        lines += _wrap(f"Measures: {', '.join(attrs['measures'])}")
     cost = f"About {decimal(int(table['bytes'].sum()))} on disk"
     if not math.isnan(seconds := table["seconds"].sum(skipna=False)):
         cores = available_cores()
@@ -104,6 +106,7 @@ def replay_text(result: Replay) -> str:
         lines += [f"Sets selected by {method}", *_set_lines(sets), ""]
     table = result.estimates
     numbers = ["se", "stored", *["lower", "upper"] * bool(table["lower"].notna().any())]
+    numbers += [name for name in ("p_value", "pehe") if name in table]
     header = ["method", "set", "estimator", "estimate", *numbers]
     rows = [
         [row["method"], row["set"], row["estimator"]]
@@ -113,6 +116,17 @@ def replay_text(result: Replay) -> str:
     ]
     if rows:
         lines += _columns(header, rows, texts=3)
+    if result.scores is not None:
+        names = ["method", "set", "estimator", "measure"]
+        rows = [
+            [
+                *row[names],
+                "failed" if row["error"] else _number(row["score"]),
+                _number(row["stored"]),
+            ]
+            for _, row in result.scores.iterrows()
+        ]
+        lines += ["", *_columns([*names, "score", "stored"], rows, texts=4)]
     if result.errors or result.warnings:
         counts = counted(len(result.errors), "failure"), counted(len(result.warnings), "warning")
         lines += ["", " and ".join(counts) + "."]

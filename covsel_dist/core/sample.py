@@ -105,7 +105,8 @@ class Estimate:
     Parameters
     ----------
     estimate : float
-        On the sample's scale: a ratio is the ratio itself, not its logarithm.
+        On the sample's scale: a ratio is the ratio itself, not its logarithm. It may be left out
+        if there is a `p_value` or there are `row_effects`.
     se : float, optional
         The standard error of `estimate`.
     clipped : int, optional
@@ -115,6 +116,11 @@ class Estimate:
         width are then measured on it.
     extra : dict, optional
         Further numbers to store with the estimate, by name.
+    p_value : float, optional
+        That of a test of no effect. Power and size are then measured on it.
+    row_effects : array, optional
+        The conditional effect of each row, or of each row of `sample.test` if there is one. The
+        measure `pehe` judges them, and they are not stored.
 
     Examples
     --------
@@ -123,19 +129,21 @@ class Estimate:
     3.2
     """
 
-    estimate: float
+    estimate: float = math.nan
     se: float = math.nan
     clipped: int = 0
     lower: float = math.nan
     upper: float = math.nan
     extra: Mapping[str, float] = field(default_factory=dict, hash=False)
+    p_value: float = math.nan
+    row_effects: Array | None = field(default=None, hash=False, repr=False)
 
     def __eq__(self, other: object) -> bool:
         """A number that neither gives, and that is therefore NaN, is no difference."""
         if not isinstance(other, Estimate):
             return NotImplemented
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return all(a == b or (a != a and b != b) for a, b in pairs)
+        *pairs, rows = zip(vars(self).values(), vars(other).values(), strict=True)
+        return np.array_equal(*rows) and all(a == b or (a != a and b != b) for a, b in pairs)
 
 
 def sharing(sample: Sample, work: dict[Any, Any]) -> Sample:

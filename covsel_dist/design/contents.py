@@ -1,11 +1,12 @@
 """What a study holds: its scenarios, methods and estimators, and the cells that they make."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from covsel_dist.design.document import MOST_REPLICATES, Document
 from covsel_dist.design.estimators import StudyEstimator
 from covsel_dist.design.grid import matches
+from covsel_dist.design.measures import StudyMeasure
 from covsel_dist.design.methods import StudyMethod
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study_file import StudyFile
@@ -22,6 +23,7 @@ class Study:
     estimators: dict[str, StudyEstimator]
     grid_size: int  # the number of scenarios, chosen or not
     warnings: list[str]  # of what is legal, but surely not meant
+    measures: dict[str, StudyMeasure] = field(default_factory=dict)
 
     def replicates(self, scenario: Scenario) -> int:
         """How many to run, or under a stopping rule to start with."""
@@ -65,6 +67,24 @@ class Study:
             for label, estimator in self.estimators.items()
             if estimator.applies(scenario)
             for adjusted in estimator.sets(method, self.adjustment_sets(method))
+        ]
+
+    def scores(self, scenario: Scenario) -> list[tuple[str, str, str, str]]:
+        """The method, set, estimator and measure of each score. A set's has the estimator ""."""
+        if not self.measures:
+            return []
+        judged: list[tuple[str, str, tuple[str, ...]]] = [
+            (method, label, ())
+            for method in self.methods_for(scenario)
+            for label in self.sets(scenario, method)
+            if label != "X"
+        ]
+        judged += [(m, s, (e, self.estimators[e].entry)) for m, s, e in self.cells(scenario)]
+        return [
+            (method, label, next(iter(estimator), ""), name)
+            for method, label, estimator in judged
+            for name, measure in self.measures.items()
+            if measure.judges(scenario, method, label, estimator)
         ]
 
 

@@ -112,6 +112,18 @@ class TargetTable(_Function):
     is_effect: bool | None = None
 
 
+class MeasureTable(_Function):
+    of: Literal["estimate", "set"] = "estimate"
+    best: Literal["lowest", "highest", "zero"] | None = None
+    when: dict[str, Values] = {}
+    estimators: Names | None = None
+    methods: Names | None = None
+    sets: Names | None = None
+    title: str = ""
+    definition: str = ""
+    headline: bool | None = None
+
+
 class Design(_Table):
     covariates: Terms = {}
     unobserved: Terms = {}
@@ -151,11 +163,12 @@ class Document(Design):
     methods: Annotated[dict[str, MethodTable], BeforeValidator(by_label)] = {}
     estimators: Annotated[dict[str, EstimatorTable], BeforeValidator(by_label)] = {}
     targets: Annotated[dict[str, TargetTable], BeforeValidator(by_label)] = {}
+    measures: Annotated[dict[str, MeasureTable], BeforeValidator(by_label)] = {}
 
     def conditions(self) -> dict[str, dict[str, list[Any]]]:
         """Each `when`, by its place."""
         found = {f"case {k}, when": case.when for k, case in enumerate(self.case, 1)}
-        for key in ("methods", "estimators"):
+        for key in ("methods", "estimators", "measures"):
             found |= {f"{key}.{label}.when": t.when for label, t in getattr(self, key).items()}
         return found
 
@@ -164,7 +177,7 @@ def validate(content: Mapping[str, Any], added: Mapping[str, Any]) -> Document:
     """Check a study's keys and types. Methods and estimators in `added` join its own."""
     content = dict(content)
     for key, value in added.items():
-        if key in ("methods", "estimators", "targets"):
+        if key in ("methods", "estimators", "targets", "measures"):
             value = _labelled(key, content.get(key, {})) | _labelled(key, value)
         content[key] = value
     content = {key: _unwrapped(value) for key, value in content.items()}

@@ -18,6 +18,7 @@ from covsel_dist.design.document import Document, validate
 from covsel_dist.design.estimators import StudyEstimator, make_estimators
 from covsel_dist.design.grid import Factors, check_ids, check_when, grid_points, matches
 from covsel_dist.design.locations import LocatedError, at
+from covsel_dist.design.measures import make_measure
 from covsel_dist.design.methods import make_method
 from covsel_dist.design.pitfalls import doubtful_truths, pitfalls_in_study
 from covsel_dist.design.study_file import StudyFile, read_study, study_name
@@ -97,7 +98,14 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
                 raise LocatedError(f"estimators.{label}", f"Two answers have the label '{name}'.")
             estimators |= answers
         _check_size(document, len(built), len(estimators), arms)
-    loaded = Study(file, document, built, methods, estimators, len(points), [])
+        measures = {
+            name: make_measure(name, table, loader, methods, estimators, arms, points)
+            for name, table in document.measures.items()
+        }
+    loaded = Study(file, document, built, methods, estimators, len(points), [], measures)
+    judging = {score[3] for scenario in built.values() for score in loaded.scores(scenario)}
+    for name in (name for name in measures if name not in judging and len(built) == len(points)):
+        loaded.warnings.append(f"The measure {name} is limited so that it judges nothing.")
     loaded.warnings.extend(pitfalls_in_study(loaded, builder, points))
     return loaded
 

@@ -59,7 +59,7 @@ class Agreement:
             add_versions(merged.versions, versions)
         for label, record in manifest.scenarios.items():
             self._add_scenario(merged, store, label, record, manifest.format)
-        for kind in ("method", "estimator"):
+        for kind in ("method", "estimator", "measure"):
             for label, description in getattr(manifest, f"{kind}s").items():
                 self._add_method(getattr(merged, f"{kind}s"), store, kind, label, description)
         for axis, labels in manifest.labels.items():
@@ -245,6 +245,7 @@ def _both_records(main: ScenarioRecord, other: ScenarioRecord) -> ScenarioRecord
         selections=_larger(main.selections, other.selections),
         estimates=_larger(main.estimates, other.estimates),
         method_sets=method_sets,
+        scores=_larger(main.scores, other.scores),
     )
 
 
@@ -258,7 +259,8 @@ def _larger(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, An
 
 def _requested(record: ScenarioRecord) -> int:
     by_set = [sets for method in record.estimates.values() for sets in method.values()]
-    return sum(record.selections.values()) + sum(sum(sets.values()) for sets in by_set)
+    scores = sum(count for *_, count in record.asked_scores())
+    return sum(record.selections.values()) + sum(sum(sets.values()) for sets in by_set) + scores
 
 
 def _later_sets(label: str) -> int:

@@ -18,6 +18,7 @@ from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.design.targets import Question
 from covsel_dist.engine import registration, supervisor
 from covsel_dist.engine.job import Job, make_job
+from covsel_dist.engine.measure_trial import check_names, try_measures
 from covsel_dist.engine.own_functions import (
     Owner,
     check_generators,
@@ -28,13 +29,14 @@ from covsel_dist.engine.plan import batch_seconds
 from covsel_dist.engine.repeating import task_for
 from covsel_dist.engine.task import Reply, Task, unpack
 from covsel_dist.estimation.answers import WRONG_FORM
-from covsel_dist.performance.measures import measure_named
+from covsel_dist.performance.measures import MEASURES, OCCASIONAL, measure_named
 from covsel_dist.store.arrays import choose_chunks
 from covsel_dist.store.audit import audit
 from covsel_dist.store.block import Block
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.schema import FAILED, PENDING
 from covsel_dist.store.status import Failures
+from covsel_dist.store.storage import Storage
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +52,7 @@ def check(
     scenarios: str | Iterable[str] = (),
     methods: Added = None,
     estimators: Added = None,
+    measures: Added = None,
     generator: Callable[..., Any] | Mapping[str, Any] | None = None,
     timing: bool = True,
 ) -> pd.DataFrame:
@@ -61,7 +64,7 @@ def check(
     ----------
     study
         A study file, the name of a bundled study, or a dict with the keys of a file.
-    replicates, scenarios, methods, estimators, generator
+    replicates, scenarios, methods, estimators, measures, generator
         As for `run`.
     timing
         Run a few replicates of each scenario, to learn the time that the study will take and to
@@ -89,7 +92,7 @@ def check(
     import pandas as pd
 
     added = {"methods": methods, "estimators": estimators, "generator": generator}
-    loaded = load_study(study, scenarios, replicates=replicates, **added)
+    loaded = load_study(study, scenarios, replicates=replicates, measures=measures, **added)
     warnings = preflight(loaded)
     manifest = Manifest(loaded.document.seed)
     counts = {label: loaded.most_replicates(s) for label, s in loaded.scenarios.items()}
@@ -107,6 +110,7 @@ def check(
         "methods": list(loaded.methods),
         "estimators": list(loaded.estimators),
         "targets": list(loaded.document.targets),
+        "measures": list(loaded.measures),
         "warnings": warnings,
     }
     for warning in warnings:
@@ -114,23 +118,27 @@ def check(
     return table
 
 
-def preflight(study: Study) -> list[str]:
+def preflight(study: Study, store: Storage | None = None) -> list[str]:
     """What `run` too finds out before any work. Refuses a study, or returns its warnings."""
+    check_names(study)
     try:
         if stop := study.document.stop:
-            measure_named(stop.measure)
+            known = [*MEASURES, *(measure.name for measure in OCCASIONAL.values()), *study.measures]
+            measure_named(stop.measure, dict.fromkeys(known))
     except CovselError as error:
         raise CovselError(f"{study.file.name}: stop.measure: {error}") from None
     doubts = dict.fromkeys(x for own in functions_of(study).values() for x in own.doubts())
     warnings = [*study.warnings, *doubts, *check_generators(study)]
     _check_labels(study)
+    try_measures(study, store, min(study.document.time_limit or math.inf, _TRIAL_SECONDS))
     return warnings
 
 
 def _check_labels(study: Study) -> None:
-    """Ask each function that has a `target` once, and refuse answers of the wrong form."""
+    """Ask each function that has a `target` or test rows once, and refuse a wrong form."""
+    has_test = any(scenario.source.test_rows for scenario in study.scenarios.values())
     extras = {x.entry: x.table.model_extra or {} for x in study.estimators.values() if x.own}
-    if not (entries := {entry for entry, keys in extras.items() if "target" in keys}):
+    if not (entries := {entry for entry, keys in extras.items() if "target" in keys or has_test}):
         return
     run, manifest, asked = uuid.uuid4().hex, Manifest(study.document.seed), set()
     registration.enter(study, manifest, dict.fromkeys(study.scenarios, 1))
@@ -221,4 +229,5 @@ def _bytes(study: Study, label: str, manifest: Manifest) -> int:
     scenario, record = study.scenarios[label], manifest.scenarios[label]
     flags = len(record.selections) * len(record.sets) * len(record.covariates)
     files = 9 * math.ceil(record.replicates / choose_chunks(manifest.sizes)["replicate"])
-    return round(record.replicates * (19 * len(study.cells(scenario)) + flags / 4) + 2048 * files)
+    numbers = 19 * len(study.cells(scenario)) + 8 * len(study.scores(scenario))
+    return round(record.replicates * (numbers + flags / 4) + 2048 * files)

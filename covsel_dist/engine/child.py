@@ -33,7 +33,7 @@ _LAST_REPLICATE = 1.7  # no replicate is begun after this
 _LAST_CELL = 3.4  # nor any cell after this
 
 _LENGTH = struct.Struct("<Q")
-_MARK = struct.Struct("<4qd")
+_MARK = struct.Struct("<5qd")
 IDLE = -1
 COMPILING = "covsel-compiling"  # a child's message, and the topic of the Dask event that follows
 
@@ -72,9 +72,9 @@ class Marker:
         with open(path, "r+b") as file:
             self._memory = mmap.mmap(file.fileno(), self.SIZE)
 
-    def set(self, cell: tuple[int, ...] = (IDLE,) * 4, since: float = math.inf) -> None:
+    def set(self, cell: tuple[int, ...] = (IDLE,) * 5, since: float = math.inf) -> None:
         # One copy: `pack_into` clears the bytes first, and the worker might read them just then.
-        self._memory[:] = _MARK.pack(*cell, since)
+        self._memory[:] = _MARK.pack(*(*cell, IDLE)[:5], since)
 
     def get(self) -> tuple[tuple[int, ...], float]:
         *cell, since = _MARK.unpack(self._memory[:])
@@ -239,7 +239,8 @@ class _Watch:
     def begin(self, cell: Any) -> bool:
         now = time.monotonic()
         limit = self._planned * (_LAST_REPLICATE if cell.method < 0 else _LAST_CELL)
-        if self._cells and now - self._started > limit:
+        # A score is never put off, since the row effects that it may need would be lost.
+        if self._cells and now - self._started > limit and not hasattr(cell, "measure"):
             return False
         self._cells += cell.method >= 0
         self._marker.set(cell, now)

@@ -68,7 +68,7 @@ class Comparison:
     Attributes
     ----------
     study : as it carries on from the store
-    changes : for each method, estimator and scenario that differs, the ways in which it does
+    changes : for each method, estimator, measure and scenario that differs, the ways it does
     """
 
     def __init__(self, study: Study, manifest: Manifest, redo: Collection[str] = ()) -> None:
@@ -90,7 +90,7 @@ class Comparison:
         self.study = replace(study, scenarios=scenarios)
         owners = [
             (kind, label)
-            for kind in ("scenario", "method", "estimator")
+            for kind in ("scenario", "method", "estimator", "measure")
             for label in getattr(study, f"{kind}s")
             if label in getattr(manifest, f"{kind}s") and label not in redo
         ]
@@ -113,12 +113,16 @@ class Comparison:
         asked = [[(x.selections, x.estimates) for x in s.values()] for s in (stored, entered)]
         return asked[0] != asked[1]
 
-    def recompute(self, store: Storage, compute: Compute) -> None:
-        """Compute some stored cells again, and count any that differ among the `changes`."""
+    def recompute(self, store: Storage, compute: Compute, only_scores: bool = False) -> None:
+        """Compute some stored cells again, and count any that differ among the `changes`.
+
+        A run that adds `only_scores` leaves alone what it does not call, if that shows no change.
+        """
         owners = [
             owner
             for owner, (old, _) in self._records.items()
             if owner not in self.changes and (owner[0] != "scenario" or self._needs_cells(owner))
+            if not (only_scores and self._is_idle(owner) and self._is_intact(owner))
         ]
         many = {x for x in owners if not edits.is_unchanged(*self._records[x])}
         versions = self._recompute(store, compute, owners, many)
@@ -179,6 +183,19 @@ class Comparison:
             )
         self._is_accepted = True
         return found
+
+    def _is_idle(self, owner: Owner) -> bool:
+        """Whether a run that adds only scores has no call for it."""
+        kind, label = owner
+        if kind != "measure":
+            return kind != "scenario"
+        stored, entered = self._manifest.scenarios, self._entered().scenarios
+        return all(x.scores.get(label) == entered[id].scores.get(label) for id, x in stored.items())
+
+    def _is_intact(self, owner: Owner) -> bool:
+        """Whether its files have at most gained definitions that it does not name."""
+        old, new = self._records[owner]
+        return old["named"] == new["named"] and not edits.other_changes(old, new)
 
     def _with_stored_streams(self, scenario: Scenario) -> Scenario:
         """A generator's streams are keyed by digests that vary with the version of Python."""
@@ -324,7 +341,7 @@ class Comparison:
             if not (wanting := [owner for owner in wanting if left[owner].min() > 0]):
                 continue
             job = make_job(self.study, self.study.scenarios[label], entered)
-            stored = _widened(audited_block(arrays, self._manifest, label, 0)[0], entered)
+            stored = widened(audited_block(arrays, self._manifest, label, 0)[0], entered)
             cells: dict[Owner, list[Spot]] = {}
             for owner in wanting:
                 places = [
@@ -344,7 +361,7 @@ class Comparison:
     def _differing(self, sample: _Sample, new: Block, compared: Counter[Owner]) -> dict[Owner, str]:
         """For each owner whose cells have come out otherwise, the first difference."""
         (job, old, cells), found = sample, dict[Owner, str]()
-        for owner in sorted(cells, reverse=True):  # the scenario, methods, and then estimators
+        for owner in sorted(cells, reverse=True):  # the scenario, methods, measures, estimators
             # Earlier versions took some limits for further numbers.
             stored, present = self._records[owner]
             may_gain = edits.is_old(stored) or edits.is_unchanged(stored, present)
@@ -437,7 +454,8 @@ def differences(stored: Mapping[str, Any], present: Mapping[str, Any]) -> list[s
 
 
 def _flat(description: Mapping[str, Any]) -> dict[str, str]:
-    entries = {k: v for k, v in description.items() if k not in ("settings", "code", "target")}
+    apart = "settings", "code", "target", "shown"
+    entries = {k: v for k, v in description.items() if k not in apart}
     entries |= {f"the setting {key}": value for key, value in description["settings"].items()}
     flat = {key: json.dumps(x, sort_keys=True, ensure_ascii=False) for key, x in entries.items()}
     record = edits.read_record(description.get("code"))
@@ -449,7 +467,7 @@ def _redo_advice(labels: list[str]) -> str:
     return option("redo", labels if len(labels) < 5 else ["*"])
 
 
-def _widened(block: Block, manifest: Manifest) -> Block:
+def widened(block: Block, manifest: Manifest) -> Block:
     """With room for the labels that the study adds."""
     wide = Block.blank(block.scenario, block.replicates, manifest.sizes)
     for name, values in block.arrays.items():

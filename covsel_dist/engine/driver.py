@@ -10,7 +10,7 @@ import pickle
 import shlex
 import time
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -91,7 +91,7 @@ class Driver:
         integrals.recall(study, storage)
         with use_threads(options.local_cores):
             check_effects(study)
-        warnings = preflight(study)
+        warnings = preflight(study, storage)
         display = stack.enter_context(Display(progress))
         stack.enter_context(first_use(self._methods(), options.local_cores, display.note))
         writer = stack.enter_context(open_writer(storage, display.warn))
@@ -100,7 +100,7 @@ class Driver:
         redo = Redo(study, manifest, self._redone)
         comparison = Comparison(study, manifest, redo.replaced)
         rounds = Rounds(comparison, manifest, writer, options, display, stack)
-        rounds.compare_results(is_redoing=bool(self._redone))
+        rounds.compare_results(self._redone)
         if edited := {label for _, label in comparison.changes} & self._redone:
             redo.replace_edited(edited, storage, *self._limited)
             comparison.leave_out(redo.replaced)
@@ -122,6 +122,7 @@ class Rounds:
     stack: ExitStack  # ends the workers
     _dispatcher: "Dispatcher | None" = None
     _is_compared: bool = False  # by computing stored cells again on the workers
+    _is_compared_in_part: bool = False  # as far as a run that adds only scores needs
     _computed: int = 0
     _failing: set[str] = field(default_factory=set)  # labels whose first failure has been shown
     _covered: dict[str, int] = field(default_factory=dict)  # replicates in earlier rounds
@@ -130,16 +131,21 @@ class Rounds:
     def study(self) -> Study:
         return self.comparison.study
 
-    def compare_results(self, is_redoing: bool) -> None:
+    def compare_results(self, redone: Collection[str]) -> None:
         """Before anything is written, if the store or its record of a function is to change."""
-        comparison = self.comparison
+        comparison, is_redoing = self.comparison, bool(redone)
         has_work = is_redoing or comparison.asks_for_more()
         if has_work or comparison.is_in_doubt:
             # No jobs are submitted for a run that is to be refused, or may have nothing to do.
             is_refused = bool(comparison.changes) and not is_redoing
             self._is_compared = not (is_refused or (self.options.queue and not has_work))
             compute = self._on_workers if self._is_compared else _in_local_child
-            comparison.recompute(self.writer.store, compute)
+            measures = self.study.measures.keys()
+            only_scores = (
+                bool(measures) and measures >= set(redone) and not comparison.asks_for_more()
+            )
+            comparison.recompute(self.writer.store, compute, only_scores)
+            self._is_compared_in_part = only_scores
 
     def complete(self, redo: Redo, retry_failed: bool) -> None:
         study, store, started = self.study, self.writer.store, time.monotonic()
@@ -188,18 +194,21 @@ class Rounds:
                 new &= block.replicates < wanted[label]
                 cells = (True, True) if retry_failed else failed_by(ANY_ACCIDENT, block)
                 jobs[label].reopen_failures(block, new & cells[0], new & cells[1])
+                jobs[label].reopen_scores(block, new, None if retry_failed else ANY_ACCIDENT)
 
+        only_scores = True
         for block, damaged in writer.sweep(reopen):
             plan.add(block)
             lost += damaged
             if block.scenario in wanted:
                 failures.add(block, manifest, ~jobs[block.scenario].unfinished(block))
+                only_scores &= not jobs[block.scenario].lacks_cells(block).any()
         if lost:
             self.display.warn(
                 f"{counted(lost, 'replicate')} had damaged chunks, and will be computed again."
             )
         if (missing := plan.left.total()) and not plan.all_failing():
-            self._compute(plan, failures)
+            self._compute(plan, failures, only_scores)
             self._computed += missing
         if plan.no_room:
             raise CovselError(
@@ -233,11 +242,12 @@ class Rounds:
         most = sum(map(self.study.replicates, self.study.scenarios.values()))
         return self._connected(most).compute(tasks) if tasks else []
 
-    def _compute(self, plan: WorkPlan, failures: Failures) -> None:
+    def _compute(self, plan: WorkPlan, failures: Failures, only_scores: bool) -> None:
         display, dispatcher = self.display, self._connected(plan.left.total())
-        if not self._is_compared:  # as when a run carries on after it was cut short
-            self._is_compared = True
-            self.comparison.recompute(self.writer.store, self._on_workers)
+        # As when a run carries on after it was cut short.
+        if not self._is_compared or (self._is_compared_in_part and not only_scores):
+            self._is_compared, self._is_compared_in_part = True, only_scores
+            self.comparison.recompute(self.writer.store, self._on_workers, only_scores)
             self.comparison.refuse_changes(self.writer.store)
             for warning in self.comparison.accept():
                 display.warn(warning)
@@ -318,6 +328,8 @@ def _current_mcse(
     for method, adjusted, estimator in study.cells(study.scenarios[label]):
         own.loc[method, adjusted, estimator] = True
     results["status"] = results["status"].where(own, NOT_APPLICABLE)
+    selects = results["method"].isin(study.methods_for(study.scenarios[label]))
+    results["selection_status"] = results["selection_status"].where(selects, NOT_APPLICABLE)
     return largest_mcse(results, study.document.stop.measure)
 
 

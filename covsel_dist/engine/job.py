@@ -1,7 +1,8 @@
 """All that a worker needs to compute the replicates of one scenario."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,9 +16,9 @@ from covsel_dist.design.targets import Question
 from covsel_dist.engine.own_functions import Owner, OwnMethod, for_worker, generator_of
 from covsel_dist.engine.questions import Call, make_call
 from covsel_dist.plugins.function import UserFunction
-from covsel_dist.store.block import Block
+from covsel_dist.store.block import Block, Score
 from covsel_dist.store.manifest import Manifest
-from covsel_dist.store.schema import FAILED, PENDING
+from covsel_dist.store.schema import DONE, ESTIMATE_SCORING, FAILED, PENDING, SET_SCORING, Scoring
 
 if TYPE_CHECKING:  # a worker has no use for it, or for the libraries that it brings
     from covsel_dist.design.study import Study
@@ -38,9 +39,15 @@ class Estimating(NamedTuple):
     treatment_set: str | tuple[str, ...] | None  # a set's label, or covariates
 
 
+class Measuring(NamedTuple):
+    function: UserFunction
+    takes_table: bool
+    arguments: tuple[str, ...]  # that it asks for by name
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Methods, sets and estimators go by their positions on the store's axes."""
+    """Methods, sets, estimators and measures go by their positions on the store's axes."""
 
     scenario: Scenario
     seed: int
@@ -49,6 +56,9 @@ class Job:
     methods: dict[int, Selecting]
     estimators: dict[int, Estimating]
     estimates: list[tuple[int, int, int]]  # method, set and estimator
+    measures: dict[int, Measuring] = field(default_factory=dict)
+    scores: list[tuple[int, int, int, int]] = field(default_factory=list)  # as in a `Score`
+    truths: dict[int, float] = field(default_factory=dict)  # the scenario's, by estimator
 
     def to_bytes(self) -> bytes:
         return cloudpickle.dumps(self)
@@ -59,7 +69,34 @@ class Job:
         return selections, estimates
 
     def unfinished(self, block: Block) -> Array:
+        unfinished = self.lacks_cells(block)
+        for scoring, (scores, judged) in self._scores.items():
+            is_done = block[scoring.judged.status][judged] == DONE
+            unfinished |= ((block[scoring.status][scores] == PENDING) & is_done).any(axis=0)
+        return unfinished
+
+    def lacks_cells(self, block: Block) -> Array:
+        """Whether each replicate lacks a selection or an estimate, and not just scores."""
         return (np.vstack(self.statuses(block)) == PENDING).any(axis=0)
+
+    def pending_scores(self, block: Block, column: int) -> Iterator[Score]:
+        """Those whose estimate or selection is there to be judged."""
+        for score in (Score(column, *place) for place in self.scores):
+            scoring, judged = score.scoring, score[1:2] if score.estimator < 0 else score[1:4]
+            is_done = block[scoring.judged.status][(*judged, column)] == DONE
+            if is_done and block[scoring.status][score.where] == PENDING:
+                yield score
+
+    def reopen_scores(self, block: Block, columns: Array, cause: re.Pattern[str] | None) -> None:
+        """Make pending this job's failed scores in these replicates, if they have such a cause."""
+        for scoring, (scores, _) in self._scores.items():
+            status = block[scoring.status][scores]
+            failed = (status == FAILED) & columns
+            if cause and failed.any():
+                failed[failed] = [
+                    bool(cause.search(x)) for x in block[scoring.error][scores][failed]
+                ]
+            block[scoring.status][scores] = np.where(failed, PENDING, status)
 
     def reopen_failures(self, block: Block, selections: Array, estimates: Array) -> None:
         """Make pending those of the marked cells that have failed.
@@ -82,6 +119,8 @@ class Job:
         for owner, method in self._methods():
             if method is not None and isinstance(method.function, OwnMethod):
                 found[owner] = method.function.function
+        for k, measuring in self.measures.items():
+            found["measure", self.labels["measure"][k]] = measuring.function
         return found
 
     def _methods(self) -> Iterator[tuple[Owner, Method | None]]:
@@ -95,6 +134,19 @@ class Job:
         """The index of this job's cells in each of a block's two arrays of statuses."""
         estimates = np.array(self.estimates, dtype=int).reshape(-1, 3)
         return {"selection_status": list(self.methods), "status": tuple(estimates.T)}
+
+    @cached_property
+    def _scores(self) -> dict[Scoring, tuple[Any, Any]]:
+        """The index of this job's scores among a block's, and of what each of them judges."""
+        m, s, e, k = np.array(self.scores, dtype=int).reshape(-1, 4).T
+        of_sets, found = e < 0, {}
+        for scoring, own, scores, judged in (
+            (SET_SCORING, of_sets, (m, s, k), (m,)),
+            (ESTIMATE_SCORING, ~of_sets, (m, s, e, k), (m, s, e)),
+        ):
+            if own.any():
+                found[scoring] = tuple(x[own] for x in scores), tuple(x[own] for x in judged)
+        return found
 
 
 def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
@@ -121,6 +173,14 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
             estimators[e] = Estimating(
                 function, given.question, call, given.ignore, given.treatment_set_for(scenario)
             )
+    scores, measure = study.scores(scenario), manifest.labels.get("measure", []).index
+    measures = {}
+    for name in dict.fromkeys(score[3] for score in scores):
+        own = study.measures[name]
+        measures[measure(name)] = Measuring(
+            own.function_for(scenario), own.takes_table, own.arguments
+        )
+    effects = manifest.scenarios[scenario.id].effects
     return Job(
         scenario,
         study.document.seed,
@@ -129,4 +189,7 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
         methods,
         estimators,
         [(method(m), sets(s), estimator(e)) for m, s, e in cells],
+        measures,
+        [(method(m), sets(s), estimator(e) if e else -1, measure(k)) for m, s, e, k in scores],
+        {e: effects[manifest.labels["estimator"][e]][0] for e in estimators if measures},
     )

@@ -18,7 +18,7 @@ from covsel_dist.plugins.function import UserFunction
 if TYPE_CHECKING:  # a worker has no use for it, or for the libraries that it brings
     from covsel_dist.design.study import Study
 
-Owner = tuple[str, str]  # "method", "estimator" or "scenario", and its label
+Owner = tuple[str, str]  # "method", "estimator", "measure" or "scenario", and its label
 _USE_RNG = "Draw every random number from its argument rng."
 _USE_R = "Use R's own random numbers, and do not call set.seed inside the function."
 _TRIAL_TABLES = 3
@@ -70,12 +70,15 @@ def functions_of(study: "Study") -> dict[Owner, UserFunction]:
     found = {("scenario", label): generator_of(x) for label, x in study.scenarios.items()}
     found |= {("method", label): method.own for label, method in study.methods.items()}
     found |= {("estimator", label): given.own for label, given in study.estimators.items()}
+    found |= {("measure", name): measure.own for name, measure in study.measures.items()}
     return {owner: function for owner, function in found.items() if function}
 
 
 def unrepeatable_warning(owner: Owner, function: UserFunction) -> str:
     kind, label = owner
     source = ("step" if kind == "method" else "sample") + ("$seed" if function.is_in_r else ".rng")
+    if kind == "measure":
+        source = "R's own random numbers" if function.is_in_r else "np.random, which is seeded"
     return (
         f"The {kind} {label} gave two different answers for one table and seed, so its results "
         "cannot be repeated. It may use the clock, a file, or the state or random generator of a "

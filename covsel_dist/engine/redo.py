@@ -1,45 +1,49 @@
 """`--redo`: which stored results a run discards, and which it keeps.
 
 A run discards what it is going to compute again, and no more. The exception is a method, an
-estimator or a scenario that has been edited: a store holds one version of each, so all of the old
-one has to go.
+estimator, a measure or a scenario that has been edited: a store holds one version of each, so all
+of the old one has to go.
 """
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from covsel_dist.core.errors import CovselError, either, listing, option, suggest
 from covsel_dist.design.study import Study
-from covsel_dist.store.block import Block
+from covsel_dist.store.block import Block, Score
 from covsel_dist.store.manifest import Manifest
 from covsel_dist.store.schema import NO_SELECTION, PENDING
 from covsel_dist.store.storage import Storage
 
 
 class StoredCells(NamedTuple):
-    """The stored replicates of one estimate, or of one selection if there is no estimator."""
+    """The stored replicates of one estimate, or of one selection if there is no estimator.
+
+    With a `measure` they are its scores of that estimate, or of that selection's set.
+    """
 
     scenario: str
     method: str
     set: str | None
     estimator: str | None
     replicates: int
+    measure: str | None = None
 
 
 def labels_to_redo(study: Study, patterns: Iterable[str]) -> set[str]:
-    """The study's methods, estimators and scenarios that these labels or globs name."""
-    known, labels = [*study.methods, *study.estimators, *study.scenarios], set()
+    """The study's methods, estimators, measures and scenarios that these labels or globs name."""
+    known, labels = [*study.methods, *study.estimators, *study.measures, *study.scenarios], set()
     for pattern in patterns:
         # "aipw" stands for its further contrasts, such as "aipw:2-0", too.
         found = {x for x in study.estimators if x.startswith(f"{pattern}:")}
         found |= {pattern} if pattern in known else {x for x in known if fnmatchcase(x, pattern)}
         if not found:
             raise CovselError(
-                f"Cannot redo '{pattern}': the study has no such method, estimator or scenario. "
-                + suggest(pattern, known)
+                f"Cannot redo '{pattern}': the study has no such method, estimator"
+                f"{', measure' * bool(study.measures)} or scenario. " + suggest(pattern, known)
             )
         labels |= found
     return labels
@@ -55,12 +59,13 @@ class Redo:
 
     def __init__(self, study: Study, manifest: Manifest, labels: Collection[str]) -> None:
         self._study, self._manifest, self.labels = study, manifest, labels
-        self._computed = {
+        self._computed: set[tuple[str | None, ...]] = {
             (label, *cell)
             for label, scenario in (study.scenarios.items() if labels else ())
             for cell in [
                 *study.cells(scenario),
                 *((method, None, None) for method in study.methods_for(scenario)),
+                *((m, s, e or None, measure) for m, s, e, measure in study.scores(scenario)),
             ]
         }
         self._named = [s for s in _stored(manifest) if self._names(s)] if labels else []
@@ -68,7 +73,7 @@ class Redo:
         for cells in self._named:
             # Under a stopping rule, only the first round is sure to be computed.
             if not self._is_computed(cells) or self._exceeds(cells, study.document.replicates):
-                self.replaced -= self._names(cells)
+                self.replaced -= {cells.measure} if cells.measure else self._names(cells)
 
     def replace_edited(
         self, edited: Collection[str], store: Storage, scenarios: bool, replicates: bool
@@ -111,16 +116,15 @@ class Redo:
         """Take what is replaced out of the manifest, so that an audit clears its cells."""
         for cells in filter(self._is_withdrawn, self._named):
             record, method = self._manifest.scenarios[cells.scenario], cells.method
-            if cells.estimator is None:
+            if cells.measure:
+                _prune(
+                    record.scores, [cells.measure, method, cells.estimator or "", str(cells.set)]
+                )
+            elif cells.estimator is None:
                 del record.selections[method]
                 record.method_sets.pop(method, None)
-                continue
-            estimators = record.estimates[method]
-            del estimators[cells.estimator][str(cells.set)]
-            if not estimators[cells.estimator]:
-                del estimators[cells.estimator]
-            if not estimators:
-                del record.estimates[method]
+            else:
+                _prune(record.estimates, [method, cells.estimator, str(cells.set)])
         for scenario, record in self._manifest.scenarios.items():
             for label in list(record.effects):
                 if self.replaced & {scenario, label}:
@@ -133,7 +137,15 @@ class Redo:
             if cells.scenario == block.scenario and self._is_reopened(cells):
                 columns = np.flatnonzero(block.replicates < self._most(cells))
                 m = labels["method"].index(cells.method)
-                if cells.set is None or cells.estimator is None:
+                if cells.measure:
+                    e = labels["estimator"].index(cells.estimator) if cells.estimator else -1
+                    s, k = (
+                        labels["set"].index(str(cells.set)),
+                        labels["measure"].index(cells.measure),
+                    )
+                    score = Score(0, m, s, e, k)
+                    block[score.scoring.status][score.where[:-1]][columns] = PENDING
+                elif cells.set is None or cells.estimator is None:
                     block["selection_status"][m, columns] = PENDING
                 else:
                     s = labels["set"].index(cells.set)
@@ -153,10 +165,11 @@ class Redo:
 
     def _names(self, cells: StoredCells) -> set[str]:
         method = None if cells.method == NO_SELECTION else cells.method
-        return {x for x in (cells.scenario, method, cells.estimator) if x and x in self.labels}
+        names = cells.scenario, method, cells.estimator, cells.measure
+        return {x for x in names if x and x in self.labels}
 
     def _is_computed(self, cells: StoredCells) -> bool:
-        return cells[:4] in self._computed
+        return (*cells[:4], *filter(None, [cells.measure])) in self._computed
 
     def _most(self, cells: StoredCells) -> int:
         scenario = self._study.scenarios.get(cells.scenario)
@@ -171,7 +184,14 @@ class Redo:
         return self._exceeds(cells, cells.replicates)
 
     def _loses_selection(self, cells: StoredCells) -> bool:
-        """Whether it is an estimate that the study lacks, on a set that is selected again."""
+        """Whether it is an estimate that the study lacks, on a set that is selected again.
+
+        Or it is a score that the study lacks, of something that is computed again.
+        """
+        if cells.measure:
+            judged = cells._replace(measure=None, set=cells.estimator and cells.set)
+            is_gone = self._is_computed(judged) or self._is_withdrawn(judged)
+            return bool(self._names(judged)) and is_gone and not self._is_computed(cells)
         selected_again = (cells.scenario, cells.method, None, None) in self._computed
         named = self._names(cells._replace(estimator=None))
         return bool(named) and selected_again and not self._is_computed(cells)
@@ -189,7 +209,7 @@ class Redo:
             label = cells.estimator or cells.method
             if cells.estimator and cells.method != NO_SELECTION:
                 label += f" after {cells.method}"
-            groups.setdefault((cells.scenario, start), {})[label] = None
+            groups.setdefault((cells.scenario, start), {})[cells.measure or label] = None
         places: dict[tuple[str, str], list[str]] = {}
         for (scenario, start), labels in groups.items():
             places.setdefault((listing(labels, 6), start), []).append(scenario)
@@ -204,3 +224,13 @@ def _stored(manifest: Manifest) -> Iterator[StoredCells]:
             for estimator, counts in estimators.items():
                 for label, count in counts.items():
                     yield StoredCells(scenario, method, label, estimator, count)
+        for measure, method, label, estimator, count in record.asked_scores():
+            yield StoredCells(scenario, method, label, estimator or None, count, measure)
+
+
+def _prune(tree: dict[str, Any], path: Sequence[str]) -> None:
+    """Delete an entry of nested dicts, with those that it leaves empty."""
+    if path[1:]:
+        _prune(tree[path[0]], path[1:])
+    if not (path[1:] and tree[path[0]]):
+        del tree[path[0]]

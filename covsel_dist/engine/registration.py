@@ -22,17 +22,21 @@ def enter(study: Study, manifest: Manifest, replicates: Mapping[str, int]) -> No
     """Ask for this many replicates of each scenario. Nothing already asked for is withdrawn."""
     manifest.methods |= {label: method.description for label, method in study.methods.items()}
     manifest.estimators |= {label: e.description for label, e in study.estimators.items()}
+    manifest.measures |= {name: measure.description for name, measure in study.measures.items()}
+    manifest.add_labels("measure", list(study.measures))
     manifest.add_labels("method", [NO_SELECTION, *study.methods])
     manifest.add_labels("estimator", list(study.estimators))
     manifest.add_labels("scenario", list(replicates))
     scenarios = [study.scenarios[label] for label in replicates]
     manifest.add_labels("set", set_labels(max(s.source.arms for s in scenarios)))
     manifest.add_labels("covariate", [name for s in scenarios for name in s.source.names])
+    manifest.add_labels("parameter", [name for s in scenarios for name in s.source.parameters])
     for scenario in scenarios:
         count, record = replicates[scenario.id], _record(scenario)
         if old := manifest.scenarios.get(scenario.id):
             record.effects, record.selections = old.effects, old.selections
             record.estimates, record.method_sets = old.estimates, old.method_sets
+            record.scores = old.scores
         manifest.scenarios[scenario.id] = record
         manifest.replicates = max(manifest.replicates, count)
         _ask(study, scenario, record, count)
@@ -53,6 +57,9 @@ def _ask(study: Study, scenario: Scenario, record: ScenarioRecord, count: int) -
         given = study.estimators[label]
         spread = given.effect_spread(scenario)
         record.effects[label] = [*given.true_effect(scenario), *[spread] * (spread > 0)]
+    for method, adjusted, label, measure in study.scores(scenario):
+        counts = record.scores.setdefault(measure, {}).setdefault(method, {}).setdefault(label, {})
+        counts[adjusted] = max(count, counts.get(adjusted, 0))
 
 
 def describe(study: Study, manifest: Manifest, store: Storage) -> None:
@@ -104,4 +111,5 @@ def _record(scenario: Scenario) -> ScenarioRecord:
         subtle=target_sets.subtle,
         table_count=source.table_count or 0,
         integrals=integrals.to_keep(scenario),
+        parameters=list(source.parameters),
     )

@@ -20,13 +20,16 @@ from covsel_dist.engine.own_functions import Owner
 from covsel_dist.engine.replicate import Observer, Replicate
 from covsel_dist.engine.stored_sets import read_set
 from covsel_dist.engine.task import Reply, Task
-from covsel_dist.store.block import Block
-from covsel_dist.store.schema import DONE, FAILED, NOT_APPLICABLE, PENDING
+from covsel_dist.store.block import Block, Score
+from covsel_dist.store.schema import DONE, FAILED, NO_VALUE, NOT_APPLICABLE, PENDING, SCORINGS
 
 Compute = Callable[[Sequence[Task]], list[Reply]]
-Place = tuple[int, ...]  # a selection's method, or an estimate's method, set and estimator
+# A selection's method; an estimate's method, set and estimator; or those and a score's measure.
+Place = tuple[int, ...]
 Spot = tuple[Place, int]  # a cell: its place and its replicate
-NUMBERS = ("estimate", "se", "lower", "upper")
+NUMBERS = ("estimate", "se", "lower", "upper", "p_value", "pehe", "score")
+LATER_NUMBERS = ("p_value", "pehe")  # which a cell of an earlier format lacks
+_OF_ESTIMATES = NUMBERS[:-1]
 _MOST_SECONDS = 30  # a slower cell is not worth computing twice
 _ROUNDING = 1e-8  # processors, and a library's threads, sum in different orders
 _NO_VERDICT = re.compile(f"passed the time limit|ModuleNotFoundError|{ANY_ACCIDENT.pattern}")
@@ -37,12 +40,20 @@ def places_of(job: Job, owner: Owner) -> list[Place]:
     selections: list[Place] = [(m,) for m in job.methods]
     if owner[0] == "scenario":
         return [*job.estimates] or selections
-    places: Sequence[Place] = selections if owner[0] == "method" else job.estimates
+    by_kind: dict[str, Sequence[Place]] = {"method": selections, "measure": job.scores}
+    places = by_kind.get(owner[0], job.estimates)
     return [place for place in places if labels_of(job, place)[-1] == owner[1]]
 
 
 def labels_of(job: Job, place: Place) -> list[str]:
-    return [job.labels[x][k] for x, k in zip(("method", "set", "estimator"), place, strict=False)]
+    axes = zip(("method", "set", "estimator", "measure"), place, strict=False)
+    return [job.labels[axis][k] for axis, k in axes if k >= 0]
+
+
+def needed_for(job: Job, place: Place) -> set[Place]:
+    """A place, and those that it rests on."""
+    is_of_estimate = len(place) > 2 and place[2] >= 0
+    return {place, *[place[:3]] * is_of_estimate, *[place[:1]] * (place[0] in job.methods)}
 
 
 def finished(block: Block, place: Place) -> list[Spot]:
@@ -57,12 +68,12 @@ def value(block: Block, name: str, spot: Spot) -> Any:
 def reopened(block: Block, spots: Collection[Spot]) -> Block:
     """The replicates of these cells, in which they alone are pending."""
     block = block.take(np.unique([replicate for _, replicate in spots]))
-    for name in ("selection_status", "status"):
+    for name in filter(block.has, ("selection_status", "status", *(x.status for x in SCORINGS))):
         block[name][block[name] == PENDING] = NOT_APPLICABLE
     for place, replicate in spots:
         column = block.replicates.searchsorted(replicate)
         _row(block, "status", place)[column] = PENDING
-        for name in filter(block.has, NUMBERS if place[1:] else ()):
+        for name in filter(block.has, _OF_ESTIMATES if len(place) == 3 else ()):
             _row(block, name, place)[column] = np.nan
     return block
 
@@ -76,7 +87,8 @@ def task_for(job: Job, block: Block, spots: Collection[Spot], time_limit: float 
 def result(job: Job, block: Block, spot: Spot) -> dict[str, Any]:
     """A finished cell's numbers or sets by name, without those that it lacks."""
     if spot[0][1:]:
-        numbers = {x: float(value(block, x, spot)) for x in NUMBERS if block.has(x)}
+        names = ["score"] if spot[0][3:] else filter(block.has, _OF_ESTIMATES)
+        numbers = {x: float(value(block, x, spot)) for x in names}
         return {name: number for name, number in numbers.items() if not math.isnan(number)}
     flags = block["selected"][spot[0][0], :, :, block.replicates.searchsorted(spot[1])]
     sets = zip(job.labels["set"], flags, strict=True)
@@ -114,12 +126,13 @@ def cell_difference(
     if value(new, "status", spot) == FAILED:
         error = value(new, "error", spot)
         return None if _NO_VERDICT.search(error) else f"it now fails with {error.rstrip('.')}"
-    if value(new, "status", spot) != DONE:
+    if value(new, "status", spot) not in (DONE, NO_VALUE):
         return None
     first, second = result(job, old, spot), result(job, new, spot)
     if not spot[0][1:]:
         return difference(first, second)
-    gained = [f"{name} is new" for name in second if name in names and name not in first]
+    new_names = (name for name in second if name not in (*first, *LATER_NUMBERS))
+    gained = [f"{name} is new" for name in new_names if name in names]
     return difference({x: first[x] for x in first if x in names}, second) or listing(
         gained * (not may_gain)
     )
@@ -161,7 +174,7 @@ def first_answers(
     tasks = []
     for owner, job in jobs.items():
         block, place = blocks[job.scenario.id], places_of(job, owner)[0]
-        needed = {place, place[:1]} if place[0] in job.methods else {place}
+        needed = needed_for(job, place)
         spots = [(x, replicate) for x in needed for replicate in block.replicates.tolist()]
         tasks.append(replace(task_for(job, block, spots, _MOST_SECONDS), seconds=1, repeat=[owner]))
     return {
@@ -179,4 +192,11 @@ def first_answers(
 
 
 def _row(block: Block, name: str, place: Place) -> Any:
+    if place[3:]:
+        score = Score(0, *place)
+        if name != "seconds":
+            return block[getattr(score.scoring, name)][score.where[:-1]]
+        # It takes no time to speak of, unless its estimator must run again for the row effects.
+        may_refit = score.estimator >= 0 and block.has("row_effects_count")
+        return block["seconds"][place[:3]] if may_refit else np.zeros(len(block.replicates))
     return block[name if place[1:] else f"selection_{name}"][place]

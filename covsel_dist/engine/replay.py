@@ -22,7 +22,7 @@ from covsel_dist.design.study_file import StudyFile
 from covsel_dist.engine import registration
 from covsel_dist.engine.comparison import Comparison
 from covsel_dist.engine.job import Job, make_job
-from covsel_dist.engine.repeating import difference, result
+from covsel_dist.engine.repeating import LATER_NUMBERS, difference, labels_of, result
 from covsel_dist.engine.replicate import Replicate
 from covsel_dist.engine.stored_sets import read_set
 from covsel_dist.engine.versions import is_known, versions
@@ -32,7 +32,7 @@ from covsel_dist.render.files import replacing
 from covsel_dist.render.formats import as_csv
 from covsel_dist.store.arrays import ResultArrays
 from covsel_dist.store.audit import audit
-from covsel_dist.store.block import Block, Cell
+from covsel_dist.store.block import Block, Cell, Score
 from covsel_dist.store.location import locate
 from covsel_dist.store.manifest import Manifest, read_manifest
 from covsel_dist.store.schema import DONE, NO_SELECTION
@@ -50,6 +50,7 @@ class Replay:
     errors: list[BaseException]
     warnings: list[str] = field(default_factory=list)  # that the methods gave
     disagreements: list[str] = field(default_factory=list)  # with the store
+    scores: pd.DataFrame | None = None  # of the user's measures, each beside the `stored` one
 
 
 def replay(
@@ -62,6 +63,7 @@ def replay(
     study: StudyLike | None = None,
     methods: Added = None,
     estimators: Added = None,
+    measures: Added = None,
     generator: Callable[..., Any] | Mapping[str, Any] | None = None,
 ) -> Replay:
     """Compute one replicate again in this process, and compare it with the store.
@@ -81,7 +83,7 @@ def replay(
         Labels of the methods to run; all by default.
     save_data
         A CSV file for the data, written before any method runs.
-    study, methods, estimators, generator
+    study, methods, estimators, measures, generator
         The store holds the study's text, but no functions. Pass those that `run` was passed, or
         the study itself if its files have moved.
 
@@ -90,7 +92,7 @@ def replay(
     Replay
         It has the `data` as a data frame, the selected `sets` by method, the `estimates` with
         each `stored` one beside it, the exceptions as `errors`, and the lists `warnings` and
-        `disagreements`.
+        `disagreements`. A study with measures of its own has their `scores` too.
 
     Examples
     --------
@@ -118,6 +120,7 @@ def replay(
             f"{storage} holds {manifest.part}. Replicate {replicate} of {scenario} is in {owner}."
         )
     added = {"methods": methods, "estimators": estimators, "generator": generator}
+    added["measures"] = measures
     source = _stored_study(storage, manifest, scenario, generator) if study is None else study
     comparison = Comparison(load_study(source, [scenario], seed=manifest.seed, **added), manifest)
     _warn(_caveats(comparison, manifest, scenario))
@@ -138,7 +141,8 @@ def replay(
     if differing:
         _warn([_verdict(differing, bool(comparison.changes), job, manifest)])
     estimates = _estimates(job, block, stored)
-    return Replay(data, _sets(job, block), estimates, observer.errors, warned, differing)
+    scores = _scores(job, block, stored) if job.scores else None
+    return Replay(data, _sets(job, block), estimates, observer.errors, warned, differing, scores)
 
 
 def _compute(
@@ -166,10 +170,10 @@ class _Reporter:
         self._labels = manifest.labels
         self.errors: list[BaseException] = []
 
-    def begin(self, cell: Cell) -> bool:
+    def begin(self, cell: Cell | Score) -> bool:
         return True
 
-    def failed(self, cell: Cell, error: BaseException) -> None:
+    def failed(self, cell: Cell | Score, error: BaseException) -> None:
         print(f"Failed: {_named(self._labels, cell[1:]) or 'drawing the data'}", file=sys.stderr)
         traceback.print_exception(error)
         self.errors.append(error)
@@ -195,7 +199,7 @@ def _stored_study(
                 "A target was a function passed to `run`. Pass the study itself to `replay`"
                 f"{either(' in Python', '')}, as study=."
             )
-        for key in ("methods", "estimators"):
+        for key in ("methods", "estimators", "measures"):
             tables = by_label(content.get(key, {}))
             content[key] = {k: t for k, t in tables.items() if str(t.get("use"))[0] != "<"}
         return replace(file, text=tomli_w.dumps(content))
@@ -210,7 +214,7 @@ def _caveats(comparison: Comparison, manifest: Manifest, scenario: str) -> Itera
         yield from (f"The {kind} {label} has changed since the run: {line}." for line in lines)
     record = manifest.scenarios[scenario]
     labels = {*record.selections, *record.effects} - {*study.methods, *study.estimators}
-    for label in sorted(labels):
+    for label in sorted(labels | (record.scores.keys() - study.measures.keys())):
         yield f"'{label}' is not in the study's text, and is left out. Pass it to replay in Python."
 
 
@@ -225,17 +229,27 @@ def _narrowed(job: Job, only: str | Iterable[str]) -> Job:
         job,
         methods={m: method for m, method in job.methods.items() if labels[m] in chosen},
         estimates=[cell for cell in job.estimates if labels[cell[0]] in chosen],
+        scores=[score for score in job.scores if labels[score[0]] in chosen],
     )
 
 
 def _named(labels: Mapping[str, list[str]], positions: Iterable[int]) -> str:
-    axes = zip(("method", "set", "estimator"), positions, strict=False)
+    axes = zip(("method", "set", "estimator", "measure"), positions, strict=False)
     return ", ".join(f"{axis} {labels[axis][k]}" for axis, k in axes if k >= 0)
 
 
 def _is_done(block: Block, status: str, where: tuple[int, ...]) -> bool:
     """The store's axes may lack a label that the study has now."""
-    return all(np.less(where, block[status].shape[:-1])) and block[status][(*where, 0)] == DONE
+    is_there = block.has(status) and all(np.less(where, block[status].shape[:-1]))
+    return is_there and block[status][(*where, 0)] == DONE
+
+
+def _has_result(block: Block, place: tuple[int, ...]) -> bool:
+    """Of an estimate or a score."""
+    if not place[3:]:
+        return _is_done(block, "status", place)
+    score = Score(0, *place)
+    return _is_done(block, score.scoring.status, score.where[:-1])
 
 
 def _warnings(job: Job, block: Block) -> Iterator[str]:
@@ -243,6 +257,9 @@ def _warnings(job: Job, block: Block) -> Iterator[str]:
         for where in np.argwhere(block[name][..., 0] != "").tolist():
             for line in block[name][(*where, 0)].splitlines():
                 yield f"{_named(job.labels, where)}: {line}"
+    for score in (Score(0, *place) for place in job.scores):
+        for line in block[score.scoring.warning][score.where].splitlines():
+            yield f"{_named(job.labels, score[1:])}: {line}"
 
 
 def _disagreements(job: Job, block: Block, stored: Block) -> Iterator[str]:
@@ -256,9 +273,10 @@ def _disagreements(job: Job, block: Block, stored: Block) -> Iterator[str]:
                         f"{_named(job.labels, (m, s))}: it is {{{listing(now)}}}, and the store "
                         f"has {{{listing(before)}}}"
                     )
-    for cell in job.estimates:
-        if all(_is_done(b, "status", cell) for b in (block, stored)):
+    for cell in (*job.estimates, *job.scores):
+        if all(_has_result(b, cell) for b in (block, stored)):
             was, present = (result(job, b, (cell, int(b.replicates[0]))) for b in (stored, block))
+            present = {k: x for k, x in present.items() if k in was or k not in LATER_NUMBERS}
             if line := difference(was, present) or difference(present, was):
                 name = line.split()[0]
                 new, old = (numbers.get(name, np.nan) for numbers in (present, was))
@@ -308,4 +326,22 @@ def _estimates(job: Job, block: Block, stored: Block) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=["method", "set", "estimator", *columns])
     if block.has("replicate_effect"):
         table["replicate_effect"] = [block["replicate_effect"][e, 0] for _, _, e in job.estimates]
+    for name in filter(block.has, LATER_NUMBERS):
+        table[name] = [block[name][(*cell, 0)] for cell in job.estimates]
     return table
+
+
+def _scores(job: Job, block: Block, stored: Block) -> pd.DataFrame:
+    import pandas as pd
+
+    rows = []
+    for place in job.scores:
+        score, (method, label, *estimator, measure) = Score(0, *place), labels_of(job, place)
+        numbers = [
+            b[score.scoring.score][score.where] if _has_result(b, place) else np.nan
+            for b in (block, stored)
+        ]
+        error = block[score.scoring.error][score.where]
+        rows.append([method, label, "".join(estimator), measure, *numbers, error])
+    columns = ["method", "set", "estimator", "measure", "score", "stored", "error"]
+    return pd.DataFrame(rows, columns=columns)

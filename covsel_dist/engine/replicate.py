@@ -1,4 +1,4 @@
-"""One replicate as a pure function: draw, select, estimate. It fills only the pending cells."""
+"""One replicate as a pure function: draw, select, estimate, score. It fills what is pending."""
 
 import math
 import sys
@@ -7,26 +7,27 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import takewhile
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from covsel_dist.core.methods import Method
 from covsel_dist.core.rows import Array, Covariates
-from covsel_dist.core.sample import Sample
+from covsel_dist.core.sample import Estimate, Sample
 from covsel_dist.design.sources.source import Data
 from covsel_dist.design.targets import StudyTarget
 from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.job import Job
 from covsel_dist.engine.own_functions import for_one_selection
 from covsel_dist.engine.questions import Answering
+from covsel_dist.engine.scoring import Scorer
 from covsel_dist.engine.stored_sets import oracle_steps, read_set, write_sets
 from covsel_dist.plugins.errors import explain, place_in_users_code
 from covsel_dist.plugins.setting_up import libraries_loaded
 from covsel_dist.selection.algorithms import Reselector, select_sets
-from covsel_dist.store.block import Block, Cell
+from covsel_dist.store.block import Block, Cell, Score
 from covsel_dist.store.schema import DONE, FAILED, NO_SELECTION, PENDING
 
 # These are about the code or the process, and say nothing of the table. Python hides them too.
@@ -34,12 +35,14 @@ _IGNORED = (DeprecationWarning, PendingDeprecationWarning, ImportWarning, Resour
 _MOST_WARNINGS = 100  # a loop may warn without end
 _QUICK_SECONDS = 3.0  # of a cell, beside which loading a library would be a large share
 
+Place = TypeVar("Place", Cell, Score)
+
 
 class Observer(Protocol):
-    def begin(self, cell: Cell) -> bool:
-        """Called before each cell. False leaves it, and the rest, pending."""
+    def begin(self, cell: Cell | Score) -> bool:
+        """Called before each cell. False leaves it, and the rest, pending, but not a score."""
 
-    def failed(self, cell: Cell, error: BaseException) -> None: ...
+    def failed(self, cell: Cell | Score, error: BaseException) -> None: ...
 
 
 class Replicate:
@@ -75,10 +78,18 @@ class Replicate:
         for m, s, e in job.estimates:
             if block["status"][m, s, e, column] == PENDING:
                 self._attempt(Cell(column, m, s, e), self._estimate)
+        for score in job.pending_scores(block, column):
+            self._attempt(score, self._scorer.score)
 
-    def _attempt(self, cell: Cell, work: Callable[[Cell], None]) -> bool:
-        self.stopped = self.stopped or not self._observer.begin(cell)
-        if self.stopped:
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return Scorer(self._job, self._block, self.data, self._refit, self._stream)
+
+    def _attempt(self, cell: Place, work: Callable[[Place], None]) -> bool:
+        if isinstance(cell, Score):
+            self._observer.begin(cell)
+        elif self.stopped or not self._observer.begin(cell):
+            self.stopped = True
             return False
         failure, loaded, start = None, libraries_loaded(), self._clock()
         with caught_warnings() as warned:
@@ -102,6 +113,8 @@ class Replicate:
     def _draw(self, cell: Cell) -> None:
         scenario, block = self._scenario, self._block
         self.data = self._given or scenario.draw(self._job.seed, int(block.replicates[cell.column]))
+        labels = self._job.labels.get("parameter", ())
+        block.record_parameters(cell.column, labels, self.data.parameters)
         truths: dict[StudyTarget, dict[str, float]] = {}
         for e, estimating in self._job.estimators.items():
             target, label = estimating.question.target, estimating.question.label
@@ -150,16 +163,28 @@ class Replicate:
 
     def _estimate(self, cell: Cell) -> None:
         (_, m, s, e), block = cell, self._block
+        answering = self._answering_for(m, s, e)
+        block.record(cell, answer := answering(e), 0.0)
+        for other, seconds in answering.seconds().items():
+            block["seconds"][m, s, other, cell.column] = seconds
+        if answer.row_effects is not None:
+            self._scorer.note_row_effects(cell, answer.row_effects)
+
+    def _refit(self, score: Score) -> Estimate:
+        """The answer behind a score, once more. Its warnings are stored already."""
+        with caught_warnings():
+            answer = self._answering_for(*score[1:4])(score.estimator)
+        self._observer.begin(score)  # the measure has its own time limit
+        return answer
+
+    def _answering_for(self, m: int, s: int, e: int) -> Answering:
         estimator, _, call, _, _ = self._job.estimators[e]
         if self._answering[0] != (m, id(call)):  # the cells of one call come together
             self._answering = (m, id(call)), {}
         if s not in self._answering[1]:
             answering = Answering(call, estimator, partial(self._sample, m, s), self._clock)
             self._answering[1][s] = answering
-        answering = self._answering[1][s]
-        block.record(cell, answering(e), 0.0)
-        for other, seconds in answering.seconds().items():
-            block["seconds"][m, s, other, cell.column] = seconds
+        return self._answering[1][s]
 
     def _sample(self, m: int, s: int, e: int) -> Sample:
         job = self._job

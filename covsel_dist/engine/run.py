@@ -33,6 +33,7 @@ def run(
     scenarios: str | Iterable[str] = (),
     methods: Added = None,
     estimators: Added = None,
+    measures: Added = None,
     generator: Callable[..., Any] | Mapping[str, Any] | None = None,
     part: str | tuple[int, int] | None = None,
     workers: int | None = None,
@@ -58,7 +59,7 @@ def run(
         Override the study's. Giving `replicates` also sets aside its stopping rule.
     scenarios
         Run only those whose ids match one of these globs.
-    methods, estimators
+    methods, estimators, measures
         More than the study lists: ``{"label": function}``, ``{"label": {"use": ..., ...}}``, or
         a list of names and functions.
     generator
@@ -73,7 +74,8 @@ def run(
     retry_failed
         Compute failed cells again, on the same data.
     redo
-        Labels of methods, estimators or scenarios to compute again, as far as this run covers them.
+        Labels of methods, estimators, measures or scenarios to compute again, as far as this run
+        covers them.
     progress
         Show progress on standard error. Warnings are always shown.
 
@@ -120,6 +122,7 @@ def run(
         time_limit=time_limit,
         methods=methods,
         estimators=estimators,
+        measures=measures,
         generator=generator,
     )
     from covsel_dist.store.reader import open_stored

@@ -25,7 +25,7 @@ from covsel_dist.engine.accidents import with_circumstances
 from covsel_dist.engine.child import COMPILING, IDLE, Marker, listen, send
 from covsel_dist.engine.task import Task
 from covsel_dist.numerics.processes import same_imports
-from covsel_dist.store.block import Block, Cell
+from covsel_dist.store.block import Block, Cell, Score, cell_or_score
 
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -43,7 +43,7 @@ _spares: list["_Child"] = []
 class _ChildLost(Exception):
     """A child has crashed or passed the time limit, in this cell."""
 
-    def __init__(self, cell: Cell, cause: str, tries: int) -> None:
+    def __init__(self, cell: Cell | Score, cause: str, tries: int) -> None:
         self.cell, self.cause = cell, cause
         self.tries = tries  # it must happen this often in one cell to count as that cell's doing
 
@@ -51,7 +51,7 @@ class _ChildLost(Exception):
 def compute(run: str, request: bytes) -> bytes:
     """The child's pickled reply to a pickled `Task`."""
     task: Task = pickle.loads(request)
-    losses: Counter[Cell] = Counter()
+    losses: Counter[Cell | Score] = Counter()
     while child := _child_for(run):
         try:
             return child.ask(request, task.time_limit)
@@ -188,12 +188,13 @@ class _Child:
             if self._is_stopped(or_descendant=True):
                 running = 0.0
             elif (cell, since) == self._marker.get():
-                raise _ChildLost(Cell(*cell), f"It passed the time limit of {time_limit:g} s.", 1)
-        cell, code = Cell(*self._marker.get()[0]), self.process.returncode
+                cause = f"It passed the time limit of {time_limit:g} s."
+                raise _ChildLost(cell_or_score(cell), cause, 1)
+        place, code = cell_or_score(self._marker.get()[0]), self.process.returncode
         name = {-s.value: s.name for s in signal.Signals}.get(code, f"exit code {code}")
         memory = ", perhaps for lack of memory" if name == "SIGKILL" else ""
-        tries = 8 if cell.column == IDLE else 3 if name in _FROM_OUTSIDE else 2
-        raise _ChildLost(cell, f"The worker's process crashed ({name}){memory}.", tries)
+        tries = 8 if place.column == IDLE else 3 if name in _FROM_OUTSIDE else 2
+        raise _ChildLost(place, f"The worker's process crashed ({name}){memory}.", tries)
 
     def _is_stopped(self, or_descendant: bool = False) -> bool:
         import psutil

@@ -337,7 +337,7 @@ def effects_of(dataset: xr.Dataset) -> dict[str, Effect]:
     # A store may have had a target under two wordings, and two targets may have one title.
     targets = {x["estimand"]: x["target"] for x in described.values() if "target" in x}
     titles = [target["title"] for target in targets.values()]
-    found = {}
+    effects = {}
     for label, estimand, *rest in zip(estimators, *columns, strict=True):
         own = described.get(label, {})
         effect = Effect(estimand, *rest)._replace(
@@ -346,8 +346,8 @@ def effects_of(dataset: xr.Dataset) -> dict[str, Effect]:
         if target := targets.get(estimand):
             title = target["title"] + f" ({estimand})" * (titles.count(target["title"]) > 1)
             effect = effect._replace(title=title, axis=target["axis"])
-        found[label] = effect
-    return found
+        effects[label] = effect
+    return effects
 
 
 def _applies(status: Array) -> bool:

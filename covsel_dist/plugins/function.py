@@ -86,6 +86,10 @@ class UserFunction:
         """Of random numbers, in Python."""
         return isinstance(self._code, PythonCode) and bool(self._code.state.generators)
 
+    def may_name(self, word: str) -> bool:
+        """False only if its code is known not to have this word, as R's can be."""
+        return not isinstance(self._code, RFunction) or self._code.may_name(word)
+
     def session(self) -> "Session":
         return Session(self)
 

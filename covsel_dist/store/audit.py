@@ -49,8 +49,8 @@ def audit(block: Block, manifest: Manifest) -> int:
     selection = onto(block["selection_status"], "selection_status", "status")
     np.copyto(block["status"], PENDING, where=selection == PENDING)
     whole = np.isfinite(block["estimate"])
-    if block.has("test_only"):
-        whole |= block["test_only"] == 1
+    if block.has("no_estimate"):
+        whole |= block["no_estimate"] == 1
     whole &= np.isfinite(block["seconds"]) & (block["clipped"] >= 0) & drawn
     whole &= block["has_se"] == np.isfinite(block["se"])
     whole &= selection != FAILED

@@ -66,6 +66,11 @@ class Score(NamedTuple):
         return *(k for k in self[1:] if k >= 0), self.column
 
 
+def cell_or_score(numbers: Sequence[int]) -> Cell | Score:
+    """From the five numbers of a score, of which a cell's last is -1."""
+    return Cell(*numbers[:4]) if numbers[4] < 0 else Score(*numbers)
+
+
 @dataclass(eq=False)
 class Block:
     """The results of some replicates of one scenario.
@@ -142,6 +147,12 @@ class Block:
         self["seconds"][where] = seconds
         if not (math.isnan(answer.lower) and math.isnan(answer.upper)):
             self["lower"][where], self["upper"][where] = answer.lower, answer.upper
+        if math.isnan(answer.estimate):
+            self["no_estimate"][where] = 1
+        if not math.isnan(answer.p_value):
+            self["p_value"][where] = answer.p_value
+        if answer.row_effects is not None:
+            self["row_effects_count"][where] = len(answer.row_effects)
         if answer.extra:
             self["extra_json"][where] = extra_to_text(answer.extra)
         self["status"][where] = DONE

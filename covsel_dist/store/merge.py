@@ -26,7 +26,7 @@ from covsel_dist.store.schema import (
 _WINDOW_BYTES = 800_000_000  # by `replicate_bytes`, which is about four times the real size
 _ROUNDING = 1e-9  # processors, and a library's threads, sum in different orders
 # Not the times, nor warnings and further numbers, which may hold times or a machine's paths.
-_MUST_AGREE = ("selected", "estimate", "se", "has_se", "lower", "upper")
+_MUST_AGREE = ("selected", "estimate", "se", "has_se", "lower", "upper", "p_value", "pehe")
 
 
 @dataclass(eq=False)

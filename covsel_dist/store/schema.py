@@ -131,8 +131,8 @@ _DECLARED = {
         since=2,
     ),
     "p_value": Variable(_CELL, "float64", math.nan, "of the test of no effect", "optional", 3),
-    "test_only": Variable(
-        _CELL, "int8", UNKNOWN, "1 if there is a p-value and no estimate", "optional", 3
+    "no_estimate": Variable(
+        _CELL, "int8", UNKNOWN, "1 if there is only a p-value or row effects", "optional", 3
     ),
     "row_effects_count": Variable(
         _CELL, "int32", -1, "how many rows' conditional effects were estimated", "optional", 3

@@ -43,6 +43,7 @@ class RObject:
     required: frozenset[str] = frozenset()
     is_opaque: bool = False  # its value says too little, so its digest is the whole file's
     unstable: bool = False  # it has another value each time that the script is loaded
+    words: frozenset[str] = frozenset()  # every name and text in its code
 
 
 def read_definitions(script: Script) -> tuple[dict[str, RObject], dict[str, str], set[str]]:
@@ -183,7 +184,11 @@ class _Reader:
                 uses |= self._sourced_late(text)
         may_use = frozenset(uses.union(self.objects if code.looks_up() else ()))
         return RObject(
-            _digest(code.tokens + homes, data), frozenset(uses), may_use, *code.packages()
+            _digest(code.tokens + homes, data),
+            frozenset(uses),
+            may_use,
+            *code.packages(),
+            words=frozenset(code.names | {token.strip("`") for token in code.tokens}),
         )
 
     def _sourced_late(self, text: str) -> set[str]:

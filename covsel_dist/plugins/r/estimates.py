@@ -24,6 +24,8 @@ _OTHER_LEVELS = (0.5, 0.8, 0.9, 0.975, 0.98, 0.99, 0.995, 0.999)
 def estimate_from(named: list[tuple[str, Any]], is_list: bool) -> Any:
     """A dict with the keys of an `Estimate`, or one or two numbers whose names mean nothing."""
     numbers, sources = _by_key(named, is_list)
+    if len(named) == 1 and named[0][0].partition(".")[0] == "p_value":
+        return {"p_value": named[0][1]}
     if not is_list and len(named) <= 2 and not numbers.keys() & _KEYS:
         if _percent(named[0][0]) is not None and _percent(named[-1][0]) and len(named) == 2:
             raise CovselError("The estimator returned an interval's limits, but no estimate.")

@@ -120,6 +120,14 @@ class RFunction:
         used = reached(widely, [self.__name__, SET_UP])
         return {OWN_CODE if name == self.__name__ else name: x.digest for name, x in used.items()}
 
+    def may_name(self, word: str) -> bool:
+        """Whether code that it may run has this word, or a start of it, as `$` allows."""
+        widely = {name: Definition(x.digest, x.may_use) for name, x in self._definitions.items()}
+        used = [self._definitions[name] for name in reached(widely, [self.__name__])]
+        if any(found.is_opaque or not found.words for found in used):  # its code was not read
+            return True
+        return any(word.startswith(x) and len(x) > 2 for found in used for x in found.words)
+
     def doubts(self, settings: Mapping[str, Any]) -> list[str]:
         """What is legal in the R code that a call may use, but surely not meant."""
         file = self._script.name
@@ -153,7 +161,9 @@ class RFunction:
         names = [name for name in self._parameters if name != "..."][: len(values)]
         names += [f"argument{k + 1}" for k in range(len(names), len(values))]
         arguments = dict(zip(names, map(value_for_r, values), strict=True))
-        arguments |= {key: setting_for_r(key, value) for key, value in self._flat(settings)}
+        for key, value in self._flat(settings):
+            is_ours = isinstance(value, tuple | np.ndarray) or hasattr(value, "iterrows")
+            arguments[key] = value_for_r(value) if is_ours else setting_for_r(key, value)
         words = np.random.default_rng(seed).integers(1 - 2**31, 2**31, _STATE_WORDS)
         return plain_from_r(self._ask(self._request(arguments, words, False), None))
 
