@@ -145,15 +145,16 @@ def plot(
         str,
         typer.Option(
             metavar="NAME",
-            help="estimation, selection, covariates, lollipop, nested-loop or zipper.",
+            help="estimation, selection, covariates, lollipop, nested-loop, zipper, curve or "
+            "parameters.",
         ),
     ] = "estimation",
     measure: Annotated[
         str | None,
         typer.Option(
             metavar="NAME",
-            help="For lollipop and nested-loop: a measure, such as bias, rmse, coverage or width. "
-            "For nested-loop also mse_ratio.",
+            help="For lollipop, nested-loop, curve and parameters: a measure, such as bias, rmse "
+            "or coverage. For nested-loop also mse_ratio.",
         ),
     ] = None,
     level: Level = 0.95,

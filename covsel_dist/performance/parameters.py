@@ -231,7 +231,7 @@ def crossing_rows(scenario: ScenarioResults, measure: Measure = mse) -> Iterator
     for sweep in _sweeps(scenario, measure):
         for below, above in changes(sweep.windows):
             within, pair = np.concatenate(sweep.parts[below.start : above.stop]), [below, above]
-            index = np.ix_([window.best for window in pair], within)
+            index = np.ix_(np.array([below.best, above.best]), within)
             gains = _gains(sweep.losses[index], sweep.failed[index])
             cuts = crossing(sweep.values[within], gains)
             row = sweep.rivals[0].effect._asdict() | {"parameter": sweep.parameter}

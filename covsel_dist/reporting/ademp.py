@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -16,7 +17,9 @@ import xarray as xr
 from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS
 from covsel_dist.core.errors import counted, listing
 from covsel_dist.core.measures import Measure
+from covsel_dist.core.targets import POPULATION, TABLE
 from covsel_dist.design.sources.source import POOR_CHANCE
+from covsel_dist.performance.curves import positions
 from covsel_dist.performance.measures import measures_in
 from covsel_dist.performance.results import (
     Options,
@@ -25,27 +28,37 @@ from covsel_dist.performance.results import (
     factors_by_scenario,
     is_own_function,
     labels,
+    optional_labels,
 )
 from covsel_dist.performance.scenario import Effect, Row
 from covsel_dist.performance.summaries import DIAGNOSTICS, summary_frames
 from covsel_dist.render.formats import DOCUMENT_FORMATS, check_format
 from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, Section, exact
+from covsel_dist.reporting.abridged import spaced
 from covsel_dist.reporting.cautions import shortfalls
 from covsel_dist.reporting.entries import (
     distinct,
     effect_name,
+    estimator_name,
     grouped,
     records,
     scale_name,
+    target_name,
     true_value,
 )
-from covsel_dist.reporting.layouts import COMMON_NOTE
+from covsel_dist.reporting.layouts import COMMON_NOTE, CURVE_MEASURES
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 from covsel_dist.store.schema import NO_SELECTION
 
 Tables = Mapping[str, pd.DataFrame]
 Parts = Iterator[str | Panel]
 _SOURCE = "source"  # in a mechanism, the key of the sentence on where tables come from
+_SHOWN_KEYS = ("force", "ignore", "treatment_set", "full_data")
+_KEY_NOTES = {
+    "treatment_set": "The model of the treatment uses the treatment_set, where one is given.",
+    "missing_covariates": "One that ignores missing_covariates uses the complete rows only.",
+    "full_data": "One with full_data is a benchmark, which is shown the values that are missing.",
+}
 
 
 def record_of(dataset: xr.Dataset, id: str) -> Mapping[str, Any]:
@@ -111,7 +124,7 @@ def describe(
     sections = [
         Section("Aims", stated_aims(dataset) or [_evident_aim(tables)]),
         Section("Data-generating mechanisms", [*scenarios(dataset, tables), *equations(dataset)]),
-        Section("Estimands", [*estimands(tables), *targets(dataset, tables)]),
+        Section("Estimands", [*estimands(dataset, tables), *targets(dataset, tables)]),
         Section("Methods", [*methods(dataset, tables), *software(dataset)]),
         Section("Performance measures", [*measures(tables, options, measures_in(dataset))]),
     ]
@@ -131,9 +144,13 @@ def stated_aims(dataset: xr.Dataset) -> list[str]:
 
 def _evident_aim(tables: Tables) -> str:
     selectors = [label for label in in_use(tables, "method") if label != NO_SELECTION]
-    estimators = in_use(tables, "estimator")
+    rows = records(tables["estimation"])
+    estimators = distinct(map(estimator_name, rows))
+    aim = "a treatment effect"
+    if any(row.get("title") for row in rows):
+        aim = joined(distinct(f"the {target_name(row)}" for row in rows))
     asked = [f"how well {_each(selectors)} the covariates to adjust for"] * bool(selectors)
-    asked += [f"how well {_each(estimators, 'estimate')} a treatment effect"] * bool(estimators)
+    asked += [f"how well {_each(estimators, 'estimate')} {aim}"] * bool(estimators)
     return f"The study asks {', and '.join(asked) or 'nothing yet'}."
 
 
@@ -143,7 +160,7 @@ def _each(names: Sequence[str], verb: str = "select") -> str:
 
 def outline(dataset: xr.Dataset, tables: Tables) -> list[str | Panel]:
     """The design in brief, for the report."""
-    return [*scenarios(dataset, tables), *estimands(tables), *methods(dataset, tables)]
+    return [*scenarios(dataset, tables), *estimands(dataset, tables), *methods(dataset, tables)]
 
 
 def scenarios(dataset: xr.Dataset, tables: Tables) -> Parts:
@@ -155,6 +172,8 @@ def scenarios(dataset: xr.Dataset, tables: Tables) -> Parts:
     said = f"There {'is' if len(factors) == 1 else 'are'} {counted(len(factors), 'scenario')}"
     said += f", which vary {joined(varied)}." if varied else "."
     said += " Within a replicate, every method sees the same data."
+    if drawn := optional_labels(dataset, "parameter"):
+        said += f" Each replicate has its own draw of {joined(drawn)}."
     yield said + f" The seed is {dataset.attrs.get('seed')}." * ("seed" in dataset.attrs)
     yield from _sources(dataset)
     planned: dict[str, int] = {}
@@ -179,7 +198,10 @@ def scenarios(dataset: xr.Dataset, tables: Tables) -> Parts:
     notes = [f"Poor overlap is the share whose chance of some treatment is under {bound}."]
     if unrecorded:
         notes.append("Run the study again to record the shares; no result is computed twice.")
-    yield Panel("The scenarios", ["scenario"], columns, lines, notes)
+    panel = Panel("The scenarios", ["scenario"], columns, lines, notes)
+    if all(len(record_of(dataset, id).get("shares") or ()) == 1 for id in factors):
+        panel = replace(panel.part([0, 1, 4]), notes=["The treatment is continuous."])
+    yield panel
 
 
 def _sources(dataset: xr.Dataset) -> Parts:
@@ -230,21 +252,33 @@ def equations(dataset: xr.Dataset) -> Parts:
             yield panel(f"In {joined(ids)}", own)
 
 
-def estimands(tables: Tables) -> Parts:
+def estimands(dataset: xr.Dataset, tables: Tables) -> Parts:
     """Each effect in words, and a table of the true values."""
-    effects = grouped(records(tables[DIAGNOSTICS]), *Effect._fields)
+    effects = grouped(
+        (row | {"place": k} for k, row in enumerate(records(tables[DIAGNOSTICS]))), *Effect._fields
+    )
     if not effects:
         yield "No effect is estimated."
         return
-    yield " ".join(_defined(rows[0]) for rows in effects)
-    truths = [{row["scenario"]: true_value(row) for row in rows} for rows in effects]
-    lines = [
-        Line([id], [Entry(values.get(id, "")) for values in truths])
-        for id in distinct(tables["estimation"]["scenario"])
-    ]
-    columns = [Column(effect_name(rows[0])) for rows in effects]
-    own = (tables["estimation"]["true_effect_sd"] > 0).any()
-    notes = ["Each replicate is judged against its own true effect."] if own else []
+    by_target: dict[str, list[list[Row]]] = {}
+    for rows in effects:
+        by_target.setdefault(target_name(rows[0]), []).append(rows)
+    yield " ".join(
+        _defined_by_user(dataset, [rows[0] for rows in own])
+        if own[0][0].get("title")
+        else _defined(own[0][0])
+        for own in by_target.values()
+    )
+    singles = {name: own[0] for name, own in by_target.items() if len(own) == 1}
+    singles = {effect_name(rows[0]): rows for rows in singles.values()}
+    found = [_true_values("The true effects", singles)] if singles else []
+    for name, own in (item for item in by_target.items() if len(item[1]) > 1):
+        points = {rows[0]["contrast"]: rows for rows in own}
+        shown = spaced(list(points))
+        some = f", at {len(shown)} of its points" * (len(shown) < len(points))
+        found.append(_true_values(f"The true {name}{some}", {x: points[x] for x in shown}))
+    varies = (tables["estimation"]["true_effect_sd"] > 0).any()
+    notes = ["Each replicate is judged against its own true effect."] if varies else []
     if (tables[DIAGNOSTICS]["effect_spread"] > 0).any():
         notes.append(
             "The effect differs between tables, and estimates are judged against its mean over "
@@ -252,13 +286,38 @@ def estimands(tables: Tables) -> Parts:
         )
     if (error := tables["estimation"]["true_effect_se"].max()) > 0:
         notes.append(f"The largest standard error of integrating a true effect is {error:.1g}.")
-    yield Panel("The true effects", ["scenario"], columns, lines, notes)
+    yield from [*found[:-1], replace(found[-1], notes=notes)]
+
+
+def _true_values(title: str, columns: Mapping[str, Sequence[Row]]) -> Panel:
+    truths = [{row["scenario"]: true_value(row) for row in rows} for rows in columns.values()]
+    rows = sorted((row for rows in columns.values() for row in rows), key=lambda row: row["place"])
+    lines = [
+        Line([id], [Entry(values.get(id, "")) for values in truths])
+        for id in distinct(row["scenario"] for row in rows)
+    ]
+    return Panel(title, ["scenario"], [*map(Column, columns)], lines)
+
+
+def _defined_by_user(dataset: xr.Dataset, points: Sequence[Row]) -> str:
+    """A target of the study's own, from its record and a row for each of its labels."""
+    row, names = points[0], [point["contrast"] for point in points]
+    record = dataset.attrs["estimators"].get(row["estimator"], {}).get("target", {})
+    where = "each replicate's own table" if row["over"] == TABLE else "the population"
+    said = f"The {target_name(row | {'over': POPULATION})} is taken over {where}"
+    if "code" in record:
+        said += f", by a function of the study's own{_given(record)}"
+    if len(names) > 12 and positions(names) is not None:
+        first, *_, last = spaced(names)
+        return f"{said}. It has {len(names)} points, from {first} to {last}."
+    return f"{said}." + f" Its labels are {joined(names)}." * (len(names) > 1)
 
 
 def _defined(row: Row) -> str:
     first, _, second = (f"treatment {part}" for part in (row["contrast"] or "1-0").partition("-"))
     estimand = ESTIMANDS.get(row["estimand"])
     over = f", over {estimand.over.format(first, second)}" if estimand else ""
+    over += " in the replicate's own table" * (row.get("over") == TABLE)
     return (
         f"The {effect_name(row)} compares the mean outcome under {first} with that under {second} "
         f"by their {scale_name(row['scale'])}{over}."
@@ -302,36 +361,38 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
     said += [f"A method that selects a single set calls it {ONE_SET}."] * (ONE_SET in sets)
     said += ["The method none gives the estimators X, which is all the covariates."] * ("X" in sets)
     yield from [" ".join(said)] * bool(said)
-    effects = {
-        ("estimator", row["estimator"]): f", for the {effect_name(row)}"
-        for row in records(tables["estimation"])
-    }
-    lines = [
-        Line(
-            [kind, label],
-            [Entry(_settings(dataset, axis, label) + effects.get((axis, label), ""))],
-        )
-        for kind, axis in (("selector", "method"), ("estimator", "estimator"))
-        for label in in_use(tables, axis)
-        if label in dataset.attrs.get(f"{axis}s", {})
-    ]
+    entries = {("selector", x): ("method", x, "") for x in in_use(tables, "method")}
+    for row in records(tables["estimation"]):
+        aim = f", for the {target_name(row)}"
+        entries["estimator", estimator_name(row)] = "estimator", row["estimator"], aim
+    lines, keys = [], set[str]()
+    for names, (axis, label, aim) in entries.items():
+        if described := dataset.attrs.get(f"{axis}s", {}).get(label):
+            lines.append(Line(list(names), [Entry(_settings(dataset, axis, label) + aim)]))
+            keys |= {*described, *described.get("ignore", ())}
     if lines:
         notes = ["A setting that is not shown has its default."]
+        notes += [note for key, note in _KEY_NOTES.items() if key in keys]
         yield Panel("The methods", ["kind", "label"], [Column("uses", words=True)], lines, notes)
 
 
 def _settings(dataset: xr.Dataset, axis: str, label: str) -> str:
     described = dataset.attrs[f"{axis}s"][label]
+    own = "the study's own function " * is_own_function(dataset, axis, label)
+    return f"{own}{described.get('use', '')}{_given(described)}"
+
+
+def _given(described: Mapping[str, Any]) -> str:
     given = dict(described.get("settings", {}))
-    given |= {key: described[key] for key in ("force", "ignore") if key in described}
+    given |= {key: described[key] for key in _SHOWN_KEYS if key in described}
     words = [f"{k} = {json.dumps(x, ensure_ascii=False, default=str)}" for k, x in given.items()]
     words += [f"{k} = the factor {name}" for k, name in described.get("factors", {}).items()]
-    own = "the study's own function " * is_own_function(dataset, axis, label)
-    return f"{own}{described.get('use', '')}" + f", with {', '.join(words)}" * bool(words)
+    return f", with {', '.join(words)}" * bool(words)
 
 
 def _intervals(estimation: pd.DataFrame, options: Options) -> str:
     """How the intervals were formed, for the estimators that have any."""
+    estimation = estimation.assign(estimator=[*map(estimator_name, records(estimation))])
     judged = estimation[estimation["missing_interval"] < estimation["replicates"]]
     if judged.empty:
         return "No estimator has intervals."
@@ -377,6 +438,8 @@ def measures(tables: Tables, options: Options, known: Mapping[str, Measure]) -> 
             "clearly larger."
         ]
         yield Panel("The measures of an estimator", ["measure"], columns, lines, notes)
+        if any(estimator_name(row) != row["estimator"] for row in records(estimation)):
+            yield f"A target with labels is judged at each, and as a whole. {CURVE_MEASURES}"
     left_out = (
         COMMON_NOTE
         if options.common

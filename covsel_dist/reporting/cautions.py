@@ -12,7 +12,14 @@ from covsel_dist.performance.plausibility import MANY_TIMES, implausible_se
 from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.performance.scenario import Row
 from covsel_dist.performance.summaries import further_names
-from covsel_dist.reporting.entries import Rows, distinct, effect_name, grouped, records
+from covsel_dist.reporting.entries import (
+    Rows,
+    distinct,
+    effect_name,
+    estimator_name,
+    grouped,
+    records,
+)
 
 _SHORTFALLS = {
     "pending": "Still pending",
@@ -27,7 +34,7 @@ _SHORTFALLS = {
 
 def cautions(diagnostics: pd.DataFrame) -> list[str]:
     """What casts doubt on the figures. Each says what was found, and guesses at no cause."""
-    rows = records(diagnostics)
+    rows = [row | {"whole": estimator_name(row)} for row in records(diagnostics)]
     checks = (
         _varying_effects,
         _ratios,
@@ -57,10 +64,10 @@ def _varying_effects(rows: Rows) -> Iterator[str]:
 
 
 def _ratios(rows: Rows) -> Iterator[str]:
-    for group in grouped((row for row in rows if row["not_positive"]), "estimator"):
+    for group in grouped((row for row in rows if row["not_positive"]), "whole"):
         count, logged = sum(row["not_positive"] for row in group), group[0]["scale"][:4] == "log_"
         found = (
-            f"{group[0]['estimator']} gave a ratio of 0 or less {counted(count, 'time')} "
+            f"{group[0]['whole']} gave a ratio of 0 or less {counted(count, 'time')} "
             f"({_place(group[0], group)})."
         )
         yield (
@@ -80,7 +87,7 @@ def _standard_errors(rows: Rows) -> Iterator[str]:
     for row in suspect:
         typical, middle = math.sqrt(row["median_variance"]), row["middle_sd"]
         row["in_tails"] = middle / MANY_TIMES < typical < middle * MANY_TIMES
-    for group in grouped(suspect, "estimator", "large", "in_tails"):
+    for group in grouped(suspect, "whole", "large", "in_tails"):
         worst = (max if group[0]["large"] else min)(group, key=lambda row: row["ratio"])
         yield _mismatch(worst, _place(worst, group))
 
@@ -115,7 +122,7 @@ def _own_intervals(rows: Rows) -> Iterator[str]:
     unused = [row for row in rows if row["own_intervals"] and row["level"] != OWN_LEVEL]
     if unused:
         yield (
-            f"The own intervals of {listing(distinct(row['estimator'] for row in unused))} have "
+            f"The own intervals of {listing(distinct(row['whole'] for row in unused))} have "
             f"the level 95%. At {100 * unused[0]['level']:g}% the figures are those of Wald "
             "intervals from the standard error, and are missing if there is none. Leave out "
             f"{option('level')} to judge the own intervals."
@@ -128,7 +135,7 @@ def _scores(rows: Rows) -> Iterator[str]:
             count = sum(row[f"missing_{name}"] for row in lacking)
             yield (
                 f"{name} has no value for {counted(count, 'estimate')} of "
-                f"{listing(distinct(row['estimator'] for row in lacking), 3)}, and its figures "
+                f"{listing(distinct(row['whole'] for row in lacking), 3)}, and its figures "
                 "rest on the others. The tables 'failures' and 'warnings' have any cause."
             )
 

@@ -69,6 +69,11 @@ def rate(row: Row, name: str) -> Entry:
     return percentage(row[name], row[f"{name}_mcse"], replicates)
 
 
+def cell_key(row: Row) -> tuple[str, ...]:
+    """A row's method, set and estimator."""
+    return tuple(row[column] for column in CELL)
+
+
 def distinct(values: Iterable[Any]) -> list[Any]:
     """The values without repeats, in order."""
     return list(dict.fromkeys(values))
@@ -175,6 +180,7 @@ def effect_name(row: Row) -> str:
         name = (effect.estimand.upper() or "effect") + f" {label}" * (label not in ("", "1-0"))
     else:
         name = re.sub("^[Tt]he ", "", effect.title)
+        name = "target " * (effect.title == effect.estimand) + name  # it was given no title
         if effect.points > 1:
             name += f" by {axis}" * bool(axis) + f" ({effect.points} points)" * bool(label)
         elif label:
@@ -242,14 +248,22 @@ def estimation_notes(rows: Rows) -> list[str]:
 
 def _truths(rows: Rows) -> list[str]:
     effects: dict[str, list[str]] = {}
+    curves: dict[str, dict[str, str]] = {}
     for row in rows:
         shown, error = true_value(row), row["true_effect_se"]
         if error > row.get("bias_mcse", math.inf) / 3:
             shown += f" with a standard error of {error:.1g}, which bias and MSE inherit"
-        effects.setdefault(f"{effect_name(row)} = {shown}", []).append(row["estimator"])
+        if estimator_name(row) == row["estimator"]:
+            effects.setdefault(f"{effect_name(row)} = {shown}", []).append(row["estimator"])
+        else:
+            curves.setdefault(target_name(row), {})[row["contrast"]] = shown
     named = [
-        f"{name} ({', '.join(distinct(users))})" if len(effects) > 1 else name
+        f"{name} ({', '.join(distinct(users))})" if len(effects) + len(curves) > 1 else name
         for name, users in effects.items()
+    ]
+    named += [
+        f"{name} = {', '.join(f'{shown} at {label}' for label, shown in points.items())}"
+        for name, points in curves.items()
     ]
     own = " Each replicate is judged against its own true effect." * any(map(_varies, rows))
     return [f"True {'; '.join(named)}.{own}"]
@@ -261,14 +275,14 @@ def _heavy_tails(rows: Rows) -> list[str]:
     if not heavy:
         return []
     return [
-        f"The estimates of {', '.join(distinct(row['estimator'] for row in heavy))} have heavy "
+        f"The estimates of {', '.join(distinct(map(estimator_name, heavy)))} have heavy "
         "tails, so a few replicates decide the SD and MSE, and their Monte Carlo errors are rough."
     ]
 
 
 def _own_intervals(rows: Rows) -> list[str]:
     if not (
-        givers := ", ".join(distinct(row["estimator"] for row in rows if row["own_intervals"]))
+        givers := ", ".join(distinct(estimator_name(row) for row in rows if row["own_intervals"]))
     ):
         return []
     if rows[0]["level"] == OWN_LEVEL:

@@ -15,8 +15,11 @@ from covsel_dist.render.table import Column, Entry, Line, Panel, Sheet, exact
 from covsel_dist.reporting.entries import (
     CELL,
     Rows,
+    cell_key,
+    crossing_spans,
     distinct,
     effect_name,
+    effect_of,
     entry,
     grouped,
     records,
@@ -26,6 +29,7 @@ from covsel_dist.reporting.layouts import RANKING_TEST
 from covsel_dist.store.schema import NO_SELECTION
 
 _MOST_EFFECTS = 3
+_MOST_CHANGES = 4
 _SELECTING = {
     "equals_target": "were exactly the target sets",
     "unconfounded": "gave unconfoundedness",
@@ -40,11 +44,6 @@ def contests(ranking: pd.DataFrame) -> list[list[Row]]:
 def level_with(contest: Rows) -> list[Row]:
     """The cells that the first is not clearly ahead of."""
     return [row for row in contest[1:] if not row["clearly_behind"]]
-
-
-def cell_key(row: Row) -> tuple[str, ...]:
-    """A row's method, set and estimator."""
-    return tuple(row[column] for column in CELL)
 
 
 def _contested(contest: Rows) -> str:
@@ -116,6 +115,8 @@ def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
         f"its own other results are level with it. {RANKING_TEST} The closest rival is the one "
         "whose test decides the verdict."
     )
+    if any(map(_is_curve, records(ranking))):
+        caption += " A curve's MSE and coverage are averages over its points."
     missing = "There is no estimate of a known effect to rank."
     return Sheet("Which did best", caption, [panel] if lines else [], missing)
 
@@ -160,7 +161,8 @@ def headline(
     for effect in grouped(records(ranking), *Effect._fields)[:_MOST_EFFECTS]:
         ranked = contests(pd.DataFrame(effect))
         if len(ranked) == 1:
-            said.append(_one_scenario(ranked[0], records(tables[DIAGNOSTICS])))
+            table = tables["curves" if _is_curve(effect[0]) else DIAGNOSTICS]
+            said.append(_one_scenario(ranked[0], records(table)))
         else:
             said.append(_across(ranked, records(tables["overall"])))
     own = [
@@ -219,14 +221,16 @@ def _one_scenario(contest: Rows, estimation: Rows) -> str:
     (row,) = (
         x for x in estimation if x["scenario"] == best["scenario"] and cell_key(x) == cell_key(best)
     )
-    value, error = entry(row, "rmse")
+    value, error = entry(row, "integrated_mse" if _is_curve(row) else "rmse")
+    kind = "integrated mean squared error" if _is_curve(row) else "root mean squared error"
     rmse = value + f" (Monte Carlo standard error {error})" * bool(error)
     where = f" of {row['scenario']}" * any(x["scenario"] != row["scenario"] for x in estimation)
     start = f"In {counted(row['replicates'], 'replicate')}{where}, {_named(row)} estimated the"
-    start += f" {effect_name(row)}, which is {true_value(row)}, with"
+    start += f" {effect_name(row)}"
+    start += " with" if _is_curve(row) else f", which is {true_value(row)}, with"
     if len(contest) == 1:
-        return f"{start} a root mean squared error of {rmse}.{_coverage(row)}"
-    lowest = f"the lowest root mean squared error of the {len(contest):,} compared"
+        return f"{start} {'an' if _is_curve(row) else 'a'} {kind} of {rmse}.{_coverage(row)}"
+    lowest = f"the lowest {kind} of the {len(contest):,} compared"
     if any(other["mse"] < best["mse"] for other in contest):
         lowest += ", leaving aside what mostly failed"
     return f"{start} {lowest}: {rmse}. {_standing(contest)}{_coverage(row)}"
@@ -236,6 +240,7 @@ def _across(ranked: list[list[Row]], overall: Rows) -> str:
     """The opening paragraph for an effect that several scenarios estimate."""
     competing = {cell_key(row) for contest in ranked for row in contest}
     rows = [row for row in overall if cell_key(row) in competing]
+    rows = [row for row in rows if effect_of(row) == effect_of(ranked[0][0])]
     # It is easy to look good in a few scenarios.
     row, *others = [row for row in rows if 2 * row["scenarios"] >= len(ranked)] or rows
     ran = f"{row['scenarios']:,} of " * (row["scenarios"] < len(ranked))
@@ -246,11 +251,12 @@ def _across(ranked: list[list[Row]], overall: Rows) -> str:
     if any(other["relative_rmse"] < row["relative_rmse"] for other in rows):
         said += ", leaving aside what mostly failed or ran in few scenarios"
     said += ". "
+    error = "root mean squared error" + " over the whole curve" * _is_curve(row)
     if row["wins"] == row["scenarios"]:
-        said += "Its root mean squared error was the lowest in each."
+        said += f"Its {error} was the lowest in each."
     else:
         said += (
-            f"Its root mean squared error was {row['relative_rmse']:.2f} times the scenario's "
+            f"Its {error} was {row['relative_rmse']:.2f} times the scenario's "
             f"lowest on average, and {row['worst_relative_rmse']:.2f} times at worst."
         )
     said += _coverage(row)
@@ -265,12 +271,52 @@ def _across(ranked: list[list[Row]], overall: Rows) -> str:
     return said
 
 
+def _is_curve(row: Row) -> bool:
+    return effect_of(row).points > 1
+
+
+def changes(crossings: pd.DataFrame, binned: pd.DataFrame, by: str = "") -> list[str]:
+    """A sentence on each change of the best along a parameter, or one that says there is none.
+
+    `binned` is the table "parameters", and `by` names a measure other than the MSE.
+    """
+    start = f"By {by}, the best" if by else "The best"
+    rivals = grouped(records(binned[binned["competes"]]), "scenario", *Effect._fields)
+    if not any(len(grouped(rows, *CELL)) > 1 for rows in rivals):
+        return []
+    if crossings.empty:
+        return [
+            f"{start} does not change along {listing(distinct(binned['parameter']))} by more than "
+            "chance could explain. More replicates might show a small change."
+        ]
+    said = []
+    for row in records(crossings)[:_MOST_CHANGES]:
+        at, plausible, low, high = crossing_spans(row)
+        below, above = (
+            _named({name: row[f"{side}_{name}"] for name in CELL}) for side in ("below", "above")
+        )
+        name = row["parameter"]
+        where = f" in {row['scenario']}" * (binned["scenario"].nunique() > 1)
+        said.append(
+            f"{start} for the {effect_name(row)}{where} changes near {name} = {at} (plausibly "
+            f"{plausible}), from {below} to {above}. The first is clearly ahead of the second "
+            f"where {name} is {low}, and clearly behind it where {name} is {high}."
+        )
+    rest = len(crossings) - len(said)
+    return said + [f"The table has {counted(rest, 'more change')}."] * bool(rest)
+
+
 def _coverage(row: Row) -> str:
     if math.isnan(row["coverage"]):
         return ""
     said = f"covered the true effect in {row['coverage']:.0f}% of replicates"
+    if _is_curve(row):
+        said = f"covered the truth at {row['coverage']:.0f}% of the points"
+    if "simultaneous_coverage" in row:
+        said += f", and at all of them at once in {row['simultaneous_coverage']:.0f}% of replicates"
     if row.get("scenarios", 1) > 1:
-        said += f" on average, and in {row['worst_coverage']:.0f}% at worst"
+        joint = "at" if _is_curve(row) else "in"
+        said += f" on average, and {joint} {row['worst_coverage']:.0f}% at worst"
     return f" Its {100 * row['level']:g}% intervals {said}."
 
 

@@ -10,7 +10,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from covsel_dist.numerics.processes import in_parallel
-from covsel_dist.performance.measures import coverage, measures_in, mse
+from covsel_dist.performance.measures import bias, coverage, measures_in, mse, rmse
 from covsel_dist.performance.results import (
     DEFAULTS,
     Options,
@@ -18,18 +18,30 @@ from covsel_dist.performance.results import (
     as_dataset,
     factors_by_scenario,
     labels,
+    optional_labels,
     oracles,
 )
-from covsel_dist.performance.summaries import DIAGNOSTICS, TABLES, ranking_without, summary_frames
+from covsel_dist.performance.scenario import Effect, effects_of
+from covsel_dist.performance.summaries import (
+    DIAGNOSTICS,
+    RANKED,
+    TABLES,
+    ranking_without,
+    summary_frames,
+)
 from covsel_dist.render.files import replacing
 from covsel_dist.render.page import check_page_path, embed, render
 from covsel_dist.reporting import ademp, findings, paper
+from covsel_dist.reporting.abridged import few_points, once_a_curve, with_whole_curves
 from covsel_dist.reporting.ademp import equations_of
 from covsel_dist.reporting.cautions import cautions, shortfalls
+from covsel_dist.reporting.entries import distinct
 from covsel_dist.reporting.findings import headline
 from covsel_dist.reporting.layouts import COMMON_NOTE, lay_out
+from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, column_count, nested_loop
 from covsel_dist.reporting.plots.panels import CannotPlot, Quantity, styles
+from covsel_dist.reporting.plots.parameters import along_parameters
 from covsel_dist.reporting.plots.performance import bias_and_mse, lollipop
 from covsel_dist.reporting.plots.selection import covariate_frequencies, selection_rates
 from covsel_dist.reporting.plots.zipper import zipper
@@ -37,7 +49,17 @@ from covsel_dist.store.schema import NO_SELECTION
 
 # Past this many scenarios, each has its tables but no plots of its own.
 _MOST_ILLUSTRATED = 64
-_DETAILS = ("intervals", "measures", "differences", "ranking", "extras", "sizes", "time")
+_DETAILS = (
+    "intervals",
+    "measures",
+    "differences",
+    "ranking",
+    "extras",
+    "sizes",
+    "time",
+    "parameters",
+)
+_BY_POINT = ("intervals", "measures", "differences", "extras", "time")
 
 
 class _Picture:
@@ -100,12 +122,21 @@ def write_report(
     """As `report`, for a dataset. `progress` is told the share of the plots that is drawn."""
     check_page_path(output)
     with replacing(output) as stream:
-        tables = summary_frames(dataset, list(TABLES), options, diagnose=True)
-        overview = list(_overview(dataset, tables))
+        tables = summary_frames(dataset, list(TABLES), options, diagnose=True, whole=True)
+        effects, wholes = (
+            effects_of(dataset),
+            with_whole_curves(tables["estimation"], tables["curves"]),
+        )
+        sweeps = list(_sweeps(dataset, tables, options))
+        overview = list(_overview(dataset, tables["selection"], wholes))
         sections = list(_sections(dataset, tables, options))
-        _draw([*overview, *(p for s in sections for _, own in s["parts"] for p in own)], progress)
+        pictures = [*overview, *(p for sweep in sweeps for p in sweep["pictures"])]
+        _draw([*pictures, *(p for s in sections for _, own in s["parts"] for p in own)], progress)
         cells, told = paper.paired_cells(tables), oracles(dataset)
-        ranking = ranking_without(dataset, told, options) if told else tables["ranking"]
+        benchmarks = _with_full_data(dataset, effects)
+        ranking = (
+            ranking_without(dataset, told, options) if told or benchmarks else tables["ranking"]
+        )
         further = [
             (measure, ranking_without(dataset, told, options, measure))
             for measure in measures_in(dataset).values()
@@ -117,18 +148,20 @@ def write_report(
             title=ademp.title(dataset),
             attrs=dataset.attrs,
             headline=headline(tables, ranking, told, further),
+            sweeps=sweeps,
+            benchmarks=benchmarks,
             aims=ademp.stated_aims(dataset),
             warnings=[*cautions(tables[DIAGNOSTICS]), *shortfalls(tables)],
             notes=[COMMON_NOTE] * options.common,
-            leaders=findings.leaders(ranking, tables["estimation"]),
+            leaders=findings.leaders(ranking, wholes),
             winners=findings.winners(ranking),
             oracles=told,
             overall=lay_out("overall", tables["overall"], options),
             design=ademp.outline(dataset, tables),
             overview=overview,
             sections=sections,
-            failures=lay_out("failures", tables["failures"]),
-            warned=lay_out("warnings", tables["warnings"]),
+            failures=lay_out("failures", once_a_curve(tables["failures"], effects)),
+            warned=lay_out("warnings", once_a_curve(tables["warnings"], effects)),
             agreement=paper.tally_sheet(cells) if _is_the_papers(dataset, cells) else None,
         )
         stream.write(html.encode(errors="replace"))
@@ -139,19 +172,56 @@ def _is_the_papers(dataset: xr.Dataset, cells: pd.DataFrame) -> bool:
 
 
 def _draw(pictures: list[_Picture], progress: Callable[[float], object]) -> None:
-    # A zipper plot reads replicates, through files or connections that a copy must not share.
-    reading = [k for k, picture in enumerate(pictures) if picture.plot is zipper]
+    # Some plots read replicates, through files or connections that a copy must not share.
+    reading = [k for k, picture in enumerate(pictures) if picture.plot in (zipper, against_truth)]
     drawn = in_parallel([picture.draw for picture in pictures], reading, progress)
     for picture, answer in zip(pictures, drawn, strict=True):
         picture.image, picture.caption = answer
 
 
-def _overview(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[_Picture]:
-    if not tables["selection"].empty:
-        yield _Picture(
-            "How often each selected set is right.", selection_rates, tables["selection"]
-        )
-    estimation = tables["estimation"]
+def _with_full_data(dataset: xr.Dataset, effects: dict[str, Effect]) -> list[str]:
+    """The methods and estimators that are shown the values which are missing for the others."""
+    methods, estimators = (dataset.attrs.get(name, {}) for name in ("methods", "estimators"))
+    found = [x for x in labels(dataset, "method") if methods.get(x, {}).get("full_data")]
+    found += [e.curve_of(x) for x, e in effects.items() if estimators.get(x, {}).get("full_data")]
+    return distinct(found)
+
+
+def _sweeps(
+    dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options
+) -> Iterator[dict[str, Any]]:
+    """What there is to say along the drawn parameters: by the MSE, and by each headline measure."""
+    if not optional_labels(dataset, "parameter"):
+        return
+    own = [x for x in measures_in(dataset).values() if x.headline and x.of == "estimate"]
+    for measure in [rmse, *(x for x in own if x.best in ("lowest", "highest"))]:
+        if measure.scored:
+            tables = summary_frames(dataset, RANKED[1:], options, ranked_by=measure)
+        binned, crossings = tables["parameters"], tables["crossings"]
+        if binned.empty:
+            continue
+        facets = list(binned.groupby("scenario", sort=False))[:_MOST_ILLUSTRATED]
+        yield {
+            "said": findings.changes(crossings, binned, measure.heading * measure.scored),
+            "crossings": lay_out("crossings", crossings, options, measures=[measure.name]),
+            "pictures": [
+                _Picture(
+                    f"{measure.label} along the parameters" + f" in {id}" * (len(facets) > 1) + ".",
+                    along_parameters,
+                    rows,
+                    crossings[crossings["scenario"] == id],
+                    measure,
+                )
+                for id, rows in facets
+            ],
+        }
+
+
+def _overview(
+    dataset: xr.Dataset, selection: pd.DataFrame, estimation: pd.DataFrame
+) -> Iterator[_Picture]:
+    if not selection.empty:
+        yield _Picture("How often each selected set is right.", selection_rates, selection)
     if estimation["scenario"].nunique() <= 2:
         return
     # The ratio would leave out an estimator that ran on all the covariates never, or only.
@@ -168,18 +238,30 @@ def _overview(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Iterator[
 def _sections(
     dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options
 ) -> Iterator[dict[str, Any]]:
-    ids, looks = labels(dataset, "scenario"), styles(tables["estimation"]["estimator"].tolist())
+    ids, effects = labels(dataset, "scenario"), effects_of(dataset)
+    # The points of a curve are drawn along it, and not side by side with other estimators.
+    singles = with_whole_curves(tables["estimation"], tables["curves"])
+    singles = singles[~singles["estimator"].isin(tables["curves"]["estimator"])]
+    looks = styles(singles["estimator"].tolist())
     measures = [x for x in measures_in(dataset).values() if x.scored and x.of == "estimate"]
     for id in ids:
         own = {name: x[x["scenario"] == id] for name, x in tables.items() if "scenario" in x}
-        estimation, covariates = own["estimation"], own["covariates"]
-        selecting, estimating = [], []
+        estimation, covariates, curves = own["estimation"], own["covariates"], own["curves"]
+        estimation = estimation[estimation["estimator"].isin(list(looks))]
+        part = dataset.sel(scenario=[id]) if len(ids) > 1 else dataset
+        selecting, estimating, along = [], [], []
+        if len(ids) <= _MOST_ILLUSTRATED and not curves.empty:
+            shown = [bias, rmse, coverage]
+            along = [
+                _Picture("The estimates and the truth.", against_truth, part, curves, options, 8),
+                _Picture("Point by point.", pointwise, own["estimation"], curves, shown),
+            ]
+        own |= {name: few_points(own[name], effects) for name in ("estimation", *_BY_POINT)}
         if len(ids) <= _MOST_ILLUSTRATED and not covariates.empty:
             selecting = [
                 _Picture("How often each covariate is selected.", covariate_frequencies, covariates)
             ]
         if len(ids) <= _MOST_ILLUSTRATED and not estimation.empty:
-            part = dataset.sel(scenario=[id]) if len(ids) > 1 else dataset
             estimating = [
                 _Picture("Bias and MSE by set and estimator.", bias_and_mse, estimation, looks),
                 _Picture("Coverage by set and estimator.", lollipop, estimation, coverage, looks),
@@ -205,7 +287,8 @@ def _sections(
             "design": equations_of(dataset, id),
             "parts": [
                 (lay_out("selection", own["selection"], options), selecting),
-                (lay_out("estimation", estimation, options, wide=True), estimating),
+                (lay_out("curves", curves, options), along),
+                (lay_out("estimation", own["estimation"], options, wide=True), estimating),
             ],
             "details": [sheet for sheet in details if sheet.panels],
         }

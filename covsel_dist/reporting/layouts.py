@@ -44,6 +44,12 @@ RANKING_TEST = (
     "errors, at a level of 5% divided among all the pairs. For that test and its figure, its own "
     "largest 1% are first lowered to the next, or to the best one's largest if that is higher."
 )
+CURVE_MEASURES = (
+    "The absolute bias, the root mean squared error and the coverage are averaged over the labels. "
+    "A number is weighted by the stretch of the axis that is nearest to it, so evenly spaced ones "
+    "count alike, as words do. Simultaneous coverage is how often the intervals cover at every "
+    "label at once."
+)
 SWEEP_TEST = (
     "Clear means by a paired test, at a level of 5% divided among all the pairs, ranges, "
     "parameters, targets and scenarios."
@@ -406,11 +412,9 @@ _LAYOUTS = {
     "curves": _Layout(
         _curves,
         "Curves",
-        "The absolute bias, the root mean squared error and the coverage of {level} intervals are "
-        "averaged over a target's labels. Numbers are weighted by the stretch of the axis that is "
-        "nearest to each, so evenly spaced ones count alike, as words do. Chance is the absolute "
-        "bias that an unbiased estimator would show. All % is how often the intervals cover every "
-        f"point at once. The rank goes by the integrated mean squared error. {_MCSE}",
+        f"{CURVE_MEASURES} That is all %, of {{level}} intervals. Chance is the absolute bias that "
+        "an unbiased estimator would show. The rank goes by the integrated mean squared error. "
+        f"{_MCSE}",
         "No estimator gives a target with several labels.",
     ),
     "parameters": _Layout(
@@ -436,6 +440,7 @@ _COUNT_NOTES = {
     "clipped": "Clipped counts the replicates in which some propensity score was clipped, or was "
     "0 or 1.",
 }
+_ABRIDGED = "Of a long curve only a few points are listed; a summary of this one table has all."
 COMMON_NOTE = "Only the replicates in which every method and estimator succeeded are counted."
 
 
@@ -467,6 +472,7 @@ def lay_out(
         layout = replace(layout, caption=layout.caption.replace("{measure}", heading(by)))
     panels = [panel for rows in grouped(records(frame), *layout.by) for panel in draw(rows)]
     caption = [layout.caption.replace("{level}", options.percent)]
+    caption += [_ABRIDGED] * frame.attrs.get("abridged", False)
     if "replicates" in frame:
         caption += [COMMON_NOTE] * options.common
         caption += [

@@ -15,7 +15,7 @@ from covsel_dist.performance.scenario import CRITERIA, Row
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Column, Entry, Line, Panel, Sheet, exact, figure
-from covsel_dist.reporting.entries import grouped, heading, records
+from covsel_dist.reporting.entries import effect_of, grouped, heading, records
 
 _THEIR_REPLICATES = 1000
 _FACTORS = ["covariates", "outcome", "n"]
@@ -107,7 +107,9 @@ def paired_cells(ours: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
     def pairs(name: str, table: str, last: str) -> Iterator[tuple[Any, Any]]:
         key = ["scenario", "method", "set", last]
-        found = {tuple(row[k] for k in key): row for row in ours[table].to_dict("records")}
+        # An estimator that has the paper's label may have been given another target.
+        rows = (row for row in records(ours[table]) if "over" not in row or effect_of(row).is_plain)
+        found = {tuple(row[k] for k in key): row for row in rows}
         for theirs in published(name).to_dict("records"):
             if (row := found.get(tuple(theirs[k] for k in key))) and row["replicates"] > 1:
                 yield theirs | {"replicates": row["replicates"], "failed": row["failed"]}, row

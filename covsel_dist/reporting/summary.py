@@ -16,11 +16,14 @@ from covsel_dist.performance.results import (
     Results,
     as_dataset,
     factors_by_scenario,
+    optional_labels,
     with_factors,
 )
+from covsel_dist.performance.scenario import effects_of
 from covsel_dist.performance.summaries import DIAGNOSTICS, RANKED, TABLES, summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Sheet
+from covsel_dist.reporting.abridged import few_points
 from covsel_dist.reporting.cautions import cautions
 from covsel_dist.reporting.layouts import lay_out
 
@@ -144,14 +147,22 @@ def summary_text(
 ) -> str:
     """The tables in a format. `warn` gets the warnings if the format has no room for them."""
     check_format(format)
+    is_overview = tables is PAPER_TABLES and format not in ("csv", "json")
+    effects = effects_of(dataset)
+    if is_overview and any(effect.title for effect in effects.values()):
+        tables = [*tables, "curves"]
+    if is_overview and optional_labels(dataset, "parameter"):
+        tables = [*tables, "crossings"]
     frames, said = _tabulate(dataset, tables, options, baseline, measures)
+    if is_overview:
+        frames["estimation"] = few_points(frames["estimation"], effects)
     if format not in _WITH_ROOM_FOR_WARNINGS:
         for caution in said:
             warn(caution)
 
     def sheets(wide: bool) -> list[Sheet]:
         every = [lay_out(*item, options, wide=wide, measures=measures) for item in frames.items()]
-        *first, last = [sheet for sheet in every if sheet.panels] or every
+        *first, last = [sheet for sheet in every if sheet.panels] or every[:2]
         return [*first, replace(last, warnings=said)]
 
     return formatted(_as_data(dataset, frames, measures), format, sheets)

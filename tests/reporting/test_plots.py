@@ -10,13 +10,15 @@ from covsel_dist.render.style import VERMILION
 from covsel_dist.reporting.plots import KINDS, plot
 from covsel_dist.reporting.summary import summarize
 
+OF_ANY_STUDY = [kind for kind in KINDS if kind not in ("curve", "parameters")]
+
 
 def small(**options):
     return made(**{"scenarios": ["a-100"], "methods": ["m"], "estimators": ["e"]} | options)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", OF_ANY_STUDY)
 def test_labels_are_not_read_as_mathematics(kind):
     odd = r"_$\bad{$"
     dataset = small(scenarios=[f"{odd}-1"], methods=[odd], estimators=[odd], covariates=[odd, "V"])
@@ -88,7 +90,7 @@ def test_mse_ratio_is_against_the_full_set():
     assert drawn.tolist() == pytest.approx((mse.sel(set="Z") / mse.sel(set="X")).values.tolist())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", OF_ANY_STUDY)
 def test_a_method_that_always_failed_is_mentioned(kind):
     dataset = small(methods=["m", "broken"]).sel(set=["X", "Z"])
     fail(dataset, "always", method="broken")

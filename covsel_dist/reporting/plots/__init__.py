@@ -1,18 +1,33 @@
 """Plots of a study's results."""
 
+import xarray as xr
 from matplotlib.figure import Figure
 
-from covsel_dist.core.errors import CovselError, option, suggest
-from covsel_dist.performance.measures import bias, measures_in, mse
+from covsel_dist.core.errors import CovselError, listing, option, suggest
+from covsel_dist.core.measures import Measure
+from covsel_dist.performance.measures import bias, measures_in, mse, rmse
 from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
-from covsel_dist.performance.summaries import summary_frames
+from covsel_dist.performance.scenario import effects_of
+from covsel_dist.performance.summaries import RANKED, TABLES, summary_frames
+from covsel_dist.reporting.abridged import IN_PLOTS, few_points
+from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
 from covsel_dist.reporting.plots.panels import Quantity
+from covsel_dist.reporting.plots.parameters import along_parameters
 from covsel_dist.reporting.plots.performance import bias_and_mse, lollipop
 from covsel_dist.reporting.plots.selection import covariate_frequencies, selection_rates
 from covsel_dist.reporting.plots.zipper import zipper
 
-KINDS = ("estimation", "selection", "covariates", "lollipop", "nested-loop", "zipper")
+KINDS = (
+    "estimation",
+    "selection",
+    "covariates",
+    "lollipop",
+    "nested-loop",
+    "zipper",
+    "curve",
+    "parameters",
+)
 _DEFAULT_MEASURES = {"lollipop": bias, "nested-loop": mse}
 
 
@@ -33,11 +48,14 @@ def plot(
         The path of a store, or its dataset. Take a part with `.sel` to plot only that.
     kind
         "estimation" (bias and MSE by set and estimator), "selection" (how often each set is
-        right), "covariates" (how often each is selected), "lollipop", "nested-loop" or "zipper".
+        right), "covariates" (how often each is selected), "lollipop", "nested-loop", "zipper",
+        "curve" (a target with labels, against its truth) or "parameters" (the error along each
+        drawn parameter).
     measure
         The performance measure that a lollipop plot (default "bias") or a nested-loop plot
         (default "mse") shows. A nested-loop plot also takes "mse_ratio", the MSE over that of the
-        same estimator on all covariates.
+        same estimator on all covariates. A plot of curves shows it point by point, and one of
+        parameters (default "rmse") bin by bin.
     level, log, common
         As for `summarize`.
 
@@ -62,9 +80,10 @@ def plot(
     """
     if kind not in KINDS:
         raise CovselError(f"There is no plot '{kind}'. {suggest(str(kind), KINDS)}")
-    if measure is not None and kind not in _DEFAULT_MEASURES:
+    if measure is not None and kind not in (*_DEFAULT_MEASURES, "curve", "parameters"):
         raise CovselError(
-            "Only the lollipop and nested-loop plots take a measure. Ask for one with "
+            "Only the lollipop, nested-loop, curve and parameters plots take a measure. Ask for "
+            "one with "
             f"{option('kind', 'lollipop')}."
         )
     dataset, options = as_dataset(results), Options(level, log, common)
@@ -74,10 +93,15 @@ def plot(
         raise CovselError(
             f"The {kind} plot has no measure '{measure}'. {suggest(str(measure), known)}"
         )
+    if kind == "curve":
+        return _curve(dataset, options, measures[measure] if measure else None)
+    if kind == "parameters":
+        return _parameters(dataset, options, measures[measure] if measure else rmse)
     table = kind if kind in ("selection", "covariates") else "estimation"
     if measure in measures and measures[measure].of == "set":
         table = "sizes"
     frame = summary_frames(dataset, [table], options)[table]
+    frame = few_points(frame, effects_of(dataset), IN_PLOTS)
     if table == "sizes":  # a set is drawn like an estimator's result on it
         frame = frame.dropna(subset=[measure]).assign(estimator="selection", level=level)
     if kind == "nested-loop" and measure == MSE_RATIO.column:
@@ -95,3 +119,26 @@ def plot(
     if kind == "lollipop":
         return lollipop(frame, chosen)
     return nested_loop(factors_by_scenario(dataset), frame, Quantity.of(chosen, frame))
+
+
+def _curve(dataset: xr.Dataset, options: Options, measure: Measure | None) -> Figure:
+    if measure is None:
+        return against_truth(
+            dataset, summary_frames(dataset, ["curves"], options)["curves"], options
+        )
+    if measure.of == "set":
+        raise CovselError(f"{measure.name} is a measure of selected sets, and not of curves.")
+    points, wholes = summary_frames(dataset, ["estimation", "curves"], options).values()
+    return pointwise(points, wholes, [measure])
+
+
+def _parameters(dataset: xr.Dataset, options: Options, measure: Measure) -> Figure:
+    known = [
+        name for name in TABLES["parameters"].of(dataset).names() if name in measures_in(dataset)
+    ]
+    if measure.name not in known:
+        raise CovselError(f"The parameters plot shows one of {listing(known)}, not {measure.name}.")
+    by = measure if measure.scored and measure.best in ("lowest", "highest") else mse
+    binned, crossings = summary_frames(dataset, RANKED[1:], options, ranked_by=by).values()
+    # Changes of the best by another measure would mislead here.
+    return along_parameters(binned, crossings if measure in (by, rmse) else crossings[:0], measure)

@@ -86,8 +86,10 @@ def _arranged(frame: pd.DataFrame, axis: Quantity) -> tuple[pd.DataFrame, dict[s
     plottable = panels.plottable(frame, axis.column, f"figures for {axis.column}")
     method, estimator = frame["method"], frame["estimator"]
     unit = frame["scale"].map(lambda scale: "" if axis.relative else scale_name(scale))
+    if (targets := panels.by_target(frame)).any() and not axis.relative:
+        unit = targets.where(targets != "", unit)
     pair = method.str.cat(estimator, sep=", ")
-    column = unit.str.capitalize() if unit.nunique() > 1 else unit.str[:0]
+    column = unit.str[:1].str.upper() + unit.str[1:] if unit.nunique() > 1 else unit.str[:0]
     if method.nunique() == 1 and estimator.nunique() > 1:
         line = estimator if (method == NO_SELECTION).all() else pair
     elif estimator.nunique() > 1 and pair.nunique() <= _MOST_LINES:

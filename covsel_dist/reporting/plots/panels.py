@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +15,16 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.measures import Measure
+from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import OWN_LEVEL
+from covsel_dist.performance.monte_carlo import Z95
 from covsel_dist.performance.results import how_to_narrow
-from covsel_dist.render.style import new_figure, plain, series
+from covsel_dist.performance.scenario import Row
+from covsel_dist.render.style import GREY, PALETTE, new_figure, plain, series, shortened, with_set
+from covsel_dist.reporting.entries import Rows, cell_key, grouped, records, target_name
 
 MOST_PANELS = 120
+TELLING = f" Of more than {len(PALETTE)} lines, the best of each method and estimator come first."
 
 
 class Quantity(NamedTuple):
@@ -73,6 +78,81 @@ def grid(
     figure = new_figure(max(columns * width + margin, 4.5), rows * height + 0.7)
     cells = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subplot(cells[divmod(k, columns)]) for k in range(count)]
+
+
+def blocks(
+    counts: Sequence[int], columns: int, width: float, height: float, margin: float = 0.0
+) -> tuple[Figure, list[list[Axes]]]:
+    """As `grid`, for groups of so many panels, each of which starts a new row."""
+    check_size(sum(counts))
+    columns = min(columns, max(counts))
+    starts = np.cumsum([0, *(math.ceil(count / columns) for count in counts)]).tolist()
+    figure = new_figure(max(columns * width + margin, 6), starts[-1] * height + 0.8)
+    cells = figure.add_gridspec(starts[-1], columns)
+    return figure, [
+        [figure.add_subplot(cells[start + k // columns, k % columns]) for k in range(count)]
+        for start, count in zip(starts, counts, strict=False)
+    ]
+
+
+def by_target(frame: pd.DataFrame) -> pd.Series:
+    """The name of each row's target if it is a user's, which has a unit of its own."""
+    names = [target_name(row) if row.get("title") else "" for row in records(frame)]
+    return pd.Series(names, frame.index, dtype=object)
+
+
+def faceted(frame: pd.DataFrame) -> pd.DataFrame:
+    """With a user's target taken as part of the scenario, so that it has panels of its own."""
+    if "title" not in frame:
+        return frame
+    names = zip(frame["scenario"], by_target(frame), strict=True)
+    return frame.assign(scenario=[", ".join(filter(None, pair)) for pair in names])
+
+
+def cell_name(row: Row) -> str:
+    """A row's method, set and estimator, ready to be drawn."""
+    method, estimator = shortened(row["method"], 20), shortened(row["estimator"], 28)
+    return with_set(f"{method}, ", row["set"], f", {estimator}")
+
+
+def most_telling(
+    rows: Rows, loss: Callable[[Row], float], wanted: Collection[tuple[str, ...]] = ()
+) -> list[Row]:
+    """A cell for each colour: those wanted, and the best of each method and estimator."""
+    ranked = sorted(rows, key=loss)
+    first = [row for row in ranked if cell_key(row) in wanted]
+    first += [own[0] for name in ("method", "estimator") for own in grouped(ranked, name)]
+    kept = list(dict.fromkeys(map(cell_key, [*first, *ranked])))[: len(PALETTE)]
+    return [row for row in rows if cell_key(row) in kept]
+
+
+def banded(
+    ax: Axes, x: Array, y: Array, mcse: Array, bounds: tuple[float, float], look: Mapping[str, Any]
+) -> None:
+    """A line within its 95% Monte Carlo interval."""
+    low, high = (np.clip(y + side * Z95 * mcse, *bounds) for side in (-1, 1))
+    ax.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
+    ax.plot(x, y, markersize=3, markevery=1 + len(x) // 21, **look)
+
+
+def name_axis(ax: Axes, name: str) -> None:
+    """Label the vertical axis with a user's words."""
+    ax.set_ylabel("\n".join(map(plain, textwrap.wrap(shortened(name, 56), 30))))
+
+
+def name_quantity(ax: Axes, shown: Quantity, is_named: bool = True, logged: bool = False) -> None:
+    """Label the vertical axis with a measure, and mark its ideal value."""
+    if is_named:
+        name_axis(ax, shown.label + " (log scale)" * logged)
+    if shown.ideal is not None:
+        ax.axhline(shown.ideal, color=GREY, linewidth=0.7, zorder=1)
+
+
+def side_legend(axes: Sequence[Axes], looks: Mapping[str, Mapping[str, Any]]) -> None:
+    """A legend beside the first row of a group of panels. Its names are ready to be drawn."""
+    last = [ax for ax in axes if ax.get_position().y0 == axes[0].get_position().y0][-1]
+    handles = [Line2D([], [], **look) for look in looks.values()]
+    last.legend(handles, list(looks), loc="upper left", bbox_to_anchor=(1.02, 1), fontsize=8)
 
 
 def title(ax: Axes, *parts: str, most: int = 44) -> None:
@@ -141,9 +221,10 @@ def basis(frame: pd.DataFrame) -> str:
     span = f"{high:,}" if low == high else f"{low:,} to {high:,}"
     failed = ", without those that failed" if frame["failed"].any() else ""
     lost = " What failed in every replicate is not shown." * frame.attrs.get("lost", False)
-    common = " in which everything succeeded" * bool(frame["set_aside"].any())
+    common = " in which everything succeeded" * bool(np.any(frame.get("set_aside", 0)))
     logged = "scale" in frame and frame["scale"].str.startswith("log_").any()
     ratios = " Ratios are judged by their logarithms." * bool(logged)
     unused = "own_intervals" in frame and frame["own_intervals"][frame["level"] != OWN_LEVEL].any()
     wald = " Wald intervals stand in for the estimators' own 95% ones." * bool(unused)
+    lost += " Of a long curve only a few points are shown." * frame.attrs.get("abridged", False)
     return f"{span} replicate{'s' * (high != 1)}{common or failed}.{lost}{ratios}{wald}"

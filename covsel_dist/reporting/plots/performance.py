@@ -28,7 +28,7 @@ _PARENTHESES = [
 def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
     """The paper's figure. Each method's panels start with the full set X, for reference."""
     looks = looks or panels.styles(frame["estimator"].tolist())
-    frame = panels.plottable(frame, "mse", "estimates of a known effect")
+    frame = panels.plottable(panels.faceted(frame), "mse", "estimates of a known effect")
     facets = []
     for scenario, rows in frame.groupby("scenario", sort=False):
         methods = [m for m in rows["method"].unique() if m != NO_SELECTION] or [NO_SELECTION]
@@ -44,7 +44,7 @@ def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
     ):
         rows = everything[everything["method"].isin([method, NO_SELECTION])]
         for ax, measure, logged in ((left, bias, False), (right, mse, log_mse)):
-            _by_set(ax, rows, measure.name, shown)
+            _by_set(ax, rows, measure.name, _among(shown, everything))
             # The methods of one scenario share their scales.
             panels.scale(ax.yaxis, logged, everything[measure.name])
             ax.set_ylim(_limits(everything, Quantity.of(measure, frame), logged))
@@ -59,6 +59,12 @@ def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
         note += " Each scenario has its own scales."
     panels.footnote(figure, f"{note} {panels.basis(frame)}")
     return figure
+
+
+def _among(looks: Styles, rows: pd.DataFrame) -> Styles:
+    """Those that need room in a panel: all, unless panels differ in their targets."""
+    present = set(rows["estimator"] if "title" in rows else looks)
+    return {name: look for name, look in looks.items() if name in present}
 
 
 def _by_set(ax: Axes, rows: pd.DataFrame, measure: str, looks: Styles) -> None:
@@ -91,13 +97,13 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
     """A stick from the ideal value to each figure, in parentheses that mark its interval."""
     looks = looks or panels.styles(frame["estimator"].tolist())
     name, axis = measure.name, Quantity.of(measure, frame)
-    frame = panels.plottable(frame, name, f"figures for {name}")
+    frame = panels.plottable(panels.faceted(frame), name, f"figures for {name}")
     facets = list(frame.groupby("scenario", sort=False))
     panels.check_size(len(facets))
     shown = {label: looks[label] for label in frame["estimator"].unique()}
     lines = [len(rows.groupby(["method", "set"])) for _, rows in facets]
     across = len(facets) if len(facets) < 4 else 2 if len(facets) == 4 else 4
-    pitch = 0.06 + 0.1 * len(shown)
+    pitch = 0.06 + 0.1 * max(len(_among(shown, rows)) for _, rows in facets)
     heights = [0.75 + pitch * max(lines[k : k + across]) for k in range(0, len(facets), across)]
     width = {1: 6.0, 2: 4.2}.get(across, 3.0)
     figure, axes = panels.grid(len(facets), across, width, sum(heights) / len(heights))
@@ -108,7 +114,7 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
         panels.scale(ax.xaxis, logged, rows[name])
         limits = _limits(rows, axis, logged)
         origin = limits[0] if logged else axis.ideal or 0.0
-        for estimator, shift in panels.offsets(list(shown), 0.84).items():
+        for estimator, shift in panels.offsets(list(_among(shown, rows)), 0.84).items():
             own, color = rows[rows["estimator"] == estimator], shown[estimator]["color"]
             y = (
                 np.array([keys.index(k) for k in zip(own["method"], own["set"], strict=True)])

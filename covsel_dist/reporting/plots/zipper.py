@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from covsel_dist.core.measures import Replicates
 from covsel_dist.performance.results import Options
-from covsel_dist.performance.scenario import scenarios
+from covsel_dist.performance.scenario import Effect, scenarios
 from covsel_dist.render.style import VERMILION, plain, shortened, styled, with_set
 from covsel_dist.reporting.entries import entry, records
 from covsel_dist.reporting.plots import panels
@@ -38,15 +38,16 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
     figure, axes = panels.grid(len(frame), across, 2.0, 2.05)
     figure.set_figwidth(max(figure.get_figwidth(), 5))
     rows = {tuple(row[name] for name in _KEY): row for row in records(frame)}
-    axes_left, own_truths = iter(axes), False
+    axes_left, own_truths = iter(axes), dict[Axes, bool]()
     for scenario in scenarios(dataset, options):
-        drawn: dict[str, list[tuple[Axes, tuple[float, float]]]] = {}
+        drawn: dict[object, list[tuple[Axes, tuple[float, float]]]] = {}
         for cell in scenario.cells():
             if row := rows.get((scenario.id, *cell.key.values())):
                 ax = next(axes_left)
                 replicates = cell.replicates()
-                own_truths |= np.ndim(replicates.truth) > 0
-                drawn.setdefault(cell.effect.scale, []).append((ax, _intervals(ax, replicates)))
+                own_truths[ax] = np.ndim(replicates.truth) > 0
+                like = cell.effect.scale if cell.effect.is_plain else cell.effect
+                drawn.setdefault(like, []).append((ax, _intervals(ax, replicates)))
                 method, estimator = shortened(cell.method, 14), shortened(cell.estimator, 16)
                 name = with_set(f"{method}, ", cell.set, f", {estimator}")
                 value, error = entry(row, "coverage")
@@ -59,13 +60,12 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
             margin = 0.08 * (high - low) or 1.0
             for ax, _ in alike:
                 ax.set_xlim(low - margin, high + margin)
+    noun = "Estimate" if "title" in frame else "Effect"
     for k, ax in enumerate(axes):
         ax.tick_params(labelleft=k % across == 0)
         ax.set_ylabel("Centile of |z|" * (k % across == 0), fontsize=8)
-        ax.set_xlabel(
-            ("Effect less its truth" if own_truths else "Effect") * (k + across >= len(axes)),
-            fontsize=8,
-        )
+        is_named = k + across >= len(axes) or len(set(own_truths.values())) > 1
+        ax.set_xlabel(f"{noun}{' less its truth' * own_truths[ax]}" * is_named, fontsize=8)
     looks = {"linestyle": "-", "linewidth": 4}
     panels.legend(
         figure, {"covers": looks | {"color": _COVERS}, "misses": looks | {"color": VERMILION}}
@@ -83,7 +83,8 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
 
 
 def _lowest_mse(frame: pd.DataFrame, column: str) -> str:
-    standing = frame.groupby("scenario")["mse"].rank(pct=True)
+    alike = ["scenario", *Effect._fields] if "title" in frame else ["scenario"]
+    standing = frame.groupby(alike)["mse"].rank(pct=True)
     return str(standing.groupby(frame[column], sort=False).mean().idxmin())
 
 
