@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support import forks
 from support.studies import write
 
 import covsel_dist
@@ -19,6 +20,7 @@ settings.register_profile(
 settings.load_profile("quick")
 
 os.environ["COLUMNS"] = "100"  # text tables are fitted to the terminal
+forks.fork_workers()
 
 # The reasons of skips for want of R itself, the browser, the S3 server or a Python library.
 MISSING = re.compile(r"\b(R(?! package)|Rscript|Chromium|SeaweedFS|could not import)\b")

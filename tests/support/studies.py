@@ -4,7 +4,6 @@ import ast
 import contextlib
 import os
 import re
-import subprocess
 import sys
 import time
 
@@ -13,6 +12,7 @@ import psutil
 import xarray as xr
 
 import covsel_dist
+from support import forks
 
 SMALL = """
 seed = 3
@@ -63,14 +63,7 @@ def write(folder, text=SMALL, name="study.toml"):
 
 
 def covsel(*arguments, cwd=None, env=None):
-    return subprocess.run(
-        [*COVSEL, *map(str, arguments)],
-        cwd=cwd,
-        env=os.environ | (env or {}),
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
+    return forks.run([*COVSEL, *map(str, arguments)], cwd, os.environ | (env or {}), timeout=300)
 
 
 def plain(store):
