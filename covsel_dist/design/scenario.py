@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -106,8 +107,10 @@ class Scenario:
                 "The treatment is continuous, so there are no two levels to compare. Give the "
                 'estimator a target, as in target = "curve" with [targets.curve] doses = [1, 2].'
             )
-        with at(declared.place if declared else f"truth.{comparison.key}"):
+        # A scale that was not declared is the mistake of whatever asked for it.
+        with at(declared.place) if declared else nullcontext():
             check_scale(scale, self.source.outcome_range)
+        with at(declared.place if declared else f"truth.{comparison.key}"):
             try:
                 if comparison not in effects:
                     effects[comparison] = self.source.true_effect(self.n, comparison)
