@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import shutil
@@ -24,6 +25,14 @@ forks.fork_workers()
 
 # The reasons of skips for want of R itself, the browser, the S3 server or a Python library.
 MISSING = re.compile(r"\b(R(?! package)|Rscript|Chromium|SeaweedFS|could not import)\b")
+
+
+def pytest_configure():
+    gc.set_threshold(100_000, 20, 10)  # as the command does, and for the same reason
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

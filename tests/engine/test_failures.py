@@ -145,7 +145,8 @@ def test_bad_estimates_and_failed_data_are_failures_and_are_not_redrawn(tmp_path
     assert set(cells["error"].values) == {
         "",
         "The estimate is nan.",
-        "Drawing the data failed. The generator's column Y holds NaN or infinite values.",
+        "Drawing the data failed. The generator's column Y holds NaN or infinite values. Return "
+        "every value, and say under [sampling] which are missing.",
     }
     assert ((cells["estimate"] < 0) == (cells["status"] == 1)).all()
     assert cells["has_se"].max() == 0

@@ -23,7 +23,11 @@ from importlib import import_module
 from multiprocessing.connection import Connection, Pipe
 from types import SimpleNamespace
 
+import numpy as np
+
 from covsel_dist.engine import supervisor
+from covsel_dist.engine.versions import versions
+from covsel_dist.numerics.jit import import_numba
 from covsel_dist.numerics.processes import die_with_parent
 
 ENABLED = sys.platform == "linux" and not os.environ.get("COVSEL_TESTS_FRESH")
@@ -142,7 +146,9 @@ def serve(kind, requests, workers=None):
     gc.disable()
     for name in IMPORTS[kind]:
         import_module(f"covsel_dist.{name}")
-    load_numba()
+    # Numba puts off half of its imports until the first call of a compiled function.
+    import_numba().njit(lambda: None)()
+    versions()
     gc.freeze()
     gc.enable()
     if workers:
@@ -173,17 +179,8 @@ def serve(kind, requests, workers=None):
     return command
 
 
-def load_numba():
-    """It puts off half of its imports until the first call of a compiled function."""
-    from covsel_dist.numerics.jit import import_numba
-
-    import_numba().njit(lambda: None)()
-
-
 def become(streams, folder, environment):
     """Put this fork in the state in which a new Python would begin."""
-    import numpy as np
-
     die_with_parent()
     os.setpgid(0, 0)
     for number, file in enumerate(streams):
