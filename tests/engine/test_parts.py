@@ -269,8 +269,13 @@ def test_a_part_may_have_nothing_to_do(tmp_path):
 )
 def test_an_array_script_computes_its_tasks_part(tmp_path, script, variables):
     write(tmp_path, SMALL.replace("replicates = 12", "replicates = 100"))
-    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    # One script calls the installed command. For the others, a stand-in passes on its arguments.
+    write(tmp_path, '#!/bin/sh\nprintf "%s\\n" "$@"', "covsel").chmod(0o755)
+    folder = Path(sys.executable).parent if script == "sbatch" else tmp_path
+    variables = os.environ | variables | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
     command = ["bash", ROOT / "cluster" / f"array.{script}"]
-    subprocess.run(command, cwd=tmp_path, env=os.environ | path | variables, check=True)
+    printed = subprocess.check_output(command, cwd=tmp_path, env=variables, text=True)
+    if folder == tmp_path:
+        assert covsel(*printed.splitlines(), cwd=tmp_path).returncode == 0
     status = covsel_dist.status(tmp_path / "study.part-007-of-100.zarr")
     assert status["finished"].tolist() == [1, 1]

@@ -1,6 +1,6 @@
 """Kill runs at random moments, resume them, and compare the store with a clean run's.
 
-    python tests/kills.py [KILLS] [SEED]
+    cd tests && python -m support.kills [KILLS] [SEED]
 
 Each round grows a store through three studies. A kill is aimed at the driver or at a worker's
 process, at a random time after the driver starts, begins growth, starts workers or writes results.
