@@ -37,6 +37,7 @@ nav:
       - On a cluster: clusters.md
   - Judge methods:
       - Performance measures: measures.md
+      - Your own measures: own-measures.md
       - Tables, plots and reports: summaries.md
       - The store: results.md
   - Choose a method:

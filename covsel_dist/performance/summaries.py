@@ -70,6 +70,7 @@ def _measured(cell: Cell) -> Row:
         "level": replicates.level,
         "clipped": int((cell.read("clipped")[done] > 0).sum()),
         "median_size": float(median(cell.selected().size).value),
+        "no_estimate": int(np.isnan(replicates.estimates[done]).sum()),
         "not_positive": int(cell.not_positive.sum()),
         "effect_spread": cell.effect_spread,
         "own_function": is_own_function(cell.scenario.dataset, "estimator", cell.estimator),
@@ -359,7 +360,8 @@ RANKED = ("ranking", "parameters", "crossings")  # the tables that can go by ano
 DIAGNOSTICS = "diagnostics"
 _DIAGNOSTICS = replace(
     TABLES["estimation"],
-    later=f"{_LATER_BASIS} not_positive effect_spread middle_sd like_limits own_function",
+    later=f"{_LATER_BASIS} no_estimate not_positive effect_spread middle_sd like_limits "
+    "own_function",
 )
 
 

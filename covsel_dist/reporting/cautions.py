@@ -130,6 +130,13 @@ def _own_intervals(rows: Rows) -> Iterator[str]:
 
 
 def _scores(rows: Rows) -> Iterator[str]:
+    partly = (row for row in rows if 0 < row["no_estimate"] < row["replicates"])
+    for group in grouped(partly, "estimator"):
+        count = sum(row["no_estimate"] for row in group)
+        yield (
+            f"{group[0]['estimator']} gave a p-value or row effects but no estimate "
+            f"{counted(count, 'time')} ({_place(group[0], group)}). Its errors rest on the others."
+        )
     for name in further_names(rows[0] if rows else ()):
         if lacking := [row for row in rows if row.get(f"missing_{name}")]:
             count = sum(row[f"missing_{name}"] for row in lacking)

@@ -73,6 +73,8 @@ def _criteria(rows: Rows) -> Iterator[Panel]:
         return Entry(UNKNOWN if math.isnan(low) else f"{math.floor(low)} to {math.ceil(high)}")
 
     shown = tabulated_sets(row["set"] for row in rows)
+    own_names = further_names(rows[0])
+    shown += [row["set"] for row in rows if any(not math.isnan(row[x]) for x in own_names)]
     # A figure that the design cannot give should not look like a shortage of replicates.
     rows = [
         row
@@ -85,16 +87,12 @@ def _criteria(rows: Rows) -> Iterator[Panel]:
         for own in grouped(rows, "method")
         for row in [
             *own,
-            *(
-                x | {"criterion": name, "measure": name}
-                for name in further_names(own[0])
-                for x in own
-            ),
+            *(x | {"criterion": name, "measure": name} for name in own_names for x in own),
         ]
     ]
     notes = []
-    if rows and (names := further_names(rows[0])):
-        notes.append(f"The figures of {', '.join(names)} are means, and not percentages.")
+    if own_names:
+        notes.append(f"The figures of {', '.join(own_names)} are means, and not percentages.")
     if any(row["unknown"] for row in rows):
         notes.append(
             "What is unknown does not follow from the design, but the study can state it under "

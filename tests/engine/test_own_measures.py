@@ -1,6 +1,7 @@
 """Users' measures, p-values, conditional effects and drawn parameters, through a whole run."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -136,8 +137,7 @@ def test_a_measure_is_like_any_other(whole, tmp_path):
         assert ("holds_x2" if name in ("selection", "sizes") else "miss") in text
     for name in ("pehe", "holds_x2"):
         assert covsel_dist.summarize(results, "ranking", measures=name, format="latex")
-        for kind in ("lollipop", "nested-loop")[: 1 + (len(results["scenario"]) > 1)]:
-            assert covsel_dist.plot(results, kind, measure=name).axes
+        assert covsel_dist.plot(results, "lollipop", measure=name).axes
     assert "what miss gives for each estimate" in covsel_dist.describe(results)
     covsel_dist.report(results, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
@@ -245,7 +245,9 @@ def test_power_and_size_rest_on_p_values(tmp_path):
         arms = (sample.outcome[sample.treatment == t] for t in (1, 0))
         return {"p_value": stats.ttest_ind(*arms).pvalue}
 
-    study = small(estimators=["unadjusted", t_test], replicates=40, grid={"d": [0, 1]})
+    study = small(replicates=40, grid={"d": [0, 1]})
+    study |= {"methods": ["oracle"], "measures": {"count": {"use": len, "of": "set"}}}
+    study["estimators"] = {"t_test": {"use": t_test, "methods": "none"}, "unadjusted": "unadjusted"}
     results = run(study, tmp_path / "s.zarr")
     rows = covsel_dist.export(results).query("estimator == 't_test'")
     assert (rows["status"] == "done").all() and rows["p_value"].equals(rows["extra_p_value"])
@@ -254,7 +256,8 @@ def test_power_and_size_rest_on_p_values(tmp_path):
     np.testing.assert_allclose(table["power"], rates)
     np.testing.assert_allclose(table["test_size"], [rates[0], np.nan])
     assert "size %" in covsel_dist.summarize(results, format="text") and "pehe" not in table
-    covsel_dist.report(results, tmp_path / "r.html")
+    for name in ("test_size", "count"):
+        assert covsel_dist.plot(results, "nested-loop", measure=name).axes
 
 
 def test_pehe_is_on_the_test_rows(tmp_path):
@@ -321,3 +324,27 @@ def test_measures_in_r(tmp_path):
     rows = covsel_dist.export(results)
     assert rows["p_value"].equals(rows["extra_Pr(>|t|)"]) and rows["p_value"].notna().all()
     assert covsel_dist.summarize(results, "sizes")["count"].dropna().tolist() == [0, 0]
+
+
+def test_scores_go_with_what_they_judged(whole, copied):
+    store = copied / "s.zarr"
+    assert_same_scores(whole[1], run(copied / "study.toml", store, redo=["flat", "oracle"]))
+    # Without `worst` in the study, its scores of the old estimates cannot stay, or stay pending.
+    study = study_in(copied, STUDY + MEASURES, OWN.replace("(gap, p", "(gap + 1, p"))
+    results = run(study, store, redo="flat")
+    assert results["score"].sel(measure="worst").isnull().all()
+    assert covsel_dist.status(store)["pending"].item() == 0
+    old, new = (x["score"].sel(measure="miss") for x in (whole[1], results))
+    assert old.sel(estimator="unadjusted").equals(new.sel(estimator="unadjusted"))
+    assert (abs(new - old).sel(estimator="flat") > 0).sum() == 16
+
+
+@pytest.mark.parametrize("saved", ["format-1", "format-2"])
+def test_a_store_of_an_earlier_format_gains_a_measure(tmp_path, saved):
+    store = shutil.copytree(Path(__file__).parents[1] / "data" / saved, tmp_path / saved)
+    old = covsel_dist.open_results(store / "study.zarr")
+    measures = {"twice": lambda answer: 2 * answer.estimate}
+    count = old.sizes["replicate"]
+    new = run(store / "study.toml", store / "study.zarr", measures=measures, replicates=count)
+    assert new.attrs["format"] == 3 and new[list(old)].equals(old)
+    np.testing.assert_array_equal(new["score"].sel(measure="twice"), 2 * old["estimate"])

@@ -3,11 +3,12 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
+from covsel_dist.core.effects import DEFAULT_SCALE
 from covsel_dist.core.errors import CovselError, listing, option, suggest
 from covsel_dist.core.measures import Measure
 from covsel_dist.performance.measures import bias, measures_in, mse, rmse
 from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
-from covsel_dist.performance.scenario import effects_of
+from covsel_dist.performance.scenario import Effect, effects_of
 from covsel_dist.performance.summaries import RANKED, TABLES, summary_frames
 from covsel_dist.reporting.abridged import IN_PLOTS, few_points
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
@@ -103,7 +104,8 @@ def plot(
     frame = summary_frames(dataset, [table], options)[table]
     frame = few_points(frame, effects_of(dataset), IN_PLOTS)
     if table == "sizes":  # a set is drawn like an estimator's result on it
-        frame = frame.dropna(subset=[measure]).assign(estimator="selection", level=level)
+        alike = Effect("", "", DEFAULT_SCALE)._asdict() | {"estimator": "selection", "level": level}
+        frame = frame.dropna(subset=[measure]).assign(**alike)
     if kind == "nested-loop" and measure == MSE_RATIO.column:
         return nested_loop(factors_by_scenario(dataset), frame, MSE_RATIO)
     match kind:
