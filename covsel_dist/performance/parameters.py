@@ -9,6 +9,7 @@ method is never worse than another, such a claim needs a false test, whose chanc
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -66,44 +67,68 @@ class Window:
         return self.margins > 1
 
 
-@np.errstate(all="ignore")
-def contest(losses: Array, failed: Array, alpha: float) -> tuple[int, Array]:
-    """A window's best method and margins, from arrays of methods by replicates.
+def windows(parts: Sequence[Array], losses: Array, failed: Array, alpha: float) -> list[Window]:
+    """Every window of these bins, from arrays of methods by replicates.
 
-    The test is that of `capped_excess`, at the two-sided level `alpha`.
+    The two-sided level `alpha` is divided among the windows and the pairs.
     """
-    answers, failures = (~np.isnan(losses)).sum(axis=1), failed.sum(axis=1)
-    means = np.nansum(losses, axis=1) / answers
-    best = int(np.lexsort((means, failures > answers, answers == 0))[0])
-    pairs = (~np.isnan(losses + losses[best])).sum(axis=1)
+    spans = list(combinations(range(len(parts) + 1), 2))
+    alpha /= len(spans) * max(math.comb(len(losses), 2), 1)
+    worst = cache(lambda best: _worst_gaps([losses[:, x] - losses[best, x] for x in parts]))
+    found = []
+    with np.errstate(all="ignore"):
+        for start, stop in spans:
+            within = np.concatenate(parts[start:stop])
+            own, failures = losses[:, within], failed[:, within].sum(axis=1)
+            answers = (~np.isnan(own)).sum(axis=1)
+            means = np.nansum(own, axis=1) / answers
+            best = int(np.lexsort((means, failures > answers, answers == 0))[0])
+            margins = _margins(own, best, np.fmin.reduce(worst(best)[start:stop]), alpha)
+            # As in a ranking, one that mostly fails is behind, if that is no matter of chance.
+            tried = answers + failures
+            failing = (failures - answers) / np.sqrt(tried) / stdtrit(tried - 1, 1 - alpha / 2)
+            margins = np.fmax(margins, failing * (failures[best] <= answers[best]))
+            found.append(Window(start, stop, best, np.nan_to_num(margins, posinf=1e6)))
+    return found
+
+
+def _margins(losses: Array, best: int, worst: Array, alpha: float) -> Array:
+    """The test of `capped_excess`, of each method against the best, with two more guards.
+
+    A noisy method looks best in a window that happens to lack its rare large errors. So each test
+    gets one more replicate, with the `worst` gap, and t is rid of the gaps' skewness to the left
+    by Hall's cubic transformation.
+    """
     own = np.where(np.isnan(losses[best]), np.nan, losses)
-    high = np.sort(own)[np.arange(len(own)), (0.99 * (pairs - 1)).astype(int)]
-    gaps = np.minimum(own, np.maximum(high, np.fmax.reduce(losses[best]))[:, None]) - losses[best]
+    caps = np.maximum(_quantiles(own, [0.99]), np.fmax.reduce(losses[best]))
+    gaps = np.column_stack([np.minimum(own, caps.T) - losses[best], worst])
+    pairs = (~np.isnan(gaps)).sum(axis=1)
     excess = np.nansum(gaps, axis=1) / pairs
     second, third = (np.nansum((gaps - excess[:, None]) ** k, axis=1) / pairs for k in (2, 3))
     t = excess / np.sqrt(second / (pairs - 1))
-    # A noisy method looks best until its rare large errors come. The gaps are then skewed to the
-    # left, and t is too large. This is Hall's transformation, which removes the skewness.
     skew = np.minimum(np.nan_to_num(third / second**1.5), 0) / np.sqrt(pairs)
     t = np.fmin(t, t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6)
-    is_testable = (pairs >= _FEWEST_PAIRS) & (excess > _ROUNDING * abs(means[best]))
-    margins = np.where(is_testable, t / stdtrit(pairs - 1, 1 - alpha / 2), 0.0)
-    # As in a ranking, one that mostly fails is behind, if that is no matter of chance.
-    tried = answers + failures
-    failing = (failures - answers) / np.sqrt(tried) / stdtrit(tried - 1, 1 - alpha / 2)
-    margins = np.fmax(margins, failing * (failures[best] <= answers[best]))
-    return best, np.nan_to_num(margins, posinf=1e6)
+    rounding = _ROUNDING * np.nansum(np.abs(losses[best])) / pairs
+    is_testable = (pairs > _FEWEST_PAIRS) & (excess > rounding)
+    return np.where(is_testable, t / stdtrit(pairs - 1, 1 - alpha / 2), 0.0)
 
 
-def windows(parts: Sequence[Array], losses: Array, failed: Array, alpha: float) -> list[Window]:
-    """Every window of these bins. The level is divided among the windows and the pairs."""
-    spans = list(combinations(range(len(parts) + 1), 2))
-    alpha /= len(spans) * max(math.comb(len(losses), 2), 1)
-    found = []
-    for start, stop in spans:
-        within = np.concatenate(parts[start:stop])
-        found.append(Window(start, stop, *contest(losses[:, within], failed[:, within], alpha)))
-    return found
+def _worst_gaps(gaps: Sequence[Array]) -> Array:
+    """Bins by methods: the lowest gap in a bin, or in a neighbour if put on this bin's scale."""
+    low, first, middle, third = np.stack([_quantiles(x, [0, 0.25, 0.5, 0.75]) for x in gaps], 1)
+    worst, spread = low, third - first
+    for step in -1, 1:
+        beside = np.clip(np.arange(len(gaps)) + step, 0, len(gaps) - 1)
+        worst = np.fmin(
+            worst, middle + np.fmin(spread / spread[beside], 1) * (low - middle)[beside]
+        )
+    return worst
+
+
+def _quantiles(values: Array, shares: Sequence[float]) -> Array:
+    """Shares by rows, rounded down to a value and without NaNs. NumPy's own loops over the rows."""
+    last = (~np.isnan(values)).sum(axis=1) - 1
+    return np.sort(values)[np.arange(len(values)), np.outer(shares, last).astype(int)]
 
 
 def changes(found: Sequence[Window]) -> list[tuple[Window, Window]]:
