@@ -104,3 +104,25 @@ def row(frame, **labels):
 
 def words(text):
     return " ".join(text.split())
+
+
+def with_errors(errors, parameters=None, **target):
+    """Results on all covariates with these errors by estimator, and standard errors of 1.
+
+    A label such as "mine:0.5" is a point of the target "t", whose record gets the keywords.
+    """
+    names = list(errors)
+    dataset = made(len(errors[names[0]]), ["a-100"], [], names).sel(set=["X"])
+    dataset.estimate[:], dataset.se[:] = 2 + np.array(list(errors.values())), 1
+    points = {name: name.partition(":")[2] for name in names if ":" in name}
+    record = {"title": "the curve", "axis": "dose", "over": "population"} | target
+    dataset.attrs["estimators"] = {name: {"estimand": "t", "target": record} for name in points}
+    dataset = dataset.assign_coords(
+        estimand=("estimator", ["t" if name in points else "ate" for name in names]),
+        contrast=("estimator", [points.get(name, "1-0") for name in names]),
+    )
+    if parameters:
+        dataset.coords["parameter"] = list(parameters)
+        axes = "scenario", "parameter", "replicate"
+        dataset["parameter_value"] = axes, np.array([list(parameters.values())], dtype=float)
+    return dataset
