@@ -260,23 +260,22 @@ def estimands(dataset: xr.Dataset, tables: Tables) -> Parts:
     if not effects:
         yield "No effect is estimated."
         return
-    by_target: dict[str, list[list[Row]]] = {}
+    by_target: dict[tuple[str, str], list[list[Row]]] = {}
     for rows in effects:
-        by_target.setdefault(target_name(rows[0]), []).append(rows)
+        by_target.setdefault((target_name(rows[0]), rows[0]["estimand"]), []).append(rows)
     yield " ".join(
         _defined_by_user(dataset, [rows[0] for rows in own])
         if own[0][0].get("title")
         else _defined(own[0][0])
         for own in by_target.values()
     )
-    singles = {name: own[0] for name, own in by_target.items() if len(own) == 1}
-    singles = {effect_name(rows[0]): rows for rows in singles.values()}
+    singles = [(effect_name(own[0][0]), own[0]) for own in by_target.values() if len(own) == 1]
     found = [_true_values("The true effects", singles)] if singles else []
-    for name, own in (item for item in by_target.items() if len(item[1]) > 1):
+    for (name, _), own in (item for item in by_target.items() if len(item[1]) > 1):
         points = {rows[0]["contrast"]: rows for rows in own}
         shown = spaced(list(points))
         some = f", at {len(shown)} of its points" * (len(shown) < len(points))
-        found.append(_true_values(f"The true {name}{some}", {x: points[x] for x in shown}))
+        found.append(_true_values(f"The true {name}{some}", [(x, points[x]) for x in shown]))
     varies = (tables["estimation"]["true_effect_sd"] > 0).any()
     notes = ["Each replicate is judged against its own true effect."] if varies else []
     if (tables[DIAGNOSTICS]["effect_spread"] > 0).any():
@@ -289,14 +288,14 @@ def estimands(dataset: xr.Dataset, tables: Tables) -> Parts:
     yield from [*found[:-1], replace(found[-1], notes=notes)]
 
 
-def _true_values(title: str, columns: Mapping[str, Sequence[Row]]) -> Panel:
-    truths = [{row["scenario"]: true_value(row) for row in rows} for rows in columns.values()]
-    rows = sorted((row for rows in columns.values() for row in rows), key=lambda row: row["place"])
+def _true_values(title: str, columns: Sequence[tuple[str, Sequence[Row]]]) -> Panel:
+    truths = [{row["scenario"]: true_value(row) for row in rows} for _, rows in columns]
+    rows = sorted((row for _, rows in columns for row in rows), key=lambda row: row["place"])
     lines = [
         Line([id], [Entry(values.get(id, "")) for values in truths])
         for id in distinct(row["scenario"] for row in rows)
     ]
-    return Panel(title, ["scenario"], [*map(Column, columns)], lines)
+    return Panel(title, ["scenario"], [Column(name) for name, _ in columns], lines)
 
 
 def _defined_by_user(dataset: xr.Dataset, points: Sequence[Row]) -> str:

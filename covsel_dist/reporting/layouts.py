@@ -288,11 +288,10 @@ def _crossings(rows: Rows) -> Iterator[Panel]:
             at, plausible, *ranges = crossing_spans(row)
             for side, where in zip(("below", "above"), ranges, strict=True):
                 labels = [row["parameter"], f"{at} ({plausible})", side]
-                words = [*(row[f"{side}_{name}"] for name in CELL), where]
-                lines.append(Line(labels, [*map(Entry, words)]))
-        columns = [Column(name, words=True) for name in (*CELL, "clearly ahead")]
+                labels += [row[f"{side}_{name}"] for name in CELL]
+                lines.append(Line(labels, [Entry(where)]))
         name = f"{part[0]['scenario']}, {effect_name(part[0])}"
-        yield Panel(name, ["parameter", "change", "side"], columns, lines)
+        yield Panel(name, ["parameter", "change", "side", *CELL], [Column("clearly ahead")], lines)
 
 
 def _time(rows: Rows) -> Iterator[Panel]:

@@ -116,6 +116,8 @@ def test_a_long_curve_gets_one_verdict(long, tmp_path):
     assert text.count("A rare cause") == 1 and "good:1<" not in text and "good:49<" in text
     assert len(summary_text(long).splitlines()) < 50 and len(describe(long).splitlines()) < 90
     assert len(summarize(long)) == 100
+    names = plot(long, "nested-loop").legends[0].get_texts()
+    assert [name.get_text() for name in names] == ["good", "bad"]
 
 
 def test_a_curve_is_drawn_against_its_truth(long):

@@ -10,7 +10,7 @@ from covsel_dist.performance.measures import bias, measures_in, mse, rmse
 from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
 from covsel_dist.performance.scenario import Effect, effects_of
 from covsel_dist.performance.summaries import RANKED, TABLES, summary_frames
-from covsel_dist.reporting.abridged import IN_PLOTS, few_points
+from covsel_dist.reporting.abridged import IN_PLOTS, few_points, with_whole_curves
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
 from covsel_dist.reporting.plots.panels import Quantity
@@ -101,7 +101,10 @@ def plot(
     table = kind if kind in ("selection", "covariates") else "estimation"
     if measure in measures and measures[measure].of == "set":
         table = "sizes"
-    frame = summary_frames(dataset, [table], options)[table]
+    tables = summary_frames(dataset, [table, *["curves"] * (kind == "nested-loop")], options)
+    frame = tables[table]
+    if "curves" in tables and measure in (None, mse.name, MSE_RATIO.column, *tables["curves"]):
+        frame = with_whole_curves(frame, tables["curves"])
     frame = few_points(frame, effects_of(dataset), IN_PLOTS)
     if table == "sizes":  # a set is drawn like an estimator's result on it
         alike = Effect("", "", DEFAULT_SCALE)._asdict() | {"estimator": "selection", "level": level}

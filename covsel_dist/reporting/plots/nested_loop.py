@@ -64,6 +64,9 @@ def nested_loop(
     panels.legend(figure, {x: looks[x] | {"linestyle": "-"} for x in looks if x in drawn})
     note = "Each step is a scenario, with its factors below."
     note += " Only effects of one kind share a scale." * (frame["unit"].nunique() > 1)
+    note += " A curve's figure is the mean over its points." * bool(
+        np.any(frame.get("points", 1) > 1)
+    )
     panels.footnote(figure, f"{note} {axis.direction} {panels.basis(frame)}")
     return figure
 
