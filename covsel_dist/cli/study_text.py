@@ -61,6 +61,8 @@ def check_text(table: pd.DataFrame) -> str:
     lines += ["", "A true effect's standard error is in brackets; without one it is exact."] * bool(
         truths
     )
+    own_truth = "Where each replicate has a true value of its own, this is their mean."
+    lines += [own_truth] * attrs["truth_by_replicate"]
     lines += ["Poor overlap is the share whose chance of some treatment is under 5%."]
     for sets_text, labels in targets.items():
         whose = "every scenario" if len(labels) == len(table) else ", ".join(labels)

@@ -116,7 +116,7 @@ class FunctionTarget:
     _known: dict[Any, dict[str, Effect]] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_known": {}}
+        return vars(self) | {"_known": {}, "settings": {}}
 
     def has(self, scenario: Scenario, label: str) -> bool:
         return label in self.truth(scenario)
@@ -191,9 +191,9 @@ class FunctionTarget:
                 label_of(dose): float(np.average(table[dose_column(dose)], weights=weights))
                 for dose in self.doses
             }
-        function = self.function.with_settings({**self.settings, **self._given(scenario)})
+        function = self.function
         try:
-            value = function(seed, table)
+            value = function(seed, table, **self._given(scenario))
         except CovselError:
             raise
         except Exception as error:

@@ -15,7 +15,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
-from covsel_dist.design.targets import Question
+from covsel_dist.design.targets import TABLE, Question
 from covsel_dist.engine import registration, supervisor
 from covsel_dist.engine.job import Job, make_job
 from covsel_dist.engine.measure_trial import check_names, try_measures
@@ -111,6 +111,8 @@ def check(
         "estimators": list(loaded.estimators),
         "targets": list(loaded.document.targets),
         "measures": list(loaded.measures),
+        "truth_by_replicate": any(s.source.parameters for s in loaded.scenarios.values())
+        or any(x.question.target.over == TABLE for x in loaded.estimators.values()),
         "warnings": warnings,
     }
     for warning in warnings:

@@ -306,3 +306,32 @@ def test_targets_and_several_answers_in_r(folder, answer):
     for name in "estimate", "true_effect":
         assert results[name].values[3:] == pytest.approx(results[name].values[:3], abs=1e-5)
     assert (results["se"].values[3:] == 0.1).all() == (answer != "q")
+
+
+@pytest.mark.parametrize("language", ["py", "R"])
+@pytest.mark.parametrize("source", ["equations", "generator", "tables"])
+def test_each_tables_own_value_with_a_setting_and_a_factor(tmp_path, source, language):
+    if language == "R":
+        need_r()
+    write(tmp_path, "def f(table, a, b):\n    return a * table['X1'].mean() + b", "f.py")
+    write(tmp_path, "f <- function(table, a, b) a * mean(table$X1) + b", "f.R")
+
+    def draw(rng, n):
+        x = rng.normal(size=n)
+        return {"X1": x, "T": np.arange(n) % 2, "Y0": x, "Y1": x + 1}
+
+    keys = {} if source == "equations" else {"covariates": None, "equations": None}
+    if source == "generator":
+        keys["generator"] = draw
+    if source == "tables":
+        for k in range(4):
+            pd.DataFrame(draw(np.random.default_rng(k), 40)).to_csv(
+                tmp_path / f"{k}.csv", index=False
+            )
+        files = {"files": str(tmp_path / "*.csv"), "treatment": "T", "potential": ["Y0", "Y1"]}
+        keys |= {"tables": files, "n": None}
+    target = {"use": f"{tmp_path}/f.{language}:f", "over": "table", "a": 2, "b": {"factor": "b"}}
+    study = aiming(target, lambda s: s.covariates.values[:, 0].mean(), grid={"b": [1, 5]}, **keys)
+    results = run(study, tmp_path / "s.zarr").sel(set="X").squeeze()
+    expected = 2 * results["estimate"].values + [[1], [5]]
+    assert results["replicate_effect"].values == pytest.approx(expected)
