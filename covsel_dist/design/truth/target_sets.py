@@ -110,6 +110,8 @@ class CausalGraph:
         """
         given = set() if response == "T" else {"T"}
         kept = [name for name in candidates.members if name in self._linked]
+        if not self.subtle and self._linked.isdisjoint(self._determined):
+            return Boundary(self._connected(response, kept, given), candidates.known)
         # Dropping one at a time stays right when one covariate is a function of others.
         for separated in self._sure_tests():
             for name in sorted(kept, key=lambda name: self._graph.has_edge(name, response)):
@@ -120,6 +122,20 @@ class CausalGraph:
             for name in kept
         )
         return Boundary(tuple(kept), candidates.known and not doubt)
+
+    def _connected(self, response: str, names: list[str], given: set[str]) -> tuple[str, ...]:
+        """Those of the names that the others and `given` do not separate from the response.
+
+        One search serves them all, as they share an ancestral graph. In it a node is joined to its
+        parents through a node for the family, which spares the moral graph's many edges.
+        """
+        held = given.union(names)
+        ancestors = set().union(*nx.bfs_layers(self._graph.reverse(copy=False), [response, *held]))
+        families = [(child, {child, *self._graph.pred[child]}) for child in ancestors]
+        paths = nx.Graph(((child,), x) for child, family in families for x in family - held)
+        reached = nx.node_connected_component(paths, response)
+        met = set().union(*(family for child, family in families if (child,) in reached))
+        return tuple(name for name in names if name in met)
 
     def _sure_tests(self) -> list[Callable[[str, str, Collection[str]], bool]]:
         if self._dependence is None:
