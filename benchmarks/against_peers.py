@@ -24,7 +24,7 @@ def kernel_fits(name: str) -> bool:
     table = saved(name) if name.startswith("mixed") else drawn(name, seed=1)
     selector = partial(kernel, threshold=100, threshold_unit="raw")
     peer, [answer] = in_r("covsel", ["CovSel", "np"], [table], type="np")
-    ours = cpu_seconds(lambda: select_sets(Rows(*table), selector), budget=2)
+    ours = cpu_seconds(lambda: select_sets(Rows.of(*table), selector), budget=2)
     # The sets may differ where one optimum is better, so the errors are what has to agree.
     # np can report less than the error at the bandwidths that it returns, so both are shown.
     excess, over_reported = [], []
@@ -67,7 +67,7 @@ def one_kernel_fit() -> bool:
 def sir_fits() -> bool:
     tables = _three_tables("continuous-linear-500")
     peer, answers = in_r("covsel", ["CovSel", "dr"], tables, type="dr")
-    ours = cpu_seconds(lambda: [select_sets(Rows(*table), sir) for table in tables]) / 3
+    ours = cpu_seconds(lambda: [select_sets(Rows.of(*table), sir) for table in tables]) / 3
     equal = sum(_equal_sets(t, sir, answer) for t, answer in zip(tables, answers, strict=True))
     theirs = sum(answer["seconds"] for answer in answers) / 3
     check = f"{equal} of 21 sets equal"
@@ -135,5 +135,5 @@ def _step(table: Table, candidates: list[str], rows: int) -> Step:
 
 
 def _equal_sets(table: Table, selector: Callable[[Step], Selection], answer: Answer) -> int:
-    sets = select_sets(Rows(*table), selector)
+    sets = select_sets(Rows.of(*table), selector)
     return sum(set(sets[k.replace(".", "_")].kept) == set(v) for k, v in answer["sets"].items())

@@ -46,7 +46,7 @@ selector = functools.partial(kernel, threshold=100, threshold_unit="raw")
 while table := pickle.load(sys.stdin.buffer):
     columns = Covariates(**table[0]), *table[1:]
     if find_spec("covsel_dist.core"):  # earlier versions take the columns one by one
-        columns = [import_module("covsel_dist.core").Rows(*columns)]
+        columns = [import_module("covsel_dist.core").Rows.of(*columns)]
     began = time.perf_counter()
     select_sets(*columns, selector)
     print(time.perf_counter() - began, flush=True)

@@ -61,7 +61,7 @@ def steps_of(table: Table, selector: Callable[[Step], Selection]) -> list[tuple[
         asked.append((step, selector(step)))
         return asked[-1][1]
 
-    select_sets(Rows(*table), recording)
+    select_sets(Rows.of(*table), recording)
     return asked
 
 

@@ -41,10 +41,10 @@ def designs(replicates: int = 10) -> None:
         tables = [drawn(name, seed) for seed in range(replicates)]
         times = []
         for selector in selectors if name.startswith("continuous") else selectors[:3]:
-            select_sets(Rows(*tables[0]), selector)
+            select_sets(Rows.of(*tables[0]), selector)
             start = time.process_time()
             for table in tables:
-                select_sets(Rows(*table), selector)
+                select_sets(Rows.of(*table), selector)
             times.append((time.process_time() - start) / replicates)
         print(f"  {name:24}", *(f"{duration(seconds):>9}" for seconds in times))
 
@@ -103,12 +103,12 @@ def growth() -> None:
 def threads() -> bool:
     table, cores, same = drawn("mixed-linear-500", seed=1, n=5000), available_cores(), True
     for selector in (kernel, lasso):
-        select_sets(Rows(*table), selector)
+        select_sets(Rows.of(*table), selector)
         times, answers = [], []
         for count in (1, cores):
             with use_threads(count):
                 start = time.perf_counter()
-                answers.append(select_sets(Rows(*table), selector))
+                answers.append(select_sets(Rows.of(*table), selector))
                 times.append(time.perf_counter() - start)
         same &= answers[0] == answers[1]
         print(

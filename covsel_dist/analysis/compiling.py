@@ -52,7 +52,7 @@ def compile_method(name: str, every_setting: bool = True) -> None:
             else:
                 selector = configure("selector", name, settings)
                 covariates = table if "unordered" in selector.record.kinds else table.take("ab")
-                select_sets(Rows(covariates, treatment, outcome), selector)
+                select_sets(Rows.of(covariates, treatment, outcome), selector)
 
 
 @contextmanager

@@ -44,7 +44,7 @@ def check_text(table: pd.DataFrame) -> str:
     for label, row in table.iterrows():
         treated = [_percent(row[name]) for name in shares[1:] if not math.isnan(row[name])]
         rows.append(
-            [str(label), f"{row['n']:,}", f"{row['covariates']:,}"]
+            [str(label), f"{row['n']:,.0f}", f"{row['covariates']:,.0f}"]
             + [_effect(row[name], row[f"{name}_se"]) for name in effects]
             + [" / ".join(treated), _percent(row["poor_overlap"])]
         )

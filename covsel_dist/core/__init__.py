@@ -13,6 +13,7 @@ _HOMES = {
     "Estimate": "sample",
     "EstimatorRecord": "records",
     "Figure": "records",
+    "Measure": "measures",
     "Rows": "rows",
     "Sample": "sample",
     "Selection": "step",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -107,7 +107,7 @@ def standardize(values: Array) -> Array:
     return centred / np.where(varies(values), spread, np.inf)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Rows:
     """A table's columns by role. A drawn table, a user's table and a `Sample` are all rows.
 
@@ -136,12 +136,16 @@ class Rows:
     covariates: Covariates
     treatment: Array
     outcome: Array
-    _: KW_ONLY
     weights: Array | None = None
     cluster: Array | None = None
     strata: Array | None = None
     stratum_size: Array | None = None
     columns: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, covariates: Covariates, treatment: Array, outcome: Array, **others: Any) -> Self:
+        """From the three columns that every table has."""
+        return cls(covariates=covariates, treatment=treatment, outcome=outcome, **others)
 
     @property
     def observed(self) -> Array | None:

@@ -292,7 +292,7 @@ def test_selection_does_not_take_a_clusters_rows_for_independent_evidence(role):
         wanted, label = ("X_T", "X_T") if role == "treatment" else ("X_Y", "X_0")
         for told, count in counts.items():
             sets = select_sets(
-                Rows(table, t, index, cluster=cluster if told else None),
+                Rows.of(table, t, index, cluster=cluster if told else None),
                 configure("selector", "auto"),
                 wanted=wanted,
             )
@@ -315,7 +315,7 @@ def test_selection_follows_the_population_that_the_weights_stand_for():
         for told in kept:
             weights = 1 / chance[rows] if told else None
             sets = select_sets(
-                Rows(table, t, y[rows], weights=weights), configure("selector", "auto")
+                Rows.of(table, t, y[rows], weights=weights), configure("selector", "auto")
             )
             kept[told] += len(sets["X_0"].kept)
     assert kept[True] <= 3 and kept[False] == 20

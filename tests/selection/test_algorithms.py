@@ -27,7 +27,7 @@ def by_graph(edges, **options):
         response, given = ("T", set()) if step.role == "treatment" else ("Y", {"T"})
         return [v for v in names if not nx.is_d_separator(graph, v, response, given | names - {v})]
 
-    sets = select_sets(Rows(*table(sorted(set(graph) - {"T", "Y"}))), selector, **options)
+    sets = select_sets(Rows.of(*table(sorted(set(graph) - {"T", "Y"}))), selector, **options)
     return {label: " ".join(selected.kept) for label, selected in sets.items()}
 
 
@@ -47,7 +47,7 @@ def test_a_forced_covariate_is_in_every_set():
 
 def test_an_empty_set_ends_its_algorithm():
     asked = []
-    sets = select_sets(Rows(*table(["A", "B"])), lambda step: asked.append(step.name) or [])
+    sets = select_sets(Rows.of(*table(["A", "B"])), lambda step: asked.append(step.name) or [])
     assert sorted(asked) == ["X_0", "X_1", "X_T"]
     assert [selected.kept for selected in sets.values()] == [()] * 7
 
@@ -60,7 +60,7 @@ def test_no_step_sees_the_outcomes_of_two_arms():
         seen[step.name] = step.response
         return step.covariates.names
 
-    select_sets(Rows(covariates, treatment, outcome), selector, arms=3)
+    select_sets(Rows.of(covariates, treatment, outcome), selector, arms=3)
     assert len(seen) == 10
     for label, response in seen.items():
         expected = treatment if label[0] == "Z" or label == "X_T" else None
@@ -79,7 +79,7 @@ def test_reselecting_uses_only_the_given_rows():
     covariates, treatment, outcome = table(["A", "B"])
     sizes = []
     reselect = Reselector(
-        Rows(covariates, treatment, outcome), lambda step: sizes.append(len(step.response)) or ["B"]
+        Rows.of(covariates, treatment, outcome), lambda step: sizes.append(len(step.response)) or ["B"]
     )
     np.testing.assert_array_equal(reselect("X_Y", np.arange(10)).values, covariates.values[:, 1:])
     reselect("Z", np.arange(10))
@@ -89,4 +89,4 @@ def test_reselecting_uses_only_the_given_rows():
 @pytest.mark.parametrize("answer", [None, "A", [0], ["a"], [True, False]])
 def test_an_answer_that_is_not_names_is_refused(answer):
     with pytest.raises(CovselError, match="selector"):
-        select_sets(Rows(*table(["A", "B"])), lambda step: answer)
+        select_sets(Rows.of(*table(["A", "B"])), lambda step: answer)

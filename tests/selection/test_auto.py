@@ -179,5 +179,5 @@ def test_tiny_and_degenerate_tables_get_an_answer(selector, seed, n, p):
     arms = int(rng.integers(2, 4))
     covariates, treatment = make_step(columns, outcome).covariates, rng.permutation(n) % arms
     with np.errstate(divide="raise", invalid="raise", over="raise"):
-        sets = select_sets(Rows(covariates, treatment, outcome), selector, arms=arms)
+        sets = select_sets(Rows.of(covariates, treatment, outcome), selector, arms=arms)
     json.dumps([selected.evidence for selected in sets.values()], allow_nan=False)

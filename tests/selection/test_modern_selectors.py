@@ -92,7 +92,7 @@ def test_each_keeps_the_roles_that_it_aims_at():
     sample = make_sample(x, treatment, outcome)
     assert double_lasso(sample).kept == ("both", "outcome", "treatment")
     assert oal(sample).kept == ("both", "outcome")
-    sets = select_sets(Rows(sample.covariates, sample.treatment, outcome), mmpc)
+    sets = select_sets(Rows.of(sample.covariates, sample.treatment, outcome), mmpc)
     assert sets["X_T"].kept == ("both", "treatment")
     assert sets["Z_1"].kept == ("both",)
     assert forest(make_step(x, outcome - treatment)).kept == ("both", "outcome")
@@ -180,7 +180,7 @@ def test_tiny_and_degenerate_tables_get_an_answer_or_a_reason(selector, seed, n,
     table = make_step(columns, outcome).covariates, treatment, outcome
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):
-            sets = select_sets(Rows(*table), selector, arms=arms, forced=["x0"] * (seed % 2))
+            sets = select_sets(Rows.of(*table), selector, arms=arms, forced=["x0"] * (seed % 2))
     except CovselError as error:
         assert selector is oal
         assert "needs more rows" in str(error)
