@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from covsel_dist.analysis.effects import Answer, Effects
-from covsel_dist.analysis.findings import Comparison, Diagnostics
+from covsel_dist.analysis.findings import ArmComparison, Diagnostics
 from covsel_dist.analysis.plan import RECOMMENDED, Estimation
 from covsel_dist.core.effects import ESTIMANDS, Contrast
 from covsel_dist.core.errors import CovselError, counted, listing, option
@@ -64,7 +64,8 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     # The covariates as the estimators see them and, if any were filled in, as they were observed.
     views = [_columns(table, {}), *([_columns(table, table.gaps)] if table.gaps else [])]
     tables = [
-        Comparison(covariates_by_arm=_covariates_by_arm(table, *view), balance=[]) for view in views
+        ArmComparison(covariates_by_arm=_covariates_by_arm(table, *view), balance=[])
+        for view in views
     ]
     overlaps, warnings = [], list(_small_arms(table))
     method = weighting_estimator(effects.estimation)

@@ -82,18 +82,18 @@ class Failure(TypedDict):
     reason: str
 
 
-class Comparison(TypedDict):
+class ArmComparison(TypedDict):
     """The covariates in each arm, and each contrast's differences under each weighting."""
 
     covariates_by_arm: list[dict[str, Any]]
     balance: list[dict[str, Any]]
 
 
-class Diagnostics(Comparison):
+class Diagnostics(ArmComparison):
     outcome_by_arm: dict[str, list[float]]
     overlap: list[dict[str, Any]]
     outcome_link: str | None  # of the recommended estimator's model, if it chose one
-    observed: NotRequired[Comparison]  # without the values that were filled in, if any were
+    observed: NotRequired[ArmComparison]  # without the values that were filled in, if any were
 
 
 class Results(TypedDict, total=False):

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.design.document import Design, Document
+from covsel_dist.design.document import DesignTables, Document
 from covsel_dist.design.equations.expression import (
     MOST_VARIABLES,
     expand,
@@ -94,7 +94,7 @@ def _gather(document: Document, factors: Factors) -> dict[str, dict[str, Entry]]
     A case overrides another only if it names all of the other's factors and more, so the order of
     the cases never matters.
     """
-    layers: list[tuple[str, set[str], Design]] = [("", set(), document)]
+    layers: list[tuple[str, set[str], DesignTables]] = [("", set(), document)]
     for k, case in enumerate(document.case, 1):
         if matches(case.when, factors):
             layers.append((f"case {k}, ", set(case.when), case))
@@ -105,7 +105,7 @@ def _gather(document: Document, factors: Factors) -> dict[str, dict[str, Entry]]
             offers.setdefault((space, key), []).append((named, table, entry))
             if len(offers) > 3 * MOST_VARIABLES:
                 raise LocatedError(entry.place, f"The limit is {MOST_VARIABLES:,} variables.")
-    tables: dict[str, dict[str, Entry]] = {table: {} for table in Design.model_fields}
+    tables: dict[str, dict[str, Entry]] = {table: {} for table in DesignTables.model_fields}
     for (_, key), rivals in offers.items():
         (table, entry), *others = [
             (table, entry)
@@ -125,8 +125,10 @@ def _gather(document: Document, factors: Factors) -> dict[str, dict[str, Entry]]
     return tables
 
 
-def _entries(design: Design, prefix: str, factors: Factors) -> Iterator[tuple[str, str, Entry]]:
-    for table in Design.model_fields:
+def _entries(
+    design: DesignTables, prefix: str, factors: Factors
+) -> Iterator[tuple[str, str, Entry]]:
+    for table in DesignTables.model_fields:
         for key, value in getattr(design, table).items():
             entry = Entry(value, f"{prefix}{table}.{key:.60}")
             with at(entry.place):

@@ -124,7 +124,7 @@ class MeasureTable(_Function):
     headline: bool | None = None
 
 
-class Design(_Table):
+class DesignTables(_Table):
     covariates: Terms = {}
     unobserved: Terms = {}
     definitions: Terms = {}
@@ -139,7 +139,7 @@ class Design(_Table):
     parameters: Terms = {}
 
 
-class Case(Design):
+class Case(DesignTables):
     when: Annotated[dict[str, Values], Field(min_length=1)]
 
 
@@ -149,7 +149,7 @@ class Stop(_Table):
     measure: str = "bias"
 
 
-class Document(Design):
+class Document(DesignTables):
     title: str = ""
     aims: str = ""
     seed: Annotated[int, Field(ge=0, lt=2**63)]
@@ -202,7 +202,7 @@ def _labelled(key: str, value: Any) -> dict[str, Any]:
 def _check_top_keys(content: Mapping[str, Any]) -> None:
     """In TOML, a key written below a [table] silently belongs to it."""
     for key in ("seed", "replicates", "methods", "estimators"):
-        for table in Design.model_fields.keys() - {"generator"} | {"grid"}:
+        for table in DesignTables.model_fields.keys() - {"generator"} | {"grid"}:
             if isinstance(content.get(table), Mapping) and key in content[table]:
                 raise LocatedError(
                     f"{table}.{key}",

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from covsel_dist.core.errors import CovselError, first_lines, listing, option
-from covsel_dist.design.document import Design
+from covsel_dist.design.document import DesignTables
 from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.design.targets import value_changes
@@ -23,7 +23,7 @@ from covsel_dist.store.manifest import Manifest, ScenarioRecord
 from covsel_dist.store.storage import Storage
 
 _FILES, _LEVELS = "files", "levels"  # the entries of a folder of tables that may grow
-_DESIGN_TABLES = (*Design.model_fields, "case")
+_DESIGN_TABLES = (*DesignTables.model_fields, "case")
 
 
 class Agreement:

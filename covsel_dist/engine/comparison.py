@@ -62,7 +62,7 @@ class _Sample(NamedTuple):
     cells: dict[Owner, list[Spot]]
 
 
-class Comparison:
+class StoreComparison:
     """`redo` are the labels whose stored results are to be discarded.
 
     Attributes

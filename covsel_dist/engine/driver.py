@@ -25,7 +25,7 @@ from covsel_dist.engine import integrals, registration, supervisor
 from covsel_dist.engine.accidents import ANY_ACCIDENT, failed_by
 from covsel_dist.engine.check import preflight
 from covsel_dist.engine.clusters import ClusterOptions, connect
-from covsel_dist.engine.comparison import Comparison, note_answers
+from covsel_dist.engine.comparison import StoreComparison, note_answers
 from covsel_dist.engine.job import make_job
 from covsel_dist.engine.own_functions import functions_of, unrepeatable_warning
 from covsel_dist.engine.plan import WorkPlan
@@ -98,7 +98,7 @@ class Driver:
         manifest = writer.stored or Manifest(study.document.seed, part=self._share)
         refuse_other_part(storage, manifest.part, self._share)
         redo = Redo(study, manifest, self._redone)
-        comparison = Comparison(study, manifest, redo.replaced)
+        comparison = StoreComparison(study, manifest, redo.replaced)
         rounds = Rounds(comparison, manifest, writer, options, display, stack)
         rounds.compare_results(self._redone)
         if edited := {label for _, label in comparison.changes} & self._redone:
@@ -114,7 +114,7 @@ class Driver:
 class Rounds:
     """The computing of what an open store lacks, in rounds of so many replicates."""
 
-    comparison: Comparison
+    comparison: StoreComparison
     manifest: Manifest
     writer: Writer
     options: ClusterOptions

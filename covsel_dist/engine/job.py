@@ -14,7 +14,7 @@ from covsel_dist.core.rows import Array
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.targets import Question
 from covsel_dist.engine.own_functions import Owner, OwnMethod, for_worker, generator_of
-from covsel_dist.engine.questions import Call, make_call
+from covsel_dist.engine.questions import EstimatorCall, make_call
 from covsel_dist.plugins.function import UserFunction
 from covsel_dist.store.block import Block, Score
 from covsel_dist.store.manifest import Manifest
@@ -24,17 +24,17 @@ if TYPE_CHECKING:  # a worker has no use for it, or for the libraries that it br
     from covsel_dist.design.study import Study
 
 
-class Selecting(NamedTuple):
+class SelectorJob(NamedTuple):
     selector: Method | None  # None for the oracle
     forced: tuple[str, ...]
     sets: list[str]  # those that it stores
     ignore: tuple[str, ...]  # features of the table that it is not shown
 
 
-class Estimating(NamedTuple):
+class EstimatorJob(NamedTuple):
     estimator: Method
     question: Question
-    call: Call  # of which its answer is one
+    call: EstimatorCall  # of which its answer is one
     ignore: tuple[str, ...]
     treatment_set: str | tuple[str, ...] | None  # a set's label, or covariates
 
@@ -53,8 +53,8 @@ class Job:
     seed: int
     folder: str  # the study's
     labels: dict[str, list[str]]
-    methods: dict[int, Selecting]
-    estimators: dict[int, Estimating]
+    methods: dict[int, SelectorJob]
+    estimators: dict[int, EstimatorJob]
     estimates: list[tuple[int, int, int]]  # method, set and estimator
     measures: dict[int, Measuring] = field(default_factory=dict)
     scores: list[tuple[int, int, int, int]] = field(default_factory=list)  # as in a `Score`
@@ -155,7 +155,7 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
     cells, methods, estimators = study.cells(scenario), {}, {}
     for label in study.methods_for(scenario):
         method_given = study.methods[label]
-        methods[method(label)] = Selecting(
+        methods[method(label)] = SelectorJob(
             method_given.selector
             and for_worker(method_given.selector_for(scenario), method_given.own, scenario),
             method_given.forced(scenario),
@@ -170,7 +170,7 @@ def make_job(study: "Study", scenario: Scenario, manifest: Manifest) -> Job:
         first, call = next(iter(members.values())), make_call(scenario, members)
         function = for_worker(first.estimator_for(scenario), first.own, scenario)
         for e, given in members.items():
-            estimators[e] = Estimating(
+            estimators[e] = EstimatorJob(
                 function, given.question, call, given.ignore, given.treatment_set_for(scenario)
             )
     scores, measure = study.scores(scenario), manifest.labels.get("measure", []).index

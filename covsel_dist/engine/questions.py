@@ -27,7 +27,7 @@ class Wanted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Call:
+class EstimatorCall:
     """All that one entry of the study asks of its function in one scenario.
 
     Attributes
@@ -51,7 +51,7 @@ class Call:
         return found
 
 
-def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> Call:
+def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> EstimatorCall:
     """Each of an entry's `answers` is asked the same questions, and its name goes before theirs."""
     found = {}
     for name in dict.fromkeys(given.answer for given in members.values()):
@@ -59,7 +59,7 @@ def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> Ca
         for e, one in group.items():
             keys = (*[name] * (len(group) == 1), *(f"{name}:{key}" for key in one.keys))
             found[e] = one._replace(keys=keys, is_named=True) if name else one
-    return Call(found)
+    return EstimatorCall(found)
 
 
 def _wanted(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> dict[int, Wanted]:
@@ -93,7 +93,7 @@ class Answering:
     sample : makes the question for a position on the estimator axis
     """
 
-    call: Call
+    call: EstimatorCall
     estimator: Method
     sample: Callable[[int], Sample]
     clock: Callable[[], float]

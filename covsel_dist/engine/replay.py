@@ -20,7 +20,7 @@ from covsel_dist.design.grid import scenario_ids
 from covsel_dist.design.study import Added, StudyLike, load_study
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.engine import registration
-from covsel_dist.engine.comparison import Comparison
+from covsel_dist.engine.comparison import StoreComparison
 from covsel_dist.engine.job import Job, make_job
 from covsel_dist.engine.repeating import LATER_NUMBERS, difference, labels_of, result
 from covsel_dist.engine.replicate import Replicate
@@ -122,7 +122,9 @@ def replay(
     added = {"methods": methods, "estimators": estimators, "generator": generator}
     added["measures"] = measures
     source = _stored_study(storage, manifest, scenario, generator) if study is None else study
-    comparison = Comparison(load_study(source, [scenario], seed=manifest.seed, **added), manifest)
+    comparison = StoreComparison(
+        load_study(source, [scenario], seed=manifest.seed, **added), manifest
+    )
     _warn(_caveats(comparison, manifest, scenario))
     arrays = ResultArrays(storage, manifest)
     stored = arrays.read(scenario, arrays.start_of(replicate))[0]
@@ -208,7 +210,7 @@ def _stored_study(
     )
 
 
-def _caveats(comparison: Comparison, manifest: Manifest, scenario: str) -> Iterator[str]:
+def _caveats(comparison: StoreComparison, manifest: Manifest, scenario: str) -> Iterator[str]:
     study = comparison.study
     for (kind, label), lines in comparison.changes.items():
         yield from (f"The {kind} {label} has changed since the run: {line}." for line in lines)

@@ -21,24 +21,24 @@ from covsel_dist.performance.monte_carlo import (
 from covsel_dist.performance.results import answers_of, oracles
 from covsel_dist.performance.scenario import (
     CRITERIA,
-    Cell,
-    Effect,
+    CellResults,
+    CellTarget,
     Row,
     ScenarioResults,
-    SelectedSet,
+    SetResults,
 )
 from covsel_dist.selection.algorithms import ONE_SET
 from covsel_dist.store.schema import FAILED, NO_SELECTION
 
-_KEY = (*Effect._fields, "method", "set", "estimator")
+_KEY = (*CellTarget._fields, "method", "set", "estimator")
 _SUMMED = ("replicates", "failed", "pending", "warned", "set_aside", "mostly_failed", "wins")
-Cells = Callable[[ScenarioResults], Iterable[Cell]]
+Cells = Callable[[ScenarioResults], Iterable[CellResults]]
 
 
 def between_methods(scenario: ScenarioResults, baseline: str | None = None) -> Iterator[Row]:
     """Each later method less each earlier one, or every other method less the baseline."""
     sets = [replace(selected) for selected in scenario.selected_sets()]  # without what was read
-    entries: list[Cell | SelectedSet] = [*sets, *scenario.cells()]
+    entries: list[CellResults | SetResults] = [*sets, *scenario.cells()]
     alike: dict[str | None, list[int]] = {}
     for k, entry in enumerate(entries):
         alike.setdefault(entry.key.get("estimator"), []).append(k)
@@ -54,11 +54,11 @@ def between_methods(scenario: ScenarioResults, baseline: str | None = None) -> I
             yield from _differences(second, first)
 
 
-def _comparable(first: Cell | SelectedSet, second: Cell | SelectedSet) -> bool:
+def _comparable(first: CellResults | SetResults, second: CellResults | SetResults) -> bool:
     """Whether two are compared: if their sets have one name, or a method has only one set."""
     if first.set == second.set:
         return True
-    return isinstance(first, Cell) and any(
+    return isinstance(first, CellResults) and any(
         entry.method == NO_SELECTION or entry.set == ONE_SET for entry in (first, second)
     )
 
@@ -74,7 +74,7 @@ def between_estimators(scenario: ScenarioResults, baseline: str) -> Iterator[Row
             yield from _differences(cell, reference)
 
 
-def _differences(ours: Cell | SelectedSet, theirs: Cell | SelectedSet) -> Iterator[Row]:
+def _differences(ours: CellResults | SetResults, theirs: CellResults | SetResults) -> Iterator[Row]:
     row = {
         "estimator": "",
         **ours.key,
@@ -89,15 +89,15 @@ def _differences(ours: Cell | SelectedSet, theirs: Cell | SelectedSet) -> Iterat
 
 @np.errstate(all="ignore")
 def _paired(
-    ours: Cell | SelectedSet, theirs: Cell | SelectedSet
+    ours: CellResults | SetResults, theirs: CellResults | SetResults
 ) -> list[tuple[str, Measured, int]]:
     """Each measure's difference, and the number of pairs behind it."""
 
     def averaged(name: str, gaps: Array) -> tuple[str, Measured, int]:
         return name, mean(gaps), len(known(gaps))
 
-    if isinstance(ours, SelectedSet):
-        assert isinstance(theirs, SelectedSet)
+    if isinstance(ours, SetResults):
+        assert isinstance(theirs, SetResults)
         ours, theirs = replace(ours), replace(theirs)  # so that what is read here is freed
         gaps = {name: 100 * (ours.meets(name) - theirs.meets(name)) for name in CRITERIA}
         gaps["size"], both = ours.size - theirs.size, ours.done & theirs.done
@@ -107,7 +107,7 @@ def _paired(
         ]
         measures = ours.scenario.measures_of("set")
     else:
-        assert isinstance(theirs, Cell)
+        assert isinstance(theirs, CellResults)
         a, b = ours.replicates(), theirs.replicates()
         measures = ours.scenario.measures_of("estimate")
         usual = (m for m in measures if not m.scored)
@@ -122,12 +122,12 @@ def _paired(
     return found + [(name, figure, pairs) for name, figure, pairs in scored if pairs]
 
 
-def squared_errors(cell: Cell) -> Array:
+def squared_errors(cell: CellResults) -> Array:
     """A cell's squared error in each replicate."""
     return cell.each(lambda r: r.errors**2)
 
 
-def competitors(cells: Collection[Cell]) -> list[Cell]:
+def competitors(cells: Collection[CellResults]) -> list[CellResults]:
     """Of the cells of one effect, those that know no more than their tables tell, if any do."""
     told = oracles(next(iter(cells)).scenario.dataset)
     untold = [cell for cell in cells if cell.method not in told] or list(cells)
@@ -150,12 +150,12 @@ def ranking(
     By a measure of sets, all the selected sets compete.
     """
 
-    def terms(entry: Cell | SelectedSet) -> Array:
-        if isinstance(entry, Cell) and not measure.scored:
+    def terms(entry: CellResults | SetResults) -> Array:
+        if isinstance(entry, CellResults) and not measure.scored:
             return squared_errors(entry)
         return entry.scores(measure.name)
 
-    effects: dict[Effect, list[tuple[bool, int, Measured, Cell | SelectedSet]]] = {}
+    effects: dict[CellTarget, list[tuple[bool, int, Measured, CellResults | SetResults]]] = {}
     for entry in scenario.selected_sets() if measure.of == "set" else cells(scenario):
         if entry.method not in without and math.isfinite((figure := mean(terms(entry))).value):
             is_reversed = measure.best == "highest" or (measure.best == "zero" and figure.value < 0)
@@ -164,7 +164,7 @@ def ranking(
             is_last = 2 * failed > sum(
                 entry.tally[x] for x in ("replicates", "failed", "set_aside")
             )
-            effect = entry.effect if isinstance(entry, Cell) else Effect("", "", "")
+            effect = entry.effect if isinstance(entry, CellResults) else CellTarget("", "", "")
             effects.setdefault(effect, []).append((is_last, 1 - 2 * is_reversed, figure, entry))
     for effect, ranked in effects.items():
         ranked.sort(key=lambda item: (item[0], item[1] * item[2].value))
@@ -185,7 +185,7 @@ def ranking(
 
 def standings(scenario: ScenarioResults, cells: Cells = ScenarioResults.cells) -> Iterator[Row]:
     """Each cell's RMSE over the lowest of those that estimate its effect in this scenario."""
-    told, effects = oracles(scenario.dataset), dict[Effect, dict[Cell, float]]()
+    told, effects = oracles(scenario.dataset), dict[CellTarget, dict[CellResults, float]]()
     for cell in cells(scenario):
         effects.setdefault(cell.effect, {})[cell] = mean(squared_errors(cell)).value
     for figures in effects.values():
@@ -211,7 +211,7 @@ def standings(scenario: ScenarioResults, cells: Cells = ScenarioResults.cells) -
             }
 
 
-def _seconds(cell: Cell) -> Measured:
+def _seconds(cell: CellResults) -> Measured:
     """The time to select and then to estimate."""
     seconds = cell.seconds
     if cell.method != NO_SELECTION:
@@ -224,10 +224,10 @@ def across_scenarios(rows: list[Row]) -> list[Row]:
     cells: dict[tuple[str, ...], list[Row]] = {}
     for row in rows:
         cells.setdefault(tuple(row[name] for name in _KEY), []).append(row)
-    effects = list(dict.fromkeys(key[: len(Effect._fields)] for key in cells))
+    effects = list(dict.fromkeys(key[: len(CellTarget._fields)] for key in cells))
 
     def order(row: Row) -> tuple[int, bool, float]:
-        effect = tuple(row[name] for name in Effect._fields)
+        effect = tuple(row[name] for name in CellTarget._fields)
         error = np.nan_to_num(row["relative_rmse"], nan=math.inf)
         return effects.index(effect), row["mostly_failed"] > 0, error
 

@@ -16,7 +16,13 @@ from covsel_dist.core.rows import Array
 from covsel_dist.core.targets import position_of
 from covsel_dist.performance import comparisons
 from covsel_dist.performance.monte_carlo import mean, percent
-from covsel_dist.performance.scenario import SET_ASIDE, Cell, Effect, Row, ScenarioResults
+from covsel_dist.performance.scenario import (
+    SET_ASIDE,
+    CellResults,
+    CellTarget,
+    Row,
+    ScenarioResults,
+)
 from covsel_dist.store.schema import DONE, FAILED, PENDING
 
 
@@ -40,13 +46,13 @@ def weights(labels: Sequence[str]) -> Array:
 
 
 @dataclass(eq=False)
-class Curve(Cell):
+class CurveResults(CellResults):
     """One estimator's answers for several labels of a target, on one method's set.
 
     A replicate is done if all its points are.
     """
 
-    points: Sequence[Cell]
+    points: Sequence[CellResults]
     span: str  # its labels in brief, which differs between curves that cannot be compared
 
     @cached_property
@@ -58,7 +64,7 @@ class Curve(Cell):
         return weights(self.labels)
 
     @property
-    def effect(self) -> Effect:
+    def effect(self) -> CellTarget:
         return self.points[0].effect._replace(contrast=self.span, points=len(self.points))
 
     @property
@@ -97,9 +103,9 @@ def _worst(statuses: Sequence[Array]) -> Array:
     return np.select([(np.array(statuses) == x).any(axis=0) for x in codes], codes, statuses[0])
 
 
-def wholes(scenario: ScenarioResults) -> list[Cell]:
+def wholes(scenario: ScenarioResults) -> list[CellResults]:
     """The scenario's cells, with the points of each curve joined."""
-    groups: dict[tuple[str, ...], list[Cell]] = {}
+    groups: dict[tuple[str, ...], list[CellResults]] = {}
     every_label: dict[str, set[str]] = {}
     for cell in scenario.cells():
         effect = cell.effect
@@ -116,21 +122,21 @@ def wholes(scenario: ScenarioResults) -> list[Cell]:
         names = [point.effect.contrast for point in points]
         span = f"{names[0]}..{names[-1]}" if set(names) == every_label[target] else ", ".join(names)
         status = _worst([point.status for point in points])
-        found.append(Curve(scenario, status, method, label, stem, points, span))
+        found.append(CurveResults(scenario, status, method, label, stem, points, span))
     return found
 
 
-def competing_wholes(scenario: ScenarioResults) -> list[Cell]:
+def competing_wholes(scenario: ScenarioResults) -> list[CellResults]:
     """Those that are no benchmarks."""
-    effects: dict[Effect, list[Cell]] = {}
+    effects: dict[CellTarget, list[CellResults]] = {}
     for cell in wholes(scenario):
         effects.setdefault(cell.effect, []).append(cell)
     return [cell for cells in effects.values() for cell in comparisons.competitors(cells)]
 
 
-def curves(scenario: ScenarioResults) -> list[Curve]:
+def curves(scenario: ScenarioResults) -> list[CurveResults]:
     """Each method, set and estimator that gives a curve."""
-    return [whole for whole in wholes(scenario) if isinstance(whole, Curve)]
+    return [whole for whole in wholes(scenario) if isinstance(whole, CurveResults)]
 
 
 def curve_rows(scenario: ScenarioResults) -> Iterator[Row]:

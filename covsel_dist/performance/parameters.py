@@ -18,10 +18,10 @@ from scipy.special import stdtrit
 from covsel_dist.core.measures import Measure, Measured
 from covsel_dist.core.rows import Array
 from covsel_dist.performance.comparisons import competitors, squared_errors
-from covsel_dist.performance.curves import Curve, wholes
+from covsel_dist.performance.curves import CurveResults, wholes
 from covsel_dist.performance.measures import mse
 from covsel_dist.performance.monte_carlo import mean, percent, root
-from covsel_dist.performance.scenario import Cell, Effect, Row, ScenarioResults
+from covsel_dist.performance.scenario import CellResults, CellTarget, Row, ScenarioResults
 from covsel_dist.store.schema import FAILED
 
 ALPHA = 0.05
@@ -174,8 +174,8 @@ class _Sweep:
     parameter: str
     values: Array
     parts: list[Array]
-    cells: list[Cell]
-    rivals: list[Cell]
+    cells: list[CellResults]
+    rivals: list[CellResults]
     losses: Array
     failed: Array
     windows: list[Window]
@@ -187,7 +187,7 @@ class _Sweep:
 def _sweeps(scenario: ScenarioResults, measure: Measure) -> Iterator[_Sweep]:
     if not (drawn := scenario.parameters()):
         return
-    effects: dict[Effect, dict[Cell, Array]] = {}
+    effects: dict[CellTarget, dict[CellResults, Array]] = {}
     for cell in wholes(scenario):
         terms = cell.scores(measure.name) if measure.scored else squared_errors(cell)
         if not np.isnan(terms).all():
@@ -208,7 +208,7 @@ def _sweeps(scenario: ScenarioResults, measure: Measure) -> Iterator[_Sweep]:
 def bin_rows(scenario: ScenarioResults, measure: Measure = mse) -> Iterator[Row]:
     """For each cell, its figures in each bin of each parameter. A curve is taken as a whole."""
     scored = [x.name for x in scenario.measures_of("estimate") if x.scored]
-    read: dict[Cell, dict[str, Array]] = {}
+    read: dict[CellResults, dict[str, Array]] = {}
     for sweep in _sweeps(scenario, measure):
         for window in (x for x in sweep.windows if x.stop == x.start + 1):
             part, (lower, upper) = sweep.parts[window.start], sweep.ends(window)
@@ -241,8 +241,8 @@ def bin_rows(scenario: ScenarioResults, measure: Measure = mse) -> Iterator[Row]
                 }
 
 
-def _in_bin(cell: Cell, terms: dict[str, Array]) -> Row:
-    is_curve = isinstance(cell, Curve)  # whose points' biases could cancel
+def _in_bin(cell: CellResults, terms: dict[str, Array]) -> Row:
+    is_curve = isinstance(cell, CurveResults)  # whose points' biases could cancel
     covers = mean(100 * terms["covers"]) if is_curve else percent(terms["covers"])
     return {
         **root(mean(terms["squares"])).columns("rmse"),

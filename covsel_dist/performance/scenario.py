@@ -47,7 +47,7 @@ Row = dict[str, Any]
 _MOST_BYTES = 50_000_000  # of one variable in memory, unless a single cell needs more
 
 
-class Effect(NamedTuple):
+class CellTarget(NamedTuple):
     """What an estimator estimates. Only estimators of one effect are compared.
 
     Attributes
@@ -68,7 +68,7 @@ class Effect(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether the first three fields tell all."""
-        return self == Effect(*self[:3])
+        return self == CellTarget(*self[:3])
 
     def curve_of(self, estimator: str) -> str:
         """The name that an estimator's answers for all the labels of this target share."""
@@ -131,12 +131,12 @@ class _Scored(_Part):
         return int(lacking.sum()) if applies else 0
 
 
-class Selection(_Part):
+class SelectorResults(_Part):
     """One method's selection of all its sets."""
 
 
 @dataclass(eq=False)
-class SelectedSet(_Scored):
+class SetResults(_Scored):
     """One of a method's sets."""
 
     set: str
@@ -186,7 +186,7 @@ class SelectedSet(_Scored):
 
 
 @dataclass(eq=False)
-class Cell(_Scored):
+class CellResults(_Scored):
     """One estimator on one method's set. It keeps no results, so a list of cells is small."""
 
     set: str
@@ -209,7 +209,7 @@ class Cell(_Scored):
         return self.tally["failed"] > self.tally["replicates"] + self.tally["set_aside"]
 
     @property
-    def effect(self) -> Effect:
+    def effect(self) -> CellTarget:
         effect = self.scenario.effects[self.estimator]
         return effect._replace(scale=f"log_{effect.scale}") if self._logged else effect
 
@@ -293,8 +293,8 @@ class Cell(_Scored):
         names = sorted(extra_names(texts)) if names is None else names
         return dict(zip(names, spread_extra(texts, names), strict=True))
 
-    def selected(self) -> SelectedSet:
-        return SelectedSet(self.scenario, self.status, self.method, self.set)
+    def selected(self) -> SetResults:
+        return SetResults(self.scenario, self.status, self.method, self.set)
 
     def _optional(self, name: str) -> Array:
         is_given = name in self.scenario.variables
@@ -326,12 +326,12 @@ def scenarios(dataset: xr.Dataset, options: Options = DEFAULTS) -> Iterator[Scen
         yield ScenarioResults(dataset, variables, axes, effects, id, options)
 
 
-def effects_of(dataset: xr.Dataset) -> dict[str, Effect]:
+def effects_of(dataset: xr.Dataset) -> dict[str, CellTarget]:
     """What each estimator estimates."""
     estimators = labels(dataset, "estimator")
     columns = [
         labels(dataset, found) if (found := name_in(dataset, name)) else [default] * len(estimators)
-        for name, default in zip(Effect._fields[:3], ("", "", DEFAULT_SCALE), strict=True)
+        for name, default in zip(CellTarget._fields[:3], ("", "", DEFAULT_SCALE), strict=True)
     ]
     described = dataset.attrs.get("estimators", {})
     # A store may have had a target under two wordings, and two targets may have one title.
@@ -340,7 +340,7 @@ def effects_of(dataset: xr.Dataset) -> dict[str, Effect]:
     effects = {}
     for label, estimand, *rest in zip(estimators, *columns, strict=True):
         own = described.get(label, {})
-        effect = Effect(estimand, *rest)._replace(
+        effect = CellTarget(estimand, *rest)._replace(
             over=own.get("target", own).get("over", POPULATION)
         )
         if target := targets.get(estimand):
@@ -362,7 +362,7 @@ class ScenarioResults:
     dataset: xr.Dataset
     variables: Mapping[str, xr.Variable]  # by their declared names
     axes: Mapping[str, list[str]]
-    effects: Mapping[str, Effect]  # by estimator
+    effects: Mapping[str, CellTarget]  # by estimator
     id: str
     options: Options
 
@@ -414,7 +414,7 @@ class ScenarioResults:
         """Those of an "estimate", or of a "set"."""
         return [measure for measure in self.measures.values() if measure.of == judged]
 
-    def measured(self, measure: Measure) -> Iterator[tuple[Cell | SelectedSet, Measured]]:
+    def measured(self, measure: Measure) -> Iterator[tuple[CellResults | SetResults, Measured]]:
         """A measure's figure for everything that it judges."""
         if measure.of == "set":
             return ((x, mean(x.scores(measure.name))) for x in self.selected_sets())
@@ -426,23 +426,23 @@ class ScenarioResults:
         drawn = {name: self.read("parameter_value", parameter=name) for name in names}
         return {name: values for name, values in drawn.items() if not np.isnan(values).all()}
 
-    def cells(self) -> Iterator[Cell]:
+    def cells(self) -> Iterator[CellResults]:
         """Every method, set and estimator that the scenario has."""
         for method, label, estimator in self._cell_keys:
             status = self._status(method, label, estimator)
-            yield Cell(self, self._counted(status), method, label, estimator)
+            yield CellResults(self, self._counted(status), method, label, estimator)
 
-    def selections(self) -> Iterator[Selection]:
+    def selections(self) -> Iterator[SelectorResults]:
         """Every method that selects in this scenario."""
         for method, status in self._selections():
-            yield Selection(self, self._counted(status), method)
+            yield SelectorResults(self, self._counted(status), method)
 
-    def selected_sets(self) -> Iterator[SelectedSet]:
+    def selected_sets(self) -> Iterator[SetResults]:
         """Every set of those methods."""
         for method, status in self._selections():
             done = status == DONE
             for label in self.axes["set"]:
-                selected = SelectedSet(self, self._counted(status), method, label)
+                selected = SetResults(self, self._counted(status), method, label)
                 has = (selected.stored & done).any() if done.any() else self._asked(method, label)
                 if label != "X" and has:
                     yield selected

@@ -20,11 +20,11 @@ from covsel_dist.performance.plausibility import evidence_on_se
 from covsel_dist.performance.results import DEFAULTS, Options, answers_of, is_own_function, labels
 from covsel_dist.performance.scenario import (
     CRITERIA,
-    Cell,
-    Effect,
+    CellResults,
+    CellTarget,
     Row,
     ScenarioResults,
-    SelectedSet,
+    SetResults,
     effects_of,
     scenarios,
 )
@@ -55,7 +55,7 @@ def _extra_rows(scenario: ScenarioResults) -> Iterator[Row]:
             }
 
 
-def _measured(cell: Cell) -> Row:
+def _measured(cell: CellResults) -> Row:
     replicates, done = cell.replicates(), cell.done
     row: Row = cell.key | cell.effect._asdict() | cell.tally | _truth(replicates)
     for measure in cell.scenario.measures_of("estimate"):
@@ -88,7 +88,7 @@ def _truth(replicates: Replicates) -> Row:
     }
 
 
-def _set_measures(selected: SelectedSet) -> Row:
+def _set_measures(selected: SetResults) -> Row:
     row: Row = {}
     for name in (measure.name for measure in selected.scenario.measures_of("set")):
         row |= mean(selected.scores(name)).columns(name)
@@ -251,7 +251,7 @@ class Summary:
         table = self.having(measures_in(dataset))
         if "estimand" not in self.columns or all(x.is_plain for x in effects_of(dataset).values()):
             return table
-        return replace(table, later=" ".join([table.later, *Effect._fields]))
+        return replace(table, later=" ".join([table.later, *CellTarget._fields]))
 
     def names(self) -> list[str]:
         measures = [f"{name}±" for name in MEASURES] * self.every_measure
@@ -441,7 +441,7 @@ def column_names() -> set[str]:
     names = {name for table in (*TABLES.values(), _DIAGNOSTICS) for name in table.names()}
     names |= {
         *CRITERIA,
-        *Effect._fields,
+        *CellTarget._fields,
         "size",
         "precision_gain",
         *(m.name for m in OCCASIONAL.values()),

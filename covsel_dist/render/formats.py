@@ -10,7 +10,7 @@ import pandas as pd
 
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.render.latex import as_latex, latex_document
-from covsel_dist.render.table import Entry, Panel, Section, Sheet, printable
+from covsel_dist.render.table import Panel, Section, Sheet, TableEntry, printable
 from covsel_dist.render.text import as_text
 
 FORMATS = ("text", "csv", "json", "markdown", "latex")
@@ -49,7 +49,7 @@ def _table(panel: Panel) -> Iterator[str]:
     yield from [f"### {_escaped(panel.title)}", "\n".join(lines), *map(_escaped, panel.notes)]
 
 
-def _inline(entry: Entry) -> str:
+def _inline(entry: TableEntry) -> str:
     return f"{entry.value} ({entry.error})" if entry.error else entry.value
 
 

@@ -4,7 +4,15 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from covsel_dist.render.table import MISSING, SUBSCRIPTED, Entry, Panel, Section, Sheet, printable
+from covsel_dist.render.table import (
+    MISSING,
+    SUBSCRIPTED,
+    Panel,
+    Section,
+    Sheet,
+    TableEntry,
+    printable,
+)
 
 _NEEDS = r"% Needs \usepackage{booktabs,longtable}."
 _SPECIAL = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -112,5 +120,5 @@ def _number(text: str) -> str:
     return re.sub(r"e(-?\d+)$", r"$\\times10^{\1}$", re.sub("^-", "$-$", _latex(text)))
 
 
-def _error(entry: Entry) -> str:
+def _error(entry: TableEntry) -> str:
     return f"({_number(entry.error)})" if entry.error else ""

@@ -11,14 +11,14 @@ UNKNOWN = "unknown"  # of what rests on a truth that the design does not tell
 SUBSCRIPTED = re.compile(r"\b([XQZ])_(TY?|Y|\d+|t)\b")  # the labels of sets, such as X_TY
 
 
-class Entry(NamedTuple):
+class TableEntry(NamedTuple):
     """One cell of a table, as text."""
 
     value: str = ""
     error: str = ""  # the Monte Carlo standard error, to the same digit
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     """The heading of a column, and how its entries are set."""
 
     heading: str
@@ -30,7 +30,7 @@ class Line(NamedTuple):
     """One line of a table: its labels, and then its entries."""
 
     labels: Sequence[str]
-    entries: Sequence[Entry]
+    entries: Sequence[TableEntry]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Panel:
 
     title: str
     stubs: Sequence[str]  # the headings over the labels
-    columns: Sequence[Column]
+    columns: Sequence[TableColumn]
     lines: Sequence[Line]
     notes: Sequence[str] = ()
     nested: bool = True  # whether the lines are ordered by their labels, and not by a figure
@@ -87,32 +87,32 @@ class Section(NamedTuple):
     parts: Sequence[str | Panel]  # paragraphs and tables
 
 
-def figure(value: float, mcse: float) -> Entry:
+def figure(value: float, mcse: float) -> TableEntry:
     """A figure rounded to its error's first digit, or to its second if the first is 1 or 2."""
     if not math.isfinite(value):
-        return Entry(MISSING if math.isnan(value) else str(value))
+        return TableEntry(MISSING if math.isnan(value) else str(value))
     if not 0 < mcse < math.inf:
-        return Entry(f"{value + 0.0:.3g}", "0" if mcse == 0 else "")
+        return TableEntry(f"{value + 0.0:.3g}", "0" if mcse == 0 else "")
     decimals = -math.floor(math.log10(mcse / 2.95))
     top = math.floor(math.log10(max(abs(value), mcse)))
     decimals = min(decimals, 7 - top)  # an error of mere rounding does not earn sixteen digits
     if top >= 7 or top <= -6:
         digits = max(decimals + top, 0)
-        return Entry(*(f"{x / 10.0**top:z.{digits}f}e{top}" for x in (value, mcse)))
-    return Entry(*(f"{round(x, decimals):z.{max(decimals, 0)}f}" for x in (value, mcse)))
+        return TableEntry(*(f"{x / 10.0**top:z.{digits}f}e{top}" for x in (value, mcse)))
+    return TableEntry(*(f"{round(x, decimals):z.{max(decimals, 0)}f}" for x in (value, mcse)))
 
 
-def percentage(value: float, mcse: float, replicates: int) -> Entry:
+def percentage(value: float, mcse: float, replicates: int) -> TableEntry:
     """A rate, to the digit that this many replicates can resolve."""
     if math.isnan(value):
-        return Entry(MISSING)
+        return TableEntry(MISSING)
     decimals = 0 if replicates <= 100 else 1 if replicates <= 30_000 else 2
-    return Entry(f"{value:z.{decimals}f}", "" if math.isnan(mcse) else f"{mcse:.{decimals}f}")
+    return TableEntry(f"{value:z.{decimals}f}", "" if math.isnan(mcse) else f"{mcse:.{decimals}f}")
 
 
-def exact(value: float) -> Entry:
+def exact(value: float) -> TableEntry:
     """A number that has no Monte Carlo error, such as a count."""
-    return Entry(MISSING if math.isnan(value) else f"{value:,.10g}")
+    return TableEntry(MISSING if math.isnan(value) else f"{value:,.10g}")
 
 
 def printable(text: object) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len, chop_cells
 
-from covsel_dist.render.table import Entry, Panel, Sheet, printable
+from covsel_dist.render.table import Panel, Sheet, TableEntry, printable
 
 _GAP = "  "
 _FOR_FIGURES = 36  # columns that labels must leave
@@ -81,7 +81,7 @@ def _grid(panel: Panel, width: int, beneath: bool = True) -> list[str]:
     return [rule, *printed(0), rule, *body, rule]
 
 
-def _aligned(entries: Sequence[Entry], beneath: bool) -> list[list[str]]:
+def _aligned(entries: Sequence[TableEntry], beneath: bool) -> list[list[str]]:
     """The lines of text for each entry of a column, with the decimal points under one another."""
     errors = [f"({entry.error})" if entry.error else "" for entry in entries]
     if beneath:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from covsel_dist.performance.curves import positions
-from covsel_dist.performance.scenario import Effect
+from covsel_dist.performance.scenario import CellTarget
 
 IN_TABLES, IN_PLOTS = 5, 3  # points of each curve
 
@@ -25,7 +25,7 @@ def spaced(labels: Sequence[str], most: int = IN_TABLES) -> list[str]:
 
 
 def few_points(
-    frame: pd.DataFrame, effects: Mapping[str, Effect], most: int = IN_TABLES
+    frame: pd.DataFrame, effects: Mapping[str, CellTarget], most: int = IN_TABLES
 ) -> pd.DataFrame:
     """Without most points of each long curve. Its attribute "abridged" says if any are gone."""
     points = {name: x for name, x in effects.items() if x.curve_of(name) != name}
@@ -41,7 +41,7 @@ def few_points(
     return kept
 
 
-def once_a_curve(causes: pd.DataFrame, effects: Mapping[str, Effect]) -> pd.DataFrame:
+def once_a_curve(causes: pd.DataFrame, effects: Mapping[str, CellTarget]) -> pd.DataFrame:
     """Failures or warnings, with one row for what several points of a curve have alike."""
     whole = causes["estimator"].replace({name: x.curve_of(name) for name, x in effects.items()})
     named = causes.assign(estimator=whole)

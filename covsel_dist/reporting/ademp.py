@@ -30,10 +30,10 @@ from covsel_dist.performance.results import (
     labels,
     optional_labels,
 )
-from covsel_dist.performance.scenario import Effect, Row
+from covsel_dist.performance.scenario import CellTarget, Row
 from covsel_dist.performance.summaries import DIAGNOSTICS, summary_frames
 from covsel_dist.render.formats import DOCUMENT_FORMATS, check_format
-from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, Section, exact
+from covsel_dist.render.table import UNKNOWN, Line, Panel, Section, TableColumn, TableEntry, exact
 from covsel_dist.reporting.abridged import spaced
 from covsel_dist.reporting.cautions import shortfalls
 from covsel_dist.reporting.entries import (
@@ -188,12 +188,12 @@ def scenarios(dataset: xr.Dataset, tables: Tables) -> Parts:
         entries = [
             exact(own.get("n") or math.nan),
             exact(len(record.get("covariates", ())) or math.nan),
-            Entry(" / ".join(f"{100 * x:.0f}" for x in shares[1:]) if shares else UNKNOWN),
-            Entry(UNKNOWN if poor is None else f"{100 * poor:.0f}"),
+            TableEntry(" / ".join(f"{100 * x:.0f}" for x in shares[1:]) if shares else UNKNOWN),
+            TableEntry(UNKNOWN if poor is None else f"{100 * poor:.0f}"),
             exact(planned.get(id, 0)),
         ]
         lines.append(Line([id], entries))
-    columns = [*map(Column, ["n", "covariates", "treated %", "poor overlap %", "replicates"])]
+    columns = [*map(TableColumn, ["n", "covariates", "treated %", "poor overlap %", "replicates"])]
     bound = f"{POOR_CHANCE:.0%}"
     notes = [f"Poor overlap is the share whose chance of some treatment is under {bound}."]
     if unrecorded:
@@ -238,8 +238,8 @@ def equations(dataset: xr.Dataset) -> Parts:
     """The equations that all the scenarios share, and then the rest for each distinct design."""
 
     def panel(title: str, items: Sequence[tuple[str, str]]) -> Panel:
-        lines = [Line([], [Entry(f"{name} = {text}")]) for name, text in items]
-        return Panel(title, [], [Column("equation", words=True)], lines)
+        lines = [Line([], [TableEntry(f"{name} = {text}")]) for name, text in items]
+        return Panel(title, [], [TableColumn("equation", words=True)], lines)
 
     designs: dict[tuple[tuple[str, str], ...], list[str]] = {}
     for id in labels(dataset, "scenario"):
@@ -255,7 +255,8 @@ def equations(dataset: xr.Dataset) -> Parts:
 def estimands(dataset: xr.Dataset, tables: Tables) -> Parts:
     """Each effect in words, and a table of the true values."""
     effects = grouped(
-        (row | {"place": k} for k, row in enumerate(records(tables[DIAGNOSTICS]))), *Effect._fields
+        (row | {"place": k} for k, row in enumerate(records(tables[DIAGNOSTICS]))),
+        *CellTarget._fields,
     )
     if not effects:
         yield "No effect is estimated."
@@ -292,10 +293,10 @@ def _true_values(title: str, columns: Sequence[tuple[str, Sequence[Row]]]) -> Pa
     truths = [{row["scenario"]: true_value(row) for row in rows} for _, rows in columns]
     rows = sorted((row for _, rows in columns for row in rows), key=lambda row: row["place"])
     lines = [
-        Line([id], [Entry(values.get(id, "")) for values in truths])
+        Line([id], [TableEntry(values.get(id, "")) for values in truths])
         for id in distinct(row["scenario"] for row in rows)
     ]
-    return Panel(title, ["scenario"], [Column(name) for name, _ in columns], lines)
+    return Panel(title, ["scenario"], [TableColumn(name) for name, _ in columns], lines)
 
 
 def _defined_by_user(dataset: xr.Dataset, points: Sequence[Row]) -> str:
@@ -339,11 +340,11 @@ def targets(dataset: xr.Dataset, tables: Tables) -> Parts:
     for design, ids in designs.items():
         alike = grouped(({"set": label, "target": text} for label, text in design), "target")
         lines = [
-            Line([", ".join(row["set"] for row in rows)], [Entry(rows[0]["target"])])
+            Line([", ".join(row["set"] for row in rows)], [TableEntry(rows[0]["target"])])
             for rows in alike
         ]
         where = f" in {joined(ids)}" * (len(designs) > 1)
-        yield Panel(f"The target sets{where}", ["sets"], [Column("target", words=True)], lines)
+        yield Panel(f"The target sets{where}", ["sets"], [TableColumn("target", words=True)], lines)
 
 
 def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
@@ -367,12 +368,14 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
     lines, keys = [], set[str]()
     for names, (axis, label, aim) in entries.items():
         if described := dataset.attrs.get(f"{axis}s", {}).get(label):
-            lines.append(Line(list(names), [Entry(_settings(dataset, axis, label) + aim)]))
+            lines.append(Line(list(names), [TableEntry(_settings(dataset, axis, label) + aim)]))
             keys |= {*described, *described.get("ignore", ())}
     if lines:
         notes = ["A setting that is not shown has its default."]
         notes += [note for key, note in _KEY_NOTES.items() if key in keys]
-        yield Panel("The methods", ["kind", "label"], [Column("uses", words=True)], lines, notes)
+        yield Panel(
+            "The methods", ["kind", "label"], [TableColumn("uses", words=True)], lines, notes
+        )
 
 
 def _settings(dataset: xr.Dataset, axis: str, label: str) -> str:
@@ -428,9 +431,12 @@ def measures(tables: Tables, options: Options, known: Mapping[str, Measure]) -> 
         lines = []
         for name, measure in ((name, x) for name, x in known.items() if x.of == "estimate"):
             worst = estimation[f"{name}_mcse"].max()
-            entries = [Entry(f"{worst:.2g}" if worst >= 0 else "-"), Entry(measure.definition)]
+            entries = [
+                TableEntry(f"{worst:.2g}" if worst >= 0 else "-"),
+                TableEntry(measure.definition),
+            ]
             lines.append(Line([measure.heading], entries))
-        columns = [Column("largest MCSE"), Column("definition", words=True)]
+        columns = [TableColumn("largest MCSE"), TableColumn("definition", words=True)]
         notes = [
             "MCSE is the Monte Carlo standard error, and the largest is over all the cells. Those "
             "of SD and SE error are for normal estimates, or else the jackknife's where that is "

@@ -12,9 +12,18 @@ from covsel_dist.core.errors import counted
 from covsel_dist.core.sample import OWN_LEVEL
 from covsel_dist.core.targets import TABLE, position_of
 from covsel_dist.performance.measures import MEASURES, OCCASIONAL
-from covsel_dist.performance.scenario import Effect, Row
+from covsel_dist.performance.scenario import CellTarget, Row
 from covsel_dist.performance.summaries import further_names
-from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, exact, figure, percentage
+from covsel_dist.render.table import (
+    UNKNOWN,
+    Line,
+    Panel,
+    TableColumn,
+    TableEntry,
+    exact,
+    figure,
+    percentage,
+)
 
 Rows = Sequence[Row]
 
@@ -48,20 +57,20 @@ def heading(name: str) -> str:
     return _HEADINGS.get(name, name.replace("missing_", "no ", name.startswith("missing_")))
 
 
-def entry(row: Row, name: str) -> Entry:
+def entry(row: Row, name: str) -> TableEntry:
     """A row's figure, rounded to its Monte Carlo error if it has one."""
     if name == "critical_excess":  # to the digit of the figure that it is set against
-        return Entry(figure(row[name], row["capped_excess_mcse"]).value)
+        return TableEntry(figure(row[name], row["capped_excess_mcse"]).value)
     if f"{name}_mcse" not in row:
         return exact(row[name])
     if math.isnan(row[name]) and math.isnan(row.get("true_effect", 0)) and row["replicates"]:
-        return Entry(UNKNOWN)
+        return TableEntry(UNKNOWN)
     if (measure := MEASURES.get(name) or _OCCASIONAL.get(name)) and measure.values == "rate":
         return rate(row, name)
     return figure(row[name], row[f"{name}_mcse"])
 
 
-def rate(row: Row, name: str) -> Entry:
+def rate(row: Row, name: str) -> TableEntry:
     """A row's percentage, to the digit that its replicates can resolve."""
     replicates = row["replicates"] - row.get("missing_interval", 0)
     if not replicates:  # it comes from p-values
@@ -87,7 +96,7 @@ def records(frame: pd.DataFrame) -> list[Row]:
 def grouped(rows: Iterable[Row], *columns: str) -> list[list[Row]]:
     """The rows that agree in these columns, in the order of their first appearance.
 
-    A column may be absent, as the later fields of an `Effect` are in most studies.
+    A column may be absent, as the later fields of an `CellTarget` are in most studies.
     """
     groups: dict[tuple[Any, ...], list[Row]] = {}
     for row in rows:
@@ -129,7 +138,7 @@ def listed(
     rows: Rows,
     stubs: Sequence[str],
     names: Sequence[str],
-    show: Callable[[Row, str], Entry] = entry,
+    show: Callable[[Row, str], TableEntry] = entry,
 ) -> Panel:
     """A panel with a line for each row, and these columns."""
     names = [*names, *count_columns(rows)]
@@ -137,21 +146,23 @@ def listed(
         Line([str(row[stub]) for stub in stubs], [show(row, name) for name in names])
         for row in rows
     ]
-    return Panel(title(rows), stubs, [Column(heading(name)) for name in names], lines)
+    return Panel(title(rows), stubs, [TableColumn(heading(name)) for name in names], lines)
 
 
-def crossed(rows: Rows, stubs: Sequence[str], across: str, show: Callable[[Row], Entry]) -> Panel:
+def crossed(
+    rows: Rows, stubs: Sequence[str], across: str, show: Callable[[Row], TableEntry]
+) -> Panel:
     """A panel with a column for each value of `across`."""
     headings, counts = distinct(row[across] for row in rows), count_columns(rows)
     lines = []
     for group in grouped(rows, *stubs):
         found = {row[across]: row for row in group}
-        entries = [show(found[name]) if name in found else Entry() for name in headings]
+        entries = [show(found[name]) if name in found else TableEntry() for name in headings]
         for name in counts:
             low, high = (end(row[name] for row in group) for end in (min, max))
-            entries.append(Entry(f"{low:,}" if low == high else f"{low:,}-{high:,}"))
+            entries.append(TableEntry(f"{low:,}" if low == high else f"{low:,}-{high:,}"))
         lines.append(Line([group[0][stub] for stub in stubs], entries))
-    columns = [Column(name) for name in [*headings, *map(heading, counts)]]
+    columns = [TableColumn(name) for name in [*headings, *map(heading, counts)]]
     return Panel(title(rows), stubs, columns, lines)
 
 
@@ -167,9 +178,9 @@ def scale_name(scale: str) -> str:
     return "log " * (stem != scale) + SCALES[stem].label
 
 
-def effect_of(row: Row) -> Effect:
+def effect_of(row: Row) -> CellTarget:
     """What a row's estimator estimates."""
-    return Effect(**{name: row[name] for name in Effect._fields if name in row})
+    return CellTarget(**{name: row[name] for name in CellTarget._fields if name in row})
 
 
 def effect_name(row: Row) -> str:

@@ -9,9 +9,9 @@ import pandas as pd
 from covsel_dist.core.errors import counted, listing
 from covsel_dist.core.measures import Measure
 from covsel_dist.performance.monte_carlo import Z95
-from covsel_dist.performance.scenario import Effect, Row
+from covsel_dist.performance.scenario import CellTarget, Row
 from covsel_dist.performance.summaries import DIAGNOSTICS
-from covsel_dist.render.table import Column, Entry, Line, Panel, Sheet, exact
+from covsel_dist.render.table import Line, Panel, Sheet, TableColumn, TableEntry, exact
 from covsel_dist.reporting.entries import (
     CELL,
     Rows,
@@ -38,7 +38,7 @@ _SELECTING = {
 
 def contests(ranking: pd.DataFrame) -> list[list[Row]]:
     """The cells that estimate one effect in one scenario, best first."""
-    return grouped(records(ranking), "scenario", *Effect._fields)
+    return grouped(records(ranking), "scenario", *CellTarget._fields)
 
 
 def level_with(contest: Rows) -> list[Row]:
@@ -83,27 +83,30 @@ def _closest_rival(contest: Rows) -> Row:
 def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
     """The table of each scenario's best cell, its verdict, and the test behind that."""
     measured = {(row["scenario"], *cell_key(row)): row for row in records(estimation)}
-    several = len(grouped(records(ranking), *Effect._fields)) > 1
+    several = len(grouped(records(ranking), *CellTarget._fields)) > 1
     lines = []
     for contest in contests(ranking):
         best = contest[0]
         row = measured[best["scenario"], *cell_key(best)]
         name = best["scenario"] + f", {effect_name(best)}" * several
-        entries = [Entry(best[column]) for column in CELL]
+        entries = [TableEntry(best[column]) for column in CELL]
         entries += [entry(row, "mse"), entry(row, "coverage"), exact(best["failed"])]
         if len(contest) > 1:
             rival = _closest_rival(contest)
-            entries += [Entry(_verdict(contest)), *(Entry(rival[column]) for column in CELL)]
+            entries += [
+                TableEntry(_verdict(contest)),
+                *(TableEntry(rival[column]) for column in CELL),
+            ]
             entries += [entry(rival, "capped_excess"), entry(rival, "critical_excess")]
         else:
-            entries += [Entry("no rival"), *[Entry()] * 5]
+            entries += [TableEntry("no rival"), *[TableEntry()] * 5]
         lines.append(Line([name], entries))
     columns = [
-        *(Column(name, "best", words=True) for name in CELL),
-        *(Column(name, "best") for name in ("MSE", "cover %", "failed")),
-        Column("verdict", "best", words=True),
-        *(Column(name, "closest rival", words=True) for name in CELL),
-        *(Column(name, "closest rival") for name in ("behind by", "needed")),
+        *(TableColumn(name, "best", words=True) for name in CELL),
+        *(TableColumn(name, "best") for name in ("MSE", "cover %", "failed")),
+        TableColumn("verdict", "best", words=True),
+        *(TableColumn(name, "closest rival", words=True) for name in CELL),
+        *(TableColumn(name, "closest rival") for name in ("behind by", "needed")),
     ]
     panel = Panel("", ["scenario"], columns, lines)
     if not ranking["failed"].any():
@@ -158,7 +161,7 @@ def headline(
     `ranking` is without the `oracles`. `further` has other measures, each with its ranking.
     """
     said = []
-    for effect in grouped(records(ranking), *Effect._fields)[:_MOST_EFFECTS]:
+    for effect in grouped(records(ranking), *CellTarget._fields)[:_MOST_EFFECTS]:
         ranked = contests(pd.DataFrame(effect))
         if len(ranked) == 1:
             table = tables["curves" if _is_curve(effect[0]) else DIAGNOSTICS]
@@ -168,7 +171,7 @@ def headline(
     own = [
         _by_measure(measure, contests(pd.DataFrame(effect)))
         for measure, ranked_by in further
-        for effect in grouped(records(ranked_by), *Effect._fields)[:_MOST_EFFECTS]
+        for effect in grouped(records(ranked_by), *CellTarget._fields)[:_MOST_EFFECTS]
     ]
     if not said:
         selections = [row for row in records(tables["selection"]) if row["method"] not in oracles]
@@ -281,7 +284,7 @@ def changes(crossings: pd.DataFrame, binned: pd.DataFrame, by: str = "") -> list
     `binned` is the table "parameters", and `by` names a measure other than the MSE.
     """
     start = f"By {by}, the best" if by else "The best"
-    rivals = grouped(records(binned[binned["competes"]]), "scenario", *Effect._fields)
+    rivals = grouped(records(binned[binned["competes"]]), "scenario", *CellTarget._fields)
     if not any(len(grouped(rows, *CELL)) > 1 for rows in rivals):
         return []
     if crossings.empty:

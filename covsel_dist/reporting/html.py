@@ -21,7 +21,7 @@ from covsel_dist.performance.results import (
     optional_labels,
     oracles,
 )
-from covsel_dist.performance.scenario import Effect, effects_of
+from covsel_dist.performance.scenario import CellTarget, effects_of
 from covsel_dist.performance.summaries import (
     DIAGNOSTICS,
     RANKED,
@@ -179,7 +179,7 @@ def _draw(pictures: list[_Picture], progress: Callable[[float], object]) -> None
         picture.image, picture.caption = answer
 
 
-def _with_full_data(dataset: xr.Dataset, effects: dict[str, Effect]) -> list[str]:
+def _with_full_data(dataset: xr.Dataset, effects: dict[str, CellTarget]) -> list[str]:
     """The methods and estimators that are shown the values which are missing for the others."""
     methods, estimators = (dataset.attrs.get(name, {}) for name in ("methods", "estimators"))
     found = [x for x in labels(dataset, "method") if methods.get(x, {}).get("full_data")]

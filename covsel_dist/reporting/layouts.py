@@ -10,9 +10,18 @@ import pandas as pd
 
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.results import DEFAULTS, Options
-from covsel_dist.performance.scenario import Effect, Row
+from covsel_dist.performance.scenario import CellTarget, Row
 from covsel_dist.performance.summaries import RANKED, further_names
-from covsel_dist.render.table import UNKNOWN, Column, Entry, Line, Panel, Sheet, exact, figure
+from covsel_dist.render.table import (
+    UNKNOWN,
+    Line,
+    Panel,
+    Sheet,
+    TableColumn,
+    TableEntry,
+    exact,
+    figure,
+)
 from covsel_dist.reporting.entries import (
     CELL,
     Rows,
@@ -64,13 +73,13 @@ _RANKED_BY = (
 
 
 def _criteria(rows: Rows) -> Iterator[Panel]:
-    def show(row: Row) -> Entry:
+    def show(row: Row) -> TableEntry:
         if "measure" in row:
             return entry(row, row["measure"])
         if not row["unknown"]:
             return rate(row, "percent")
         low, high = row["percent_at_least"], row["percent_at_most"]
-        return Entry(UNKNOWN if math.isnan(low) else f"{math.floor(low)} to {math.ceil(high)}")
+        return TableEntry(UNKNOWN if math.isnan(low) else f"{math.floor(low)} to {math.ceil(high)}")
 
     shown = tabulated_sets(row["set"] for row in rows)
     own_names = further_names(rows[0])
@@ -104,21 +113,21 @@ def _criteria(rows: Rows) -> Iterator[Panel]:
 
 
 def _sizes(rows: Rows) -> Iterator[Panel]:
-    def show(row: Row, name: str) -> Entry:
+    def show(row: Row, name: str) -> TableEntry:
         if name == "target_size" and math.isnan(row[name]):
-            return Entry(UNKNOWN)
+            return TableEntry(UNKNOWN)
         return rate(row, name) if name == "empty" else entry(row, name)
 
     names = ["target_size", "mean_size", "median_size", "min_size", "max_size", "empty"]
     panel = listed(rows, ["method", "set"], [*names, *further_names(rows[0])], show)
-    headings = map(Column, ["target", "mean", "median", "least", "most", "empty %"])
+    headings = map(TableColumn, ["target", "mean", "median", "least", "most", "empty %"])
     yield replace(panel, columns=[*headings, *panel.columns[len(names) :]])
 
 
 def _covariates(rows: Rows) -> Iterator[Panel]:
-    def show(row: Row) -> Entry:
+    def show(row: Row) -> TableEntry:
         value, error = rate(row, "percent")
-        return Entry(f"*{value}" if row["in_target"] == 1 else value, error)
+        return TableEntry(f"*{value}" if row["in_target"] == 1 else value, error)
 
     unknown = distinct(row["set"] for row in rows if row["in_target"] not in (0, 1))
     notes = [f"The target is unknown for {', '.join(unknown)}."] if unknown else []
@@ -162,9 +171,9 @@ def _side_by_side(rows: Rows) -> Iterator[Panel]:
         for key in distinct(key[:2] for key in found):
             cells = {name: found[*key, name] for name in chosen if (*key, name) in found}
             size = entry(max(cells.values(), key=lambda row: row["replicates"]), "median_size")
-            entries = [entry(cells[e], name) if e in cells else Entry() for e, name in columns]
+            entries = [entry(cells[e], name) if e in cells else TableEntry() for e, name in columns]
             lines.append(Line(key, [size, *entries]))
-        headings = [Column("size"), *(Column(heading(name), e) for e, name in columns)]
+        headings = [TableColumn("size"), *(TableColumn(heading(name), e) for e, name in columns)]
         yield Panel(title(part), ["method", "set"], headings, lines, estimation_notes(part))
     yield from _further(rows)
 
@@ -185,9 +194,9 @@ def _measures(rows: Rows, names: Sequence[str] | None = None) -> Iterator[Panel]
 
 
 def _extras(rows: Rows) -> Iterator[Panel]:
-    def show(row: dict, name: str) -> Entry:
+    def show(row: dict, name: str) -> TableEntry:
         return (
-            Entry(f"{row[name]:z.4g}")
+            TableEntry(f"{row[name]:z.4g}")
             if name in ("min", "max") and row["replicates"]
             else entry(row, name)
         )
@@ -211,13 +220,13 @@ def _differences(rows: Rows) -> Iterator[Panel]:
 
 
 def _ranking(rows: Rows, by: str = "mse") -> Iterator[Panel]:
-    for part in grouped(rows, *Effect._fields):
+    for part in grouped(rows, *CellTarget._fields):
         is_of_sets = not part[0]["estimator"]
         stubs = ["rank", *CELL[: 3 - is_of_sets]]
         panel = listed(part, stubs, [by, "excess", "capped_excess", "critical_excess"])
         if by != "mse":
             first, _, *rest = panel.columns
-            panel = replace(panel, columns=[first, Column("from best"), *rest])
+            panel = replace(panel, columns=[first, TableColumn("from best"), *rest])
         yield (
             panel if is_of_sets else replace(panel, title=f"{panel.title}, {effect_name(part[0])}")
         )
@@ -237,14 +246,14 @@ def _overall(rows: Rows) -> Iterator[Panel]:
             "worst": entry(row, "worst_relative_rmse"),
             "cover %": rate(row, "coverage"),
             "lowest": rate(row, "worst_coverage"),
-            "ms": Entry(figure(1000 * row["seconds"], 1000 * row["seconds_mcse"]).value),
+            "ms": TableEntry(figure(1000 * row["seconds"], 1000 * row["seconds_mcse"]).value),
         }
         shown = [entries[name] for name in names] + [exact(row[name]) for name in counts]
         return Line([row[stub] for stub in CELL], shown)
 
     names = ["scenarios", "wins", "RMSE ratio", "worst", "cover %", "lowest", "ms"]
     names = names if several else ["RMSE ratio", "cover %", "ms"]
-    columns = [Column(name) for name in [*names, *map(heading, counts)]]
+    columns = [TableColumn(name) for name in [*names, *map(heading, counts)]]
     notes = []
     if several and (len(ran) > 1 or max(ran) == 1):
         notes.append("Lines that rest on different scenarios are not strictly comparable.")
@@ -254,24 +263,24 @@ def _overall(rows: Rows) -> Iterator[Panel]:
 
 
 def _curves(rows: Rows) -> Iterator[Panel]:
-    def show(row: Row, name: str) -> Entry:
+    def show(row: Row, name: str) -> TableEntry:
         if name == "chance_bias":
-            return Entry(figure(row[name], row["integrated_bias_mcse"]).value)
+            return TableEntry(figure(row[name], row["integrated_bias_mcse"]).value)
         return rate(row, name) if name == "simultaneous_coverage" else entry(row, name)
 
     names = ["integrated_bias", "chance_bias", "integrated_rmse", "coverage"]
     names += ["simultaneous_coverage", *further_names(rows[0]), "rank"]
-    for part in grouped(rows, *Effect._fields):
+    for part in grouped(rows, *CellTarget._fields):
         panel = listed(part, CELL, names, show)
         yield replace(panel, title=f"{panel.title}, {effect_name(part[0])}")
 
 
 def _bins(rows: Rows, by: str = "rmse") -> Iterator[Panel]:
-    def show(row: Row) -> Entry:
+    def show(row: Row) -> TableEntry:
         value, error = entry(row, by)
-        return Entry("*" * row["best"] + value + "!" * row["clearly_behind"], error)
+        return TableEntry("*" * row["best"] + value + "!" * row["clearly_behind"], error)
 
-    for part in grouped(rows, *Effect._fields, "parameter"):
+    for part in grouped(rows, *CellTarget._fields, "parameter"):
         ends = distinct((row["lower"], row["upper"]) for row in part)
         names = dict(zip(ends, spans(ends), strict=True))
         named = [row | {"bin": names[row["lower"], row["upper"]]} for row in part]
@@ -282,16 +291,18 @@ def _bins(rows: Rows, by: str = "rmse") -> Iterator[Panel]:
 
 
 def _crossings(rows: Rows) -> Iterator[Panel]:
-    for part in grouped(rows, *Effect._fields):
+    for part in grouped(rows, *CellTarget._fields):
         lines = []
         for row in part:
             at, plausible, *ranges = crossing_spans(row)
             for side, where in zip(("below", "above"), ranges, strict=True):
                 labels = [row["parameter"], f"{at} ({plausible})", side]
                 labels += [row[f"{side}_{name}"] for name in CELL]
-                lines.append(Line(labels, [Entry(where)]))
+                lines.append(Line(labels, [TableEntry(where)]))
         name = f"{part[0]['scenario']}, {effect_name(part[0])}"
-        yield Panel(name, ["parameter", "change", "side", *CELL], [Column("clearly ahead")], lines)
+        yield Panel(
+            name, ["parameter", "change", "side", *CELL], [TableColumn("clearly ahead")], lines
+        )
 
 
 def _time(rows: Rows) -> Iterator[Panel]:
@@ -308,11 +319,15 @@ def _time(rows: Rows) -> Iterator[Panel]:
 
 def _causes(rows: Rows, count: str) -> Iterator[Panel]:
     """The commonest causes in a scenario. `count` is the column "failed" or "warned"."""
-    columns = [Column(count), Column("first"), Column("cause", words=True)]
+    columns = [TableColumn(count), TableColumn("first"), TableColumn("cause", words=True)]
     lines = [
         Line(
             [row["method"], row["set"], row["estimator"] or "selection"],
-            [exact(row[count]), Entry(str(row["first_replicate"])), Entry(row["message"])],
+            [
+                exact(row[count]),
+                TableEntry(str(row["first_replicate"])),
+                TableEntry(row["message"]),
+            ],
         )
         for row in rows[:_MOST_CAUSES]
     ]
@@ -363,7 +378,7 @@ _LAYOUTS = {
         "RMSE ratio is the geometric mean of those ratios, and the worst is the largest. The mean "
         "and the lowest coverage of {level} intervals follow, and the mean time to select and "
         f"estimate, in milliseconds. {_MCSE}",
-        by=Effect._fields,
+        by=CellTarget._fields,
     ),
     "sizes": _Layout(_sizes, "Set sizes", f"The number of covariates in each set. {_MCSE}"),
     "covariates": _Layout(

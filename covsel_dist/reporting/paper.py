@@ -14,7 +14,7 @@ from covsel_dist.performance.results import Results, as_dataset
 from covsel_dist.performance.scenario import CRITERIA, Row
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.render.formats import check_format, formatted
-from covsel_dist.render.table import Column, Entry, Line, Panel, Sheet, exact, figure
+from covsel_dist.render.table import Line, Panel, Sheet, TableColumn, TableEntry, exact, figure
 from covsel_dist.reporting.entries import effect_of, grouped, heading, records
 
 _THEIR_REPLICATES = 1000
@@ -195,11 +195,15 @@ def tally_sheet(cells: pd.DataFrame) -> Sheet:
 
     def panel(title: str, stub: str, groups: dict[str, pd.Series]) -> Panel:
         lines = [
-            Line([name], [exact(len(ok)), exact(int(ok.sum())), Entry(f"{100 * ok.mean():.1f}")])
+            Line(
+                [name], [exact(len(ok)), exact(int(ok.sum())), TableEntry(f"{100 * ok.mean():.1f}")]
+            )
             for name, ok in groups.items()
             if len(ok)
         ]
-        return Panel(title, [stub], [Column("cells"), Column("agree"), Column("%")], lines)
+        return Panel(
+            title, [stub], [TableColumn("cells"), TableColumn("agree"), TableColumn("%")], lines
+        )
 
     agrees, known = cells["agrees"], cells["known"]
     comparable = {name: agrees[(cells["group"] == name) & (known == "")] for name in _GROUPS}
@@ -218,15 +222,15 @@ def cell_sheet(cells: pd.DataFrame) -> Sheet:
         digits = 1 if row["measure"] in CRITERIA or row["measure"] == "median_size" else 3
         gap = figure(row["difference"], row["difference_mcse"])
         verdict = "yes" if row["agrees"] else "known" if row["known"] else "NO"
-        values = [Entry(f"{row[name]:z.{digits}f}") for name in ("paper", "ours")]
+        values = [TableEntry(f"{row[name]:z.{digits}f}") for name in ("paper", "ours")]
         labels = [
             row["method"],
             row["set"],
             f"{row['estimator']} {heading(row['measure'])}".strip(),
         ]
-        return Line(labels, [*values, gap, Entry(verdict), exact(row["replicates"])])
+        return Line(labels, [*values, gap, TableEntry(verdict), exact(row["replicates"])])
 
-    columns = [*map(Column, ("paper", "ours", "difference", "agrees", "done"))]
+    columns = [*map(TableColumn, ("paper", "ours", "difference", "agrees", "done"))]
     panels = [
         Panel(rows[0]["scenario"], ["method", "set", "figure"], columns, [*map(line, rows)])
         for rows in grouped(records(cells), "scenario")

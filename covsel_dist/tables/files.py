@@ -18,7 +18,7 @@ from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.formats import arrow, packages, r, workbooks
 from covsel_dist.tables.formats.source import (
-    Source,
+    InputFile,
     check_bytes,
     choose,
     copy_to_scratch,
@@ -31,7 +31,7 @@ from covsel_dist.tables.formats.source import (
 from covsel_dist.tables.formats.text import read_delimited
 from covsel_dist.tables.raw import RawTable, Request, from_frame
 
-Reader = Callable[[Source, Request], RawTable]
+Reader = Callable[[InputFile, Request], RawTable]
 
 _DEEPEST = 5  # layers of compression and archives
 _MOST_TRIED = 20  # files of an archive in which the table is looked for
@@ -76,7 +76,7 @@ def read_table(data: Any, request: Request) -> RawTable:
 
 def _read_path(path: Path, request: Request) -> RawTable:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        source = Source(path.name or str(path), path, path, Path(scratch))
+        source = InputFile(path.name or str(path), path, path, Path(scratch))
         try:
             if str(path) == "-":
                 source = copy_to_scratch(sys.stdin.buffer, replace(source, name="The input"))
@@ -95,7 +95,7 @@ def _read_path(path: Path, request: Request) -> RawTable:
             raise CovselError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def _read_file(source: Source, request: Request, depth: int) -> RawTable:
+def _read_file(source: InputFile, request: Request, depth: int) -> RawTable:
     if depth > _DEEPEST:
         raise CovselError(f"{source.name} is packed more than {_DEEPEST} times over.")
     head = source.head()
@@ -127,7 +127,7 @@ def _read_file(source: Source, request: Request, depth: int) -> RawTable:
     return read_delimited(source.path.read_bytes(), source.name, request)
 
 
-def _read_folder(source: Source, request: Request) -> RawTable:
+def _read_folder(source: InputFile, request: Request) -> RawTable:
     parts = arrow.parts_of(source)
     if not parts:
         raise CovselError(f"Cannot read {source.path}: it is a folder, and not of Parquet files.")
@@ -135,7 +135,7 @@ def _read_folder(source: Source, request: Request) -> RawTable:
         return arrow.read_parts(source, parts)
 
 
-def _read_zip(source: Source, request: Request, depth: int) -> RawTable:
+def _read_zip(source: InputFile, request: Request, depth: int) -> RawTable:
     with zipfile.ZipFile(source.path) as archive:
         names = set(archive.namelist())
         check_bytes(sum(part.file_size for part in archive.infolist()), source.name)
@@ -152,11 +152,11 @@ def _read_zip(source: Source, request: Request, depth: int) -> RawTable:
     return _read_archive(replace(source, path=unzipped(source)), request, depth)
 
 
-def _read_tar(source: Source, request: Request, depth: int) -> RawTable:
+def _read_tar(source: InputFile, request: Request, depth: int) -> RawTable:
     return _read_archive(replace(source, path=untarred(source)), request, depth)
 
 
-def _read_archive(source: Source, request: Request, depth: int) -> RawTable:
+def _read_archive(source: InputFile, request: Request, depth: int) -> RawTable:
     """The one table among the files that were unpacked into `source.path`."""
     files = {
         path.relative_to(source.path).as_posix(): replace(source, path=path, origin=path)
@@ -193,7 +193,7 @@ def _read_archive(source: Source, request: Request, depth: int) -> RawTable:
 
 
 @contextmanager
-def _reading_as(source: Source, kind: str) -> Iterator[None]:
+def _reading_as(source: InputFile, kind: str) -> Iterator[None]:
     """Turn a library's failure into a plain error. Rust's panics are no `Exception`."""
     try:
         yield
@@ -206,7 +206,7 @@ def _reading_as(source: Source, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _unsupported(source: Source, kind: str) -> CovselError:
+def _unsupported(source: InputFile, kind: str) -> CovselError:
     return CovselError(
         f"{source.name} is {kind}, which cannot be read. Save the table as CSV, or as a file of "
         "Excel, Parquet, R, Stata, SPSS or SAS."

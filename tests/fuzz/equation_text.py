@@ -22,7 +22,7 @@ with atheris.instrument_imports(include=["covsel_dist"]):
         INTERCEPT,
         SUMMARIES,
     )
-    from covsel_dist.design.equations.scope import Column, Scope, names_written
+    from covsel_dist.design.equations.scope import PopulationColumn, Scope, names_written
     from covsel_dist.design.locations import Entry
 
 # Most bytes stand for a token, since coverage cannot guide through a regex.
@@ -38,7 +38,7 @@ ROWS = np.linspace(-2, 2, 5)
 def resolve(equation: str):
     definitions = {"b": Entry([1, 2], "b"), "loop": Entry("loop", "loop")}
     scope = Scope({"p": 2, "word": "text"}, definitions, ["X1", "X2"])
-    scope.columns = {"a b": Column("a b", "ordered", ROWS, ("it's", "x"))}
+    scope.columns = {"a b": PopulationColumn("a b", "ordered", ROWS, ("it's", "x"))}
     return scope.resolve(Entry(equation, "here"), "Y", Name("T"))
 
 

@@ -79,7 +79,8 @@ def test_reselecting_uses_only_the_given_rows():
     covariates, treatment, outcome = table(["A", "B"])
     sizes = []
     reselect = Reselector(
-        Rows.of(covariates, treatment, outcome), lambda step: sizes.append(len(step.response)) or ["B"]
+        Rows.of(covariates, treatment, outcome),
+        lambda step: sizes.append(len(step.response)) or ["B"],
     )
     np.testing.assert_array_equal(reselect("X_Y", np.arange(10)).values, covariates.values[:, 1:])
     reselect("Z", np.arange(10))

@@ -152,7 +152,9 @@ def test_tiny_and_degenerate_tables_get_an_answer_or_a_reason(method, seed, n, p
     treatment = rng.permutation(n) % arms
     try:
         with np.errstate(divide="raise", invalid="raise", over="raise"):
-            sets = select_sets(Rows.of(covariates, treatment, outcome), SELECTORS[method], arms=arms)
+            sets = select_sets(
+                Rows.of(covariates, treatment, outcome), SELECTORS[method], arms=arms
+            )
     except CovselError as error:
         assert " rows " in str(error)
     else:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from covsel_dist.analysis.findings import Comparison, Findings, Results
+from covsel_dist.analysis.findings import ArmComparison, Findings, Results
 from covsel_dist.analysis.report.blocks import (
     Block,
     Grid,
@@ -17,12 +17,12 @@ from covsel_dist.analysis.report.blocks import (
     term,
     truncation_note,
 )
-from covsel_dist.render.table import Column, Entry, Line, Panel
+from covsel_dist.render.table import Line, Panel, TableColumn, TableEntry
 
 Row = Mapping[str, Any]
 
 
-def observed(data: Results) -> Comparison:
+def observed(data: Results) -> ArmComparison:
     """The covariates' figures that a report shows, which never count a value that was filled in."""
     return data["diagnostics"].get("observed", data["diagnostics"])
 
@@ -144,8 +144,8 @@ def baseline(findings: Findings, most: int | None = None) -> Iterator[Panel]:
             + " before and after adjustment" * bool(effective)
             + f", {pair}" * (len(balances) > 1),
             ["Covariate"],
-            [Column(heading, group) for group in groups for heading in headings],
-            [Line([label], [Entry(cell) for cell in rest]) for label, *rest in cells],
+            [TableColumn(heading, group) for group in groups for heading in headings],
+            [Line([label], [TableEntry(cell) for cell in rest]) for label, *rest in cells],
             notes,
             nested=False,
         )

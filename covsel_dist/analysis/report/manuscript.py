@@ -37,7 +37,7 @@ from covsel_dist.core.methods import Method
 from covsel_dist.plugins.setting_up import r_versions
 from covsel_dist.render.files import local_path, replacing
 from covsel_dist.render.formats import DOCUMENT_FORMATS, check_format
-from covsel_dist.render.table import Column, Panel, Section
+from covsel_dist.render.table import Panel, Section, TableColumn
 from covsel_dist.selection.algorithms import ONE_SET, SOURCE
 
 _ENDINGS = {".md": "markdown", ".markdown": "markdown", ".tex": "latex"}
@@ -109,7 +109,7 @@ def _ungrouped(part: str | Panel) -> str | Panel:
     """Markdown has no heading over several columns, so each column repeats its own."""
     if isinstance(part, str):
         return part
-    columns = [Column(f"{c.group}: " * bool(c.group) + c.heading) for c in part.columns]
+    columns = [TableColumn(f"{c.group}: " * bool(c.group) + c.heading) for c in part.columns]
     return replace(part, columns=columns)
 
 

@@ -25,7 +25,12 @@ from covsel_dist.design.equations.expression import (
     parameters_in,
     text,
 )
-from covsel_dist.design.equations.scope import Column, Scope, in_causal_order, needs_population
+from covsel_dist.design.equations.scope import (
+    PopulationColumn,
+    Scope,
+    in_causal_order,
+    needs_population,
+)
 from covsel_dist.design.locations import Entry, LocatedError, at
 
 MOST_ARMS = 10
@@ -61,7 +66,7 @@ class StructuralModel:
         correlations: list[Correlation],
         shown: Mapping[str, Entry],
     ) -> None:
-        self.columns: dict[str, Column] = {c.name: c for c in scope.columns.values()}
+        self.columns: dict[str, PopulationColumn] = {c.name: c for c in scope.columns.values()}
         visible = [name for name, column in self.columns.items() if not column.hidden]
         if not covariates and not visible:
             raise LocatedError(

@@ -58,7 +58,7 @@ _OVER_ROWS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class PopulationColumn:
     """A column of a real table, as methods see it and as equations do.
 
     Attributes
@@ -105,7 +105,9 @@ class Scope:
         parameters: Collection[str] = (),
     ) -> None:
         self.factors, self.definitions, self.variables = factors, definitions, variables
-        self.columns: Mapping[str, Column] = {}  # of a population, by their names in its file
+        self.columns: Mapping[
+            str, PopulationColumn
+        ] = {}  # of a population, by their names in its file
         self.parameters = parameters
         self.later: Collection[str] = ()  # the [columns] that use the treatment or the outcome
         self.used: set[str] = set()
@@ -244,13 +246,13 @@ class Scope:
             hint = 'It is the number in a numbered name, as in "b1..b9" = "1 / j".'
         raise CovselError(f"There is no variable, definition or factor '{name:.60}'. {hint}")
 
-    def _column(self, name: str) -> Column:
+    def _column(self, name: str) -> PopulationColumn:
         if name not in self.columns:
             hint = suggest(name, self.columns) if self.columns else "There is no [population]."
             raise CovselError(f"There is no column '{name:.60}'. {hint}")
         return self.columns[name]
 
-    def _column_value(self, column: Column) -> Name:
+    def _column_value(self, column: PopulationColumn) -> Name:
         if column.is_text:
             raise CovselError(
                 f"The column '{column.name}' holds text, which is no number. Compare it with a "

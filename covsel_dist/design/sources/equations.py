@@ -51,7 +51,7 @@ _MOST_TRIAL_ROWS, _OVERLAP_ROWS = 50_000, 10_000
 _DRAWS = 32  # of the parameters, in a trial and in a scenario's mean effect
 
 
-class Design(NamedTuple):
+class SolvedDesign(NamedTuple):
     """The equations under one draw of the parameters, with every constant worked out."""
 
     parameters: Draw
@@ -83,7 +83,7 @@ class Equations(Source):
         self._shown = (*model.shown, *self._sampling.columns)
         self.features = self._sampling.features + ("continuous_treatment",) * model.has_dose
         self.parameters, self.test_rows = self._parameters.names, self._sampling.test_rows
-        self._latest = Design({}, model, self._sampling)
+        self._latest = SolvedDesign({}, model, self._sampling)
         self._effect_is_drawn: dict[Comparison, bool] = {}
         # Before any intercept is solved: its last digits are no part of the design.
         self.description = model.describe() | self._sampling.describe()
@@ -194,7 +194,7 @@ class Equations(Source):
         """Which of a population's rows a table has, or its test rows `besides` those."""
         return None
 
-    def _design(self, parameters: Mapping[str, float]) -> Design:
+    def _design(self, parameters: Mapping[str, float]) -> SolvedDesign:
         """The latest is kept, since a replicate asks for its own several times."""
         if (design := self._latest).parameters != parameters:
             with under(parameters):
@@ -202,10 +202,10 @@ class Equations(Source):
                 if self._has_constants:
                     work_out_constants(model, POINTS_PER_DRAW)
                 sampling = self._sampling.given(model, parameters)
-            design = self._latest = Design(dict(parameters), model, sampling)
+            design = self._latest = SolvedDesign(dict(parameters), model, sampling)
         return design
 
-    def _try_draws(self) -> tuple[list[Design], list[float]]:
+    def _try_draws(self) -> tuple[list[SolvedDesign], list[float]]:
         """The designs under some draws of the parameters, and the extremes of their outcomes."""
         designs, extremes, rng = [], [], np.random.default_rng(0)
         for draw in self._parameters.to_try(_DRAWS if len(self.model.equations) < 200 else 8):
@@ -216,7 +216,7 @@ class Equations(Source):
             extremes += [float(f(values[y])) for y in self.model.outcomes for f in (min, max)]
         return designs, extremes
 
-    def _try_design(self, design: Design) -> list[str]:
+    def _try_design(self, design: SolvedDesign) -> list[str]:
         model, rng = design.model, np.random.default_rng(0)
         size = max(1_000, min(_MOST_TRIAL_ROWS, 2_000_000 // len(model.equations)))
         rows = trial_rows(model, size)
@@ -249,7 +249,7 @@ class Equations(Source):
                 )
         return warnings
 
-    def _table(self, design: Design, values: dict[str, Array], rows: Array | None) -> Data:
+    def _table(self, design: SolvedDesign, values: dict[str, Array], rows: Array | None) -> Data:
         model, n = design.model, len(values["T"])
         table = np.empty((n, len(self.names)))
         for k, name in enumerate(self.names):

@@ -12,7 +12,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, in_study_file, suggest
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.expression import NAME, expand, is_reserved
-from covsel_dist.design.equations.scope import Column
+from covsel_dist.design.equations.scope import PopulationColumn
 from covsel_dist.design.grid import filled_in
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.source import Context
@@ -97,7 +97,7 @@ def read_file(
     *,
     merge: bool = True,
     header: Sequence[str] = (),
-) -> tuple[dict[str, Column], Population]:
+) -> tuple[dict[str, PopulationColumn], Population]:
     """The usable columns by name, and the reader's record."""
     with in_study_file():
         table = read_columns(file, options, keep, merge=merge, header=header)
@@ -109,7 +109,7 @@ def read_file(
         if levels and name in table.numbers:
             numbers = np.zeros(len(levels))
             numbers[values.astype(int)] = table.numbers[name]
-        columns[name] = Column(name, kind, values.copy(), levels, tuple(numbers.tolist()))
+        columns[name] = PopulationColumn(name, kind, values.copy(), levels, tuple(numbers.tolist()))
     return columns, table
 
 
@@ -120,7 +120,7 @@ def unreserved(name: str, taken: Collection[str]) -> str:
     return next(name + "_" * k for k in range(1, len(taken) + 2) if name + "_" * k not in taken)
 
 
-def digest(columns: Iterable[Column]) -> str:
+def digest(columns: Iterable[PopulationColumn]) -> str:
     """Of what the rows hold. Neither the file's format nor a column's kind is part of it."""
     found = hashlib.sha256()
     for column in sorted(columns, key=lambda column: column.name):

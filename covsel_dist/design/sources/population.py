@@ -12,7 +12,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, counted, in_study_file, listing
 from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.expression import MOST_VARIABLES, is_reserved, noises_in
-from covsel_dist.design.equations.scope import Column, names_written
+from covsel_dist.design.equations.scope import PopulationColumn, names_written
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.equations import Equations
 from covsel_dist.design.sources.files import Keys, digest, read_file, unreserved
@@ -139,10 +139,10 @@ def _columns_written(context: Context) -> dict[str, str]:
 
 def _read(
     file: Any, options: dict[str, Any], hidden: list[str], wanted: Collection[str]
-) -> tuple[dict[str, Column], Population]:
+) -> tuple[dict[str, PopulationColumn], Population]:
     """A hidden column is read only if an equation uses it, so that no other costs any rows."""
 
-    def without(unread: list[str]) -> tuple[dict[str, Column], Population]:
+    def without(unread: list[str]) -> tuple[dict[str, PopulationColumn], Population]:
         try:
             exclude = [*options.get("exclude", ()), *unread]
             return read_file(file, options | {"exclude": exclude}, wanted)
@@ -172,6 +172,6 @@ def _fitting(word: str, known: Collection[str]) -> list[str]:
     return []
 
 
-def _described(column: Column) -> str:
+def _described(column: PopulationColumn) -> str:
     levels = f" ({listing(column.levels, 100)})" * bool(column.levels)
     return f"{digest([column])}, {column.kind}{levels}"

@@ -10,7 +10,7 @@ from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.rows import Array
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.model import MOST_ARMS
-from covsel_dist.design.equations.scope import Column
+from covsel_dist.design.equations.scope import PopulationColumn
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.sources.files import FILE_OPTIONS, Keys, digest, read_file
 from covsel_dist.tables.population import Population
@@ -26,7 +26,7 @@ _TRUTH_VALUES = {"no": 0.0, "false": 0.0, "yes": 1.0, "true": 1.0}
 class ReadyTable:
     """What one file holds, with its own levels, before they are pooled with the other files'."""
 
-    covariates: dict[str, Column]
+    covariates: dict[str, PopulationColumn]
     treatment: Array
     outcome: Array
     potential: Array | None
@@ -68,7 +68,7 @@ class TableReader:
         if hidden := keys.names("hidden"):
             self.options["exclude"] = [*self.options.get("exclude", ()), *hidden]
         self.covariate_file = keys.file("covariate_file")
-        self._shared: tuple[dict[str, Column], Population] | None = None
+        self._shared: tuple[dict[str, PopulationColumn], Population] | None = None
         if self.covariate_file is None and self.options.get("missing") == "fill":
             raise LocatedError(
                 keys.place("missing"),
@@ -144,7 +144,9 @@ class TableReader:
             content,
         )
 
-    def _joined(self, columns: dict[str, Column], table: Population) -> dict[str, Column]:
+    def _joined(
+        self, columns: dict[str, PopulationColumn], table: Population
+    ) -> dict[str, PopulationColumn]:
         """Row by row with the covariates that all files share."""
         assert self._shared
         covariates, shared = self._shared
@@ -158,7 +160,7 @@ class TableReader:
             raise CovselError(f"No row is complete both here and in {shared.source}.")
         return _taken(covariates, theirs) | _taken(columns, mine)
 
-    def _arms(self, column: Column) -> Array:
+    def _arms(self, column: PopulationColumn) -> Array:
         if self._treated is not None:
             wanted = str(self._treated).lower()
             named = [
@@ -191,7 +193,7 @@ def _doses(keys: Keys) -> tuple[float, ...] | None:
     return tuple(map(float, doses))
 
 
-def _numbers(column: Column) -> Array:
+def _numbers(column: PopulationColumn) -> Array:
     if not column.is_text:
         return column.numbers_at()
     if not {label.lower() for label in column.levels} <= _TRUTH_VALUES.keys():
@@ -201,11 +203,13 @@ def _numbers(column: Column) -> Array:
     ).numbers_at()
 
 
-def _taken(columns: dict[str, Column], rows: Array) -> dict[str, Column]:
+def _taken(columns: dict[str, PopulationColumn], rows: Array) -> dict[str, PopulationColumn]:
     return {name: replace(column, values=column.values[rows]) for name, column in columns.items()}
 
 
-def _some_rows(columns: dict[str, Column], n: int, content: str) -> dict[str, Column]:
+def _some_rows(
+    columns: dict[str, PopulationColumn], n: int, content: str
+) -> dict[str, PopulationColumn]:
     """At random, as files are often sorted, but always the same ones of a file."""
     size = len(next(iter(columns.values())).values)
     if n > size:

@@ -21,7 +21,7 @@ from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.rows import Array, Kind
 from covsel_dist.design.equations.expression import MOST_VARIABLES
 from covsel_dist.design.equations.model import MOST_ARMS
-from covsel_dist.design.equations.scope import Column
+from covsel_dist.design.equations.scope import PopulationColumn
 from covsel_dist.design.sources.ready_table import ReadyTable, TableReader
 from covsel_dist.design.sources.source import Data, Overlap
 from covsel_dist.design.truth.effects import (
@@ -59,7 +59,7 @@ class PooledColumn:
         self.kind: Kind = "continuous"
         self.levels: list[Level] = []
 
-    def add(self, column: Column, file: str) -> None:
+    def add(self, column: PopulationColumn, file: str) -> None:
         self._first_with.setdefault("text" if column.is_text else "numbers", file)
         self._first_with.setdefault(column.kind, file)
         self._numbers.update(column.numbers)
@@ -99,7 +99,7 @@ class PooledColumn:
                 f'{_MOST_LEVELS}. Give exclude = ["{self._name}"].'
             )
 
-    def codes(self, column: Column, levels: Sequence[Level]) -> Array:
+    def codes(self, column: PopulationColumn, levels: Sequence[Level]) -> Array:
         """One file's values as methods see them."""
         if self.kind == "continuous":
             return column.numbers_at()

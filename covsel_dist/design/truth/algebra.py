@@ -91,9 +91,9 @@ class Algebra:
                 self._invertible[number] = [bool(inverse(k, *args)) for k in range(len(args))]
                 waiting += [inner for arg in term.args for inner in arg]
 
-    def closure(self, names: Iterable[str]) -> "Span":
+    def closure(self, names: Iterable[str]) -> "LinearSpan":
         """All that follows from knowing these variables."""
-        span = Span(self.terms)
+        span = LinearSpan(self.terms)
         news = [self.forms[name] for name in names]
         while sum(map(span.add, news)):
             news = []
@@ -164,7 +164,7 @@ class Algebra:
         return parts
 
 
-class Span:
+class LinearSpan:
     """The forms that are known, in reduced row echelon form by their leading terms."""
 
     def __init__(self, terms: list[Term]) -> None:

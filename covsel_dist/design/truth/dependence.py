@@ -17,7 +17,7 @@ import numpy as np
 from covsel_dist.core.rows import Array, standardize
 from covsel_dist.design.equations.expression import names_in
 from covsel_dist.design.equations.model import StructuralModel
-from covsel_dist.design.truth.algebra import Algebra, Form, Span
+from covsel_dist.design.truth.algebra import Algebra, Form, LinearSpan
 
 Edge = tuple[Any, str]
 REAL_WORLD = ("the causes of a population's columns",)
@@ -105,14 +105,16 @@ class Dependence:
         links = nx.Graph((x, root) for x in sorted(covariates) for root in self._roots(x) - held)
         return [frozenset(group) for group in nx.connected_components(links)]
 
-    def _known(self, given: Collection[str]) -> Span:
+    def _known(self, given: Collection[str]) -> LinearSpan:
         names = [name for name in sorted(given) if name in self._algebra.forms]
         for group, table in zip(self._groups, self._tables, strict=True):
             if table and (held := sorted(group.intersection(given))):
                 names += sorted(functions_of(table, held))
         return self._algebra.closure(names)
 
-    def _open_parents(self, span: Span, first: str, given: Collection[str]) -> dict[str, set[str]]:
+    def _open_parents(
+        self, span: LinearSpan, first: str, given: Collection[str]
+    ) -> dict[str, set[str]]:
         parents = {
             name: set().union(*map(span.open_roots, self._parts(name)))
             for name in (*self._algebra.parts, first)
@@ -134,7 +136,7 @@ class Dependence:
     def _roots(self, name: str) -> set[str]:
         return self._algebra.roots([self._algebra.forms[name]])
 
-    def _open(self, span: Span, name: str) -> bool:
+    def _open(self, span: LinearSpan, name: str) -> bool:
         return bool(span.open_roots(self._algebra.forms[name]))
 
     def _is_linear(self, covariates: Iterable[str], free: frozenset[str]) -> bool:

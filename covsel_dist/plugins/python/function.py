@@ -25,7 +25,7 @@ from covsel_dist.plugins.python.inspection import is_users_function, names_in
 from covsel_dist.plugins.python.pools import pools_served
 from covsel_dist.plugins.python.script import FileFunction
 from covsel_dist.plugins.python.shipping import pack, unpicklable
-from covsel_dist.plugins.python.state import Copy, State, digest
+from covsel_dist.plugins.python.state import Copy, UserState, digest
 from covsel_dist.plugins.python.surroundings import Surroundings
 from covsel_dist.plugins.randomness import seeded
 from covsel_dist.plugins.setting_up import setting_up
@@ -115,7 +115,7 @@ class PythonCode:
         self._surroundings = [*dict.fromkeys(x.script.surroundings for x in self._files)] or [own]
         self._roots = [(x.__wrapped__ if x in self._files else x, objects) for x, objects in parts]
         self._late: dict[str, ModuleType] = {}  # the user's modules that it imports as it runs
-        self.state = State(self._roots, self._texts, self._import)
+        self.state = UserState(self._roots, self._texts, self._import)
         functions = filter(is_users_function, self.state.definitions)
         imports = {x for function in functions for x in names_in(function.__code__).imports}
         self._libraries = sorted(x for x in imports if x[0] not in self._late and x[0][:1] != ".")
@@ -137,12 +137,12 @@ class PythonCode:
     def _sent(self) -> tuple[Any, ...]:
         by_name = by_value = None
         if len(self._files) == len(self._parts):
-            by_name = self._pack(self._parts, State([x for _, x in self._parts]))
+            by_name = self._pack(self._parts, UserState([x for _, x in self._parts]))
         with suppress(CovselError) if by_name else ExitStack():
             by_value = self._pack((self._roots, self._late), self.state)
         return by_name, self._digests, by_value, pickle.dumps(self._surroundings[-1].portable())
 
-    def _pack(self, value: object, state: State) -> bytes:
+    def _pack(self, value: object, state: UserState) -> bytes:
         try:
             return pack(value, state)
         except Exception as error:

@@ -25,13 +25,19 @@ from covsel_dist.plugins.python.inspection import (
     library_name,
     names_in,
 )
-from covsel_dist.plugins.python.state import CACHED, Call, State, ValuePickler, cell_values
+from covsel_dist.plugins.python.state import (
+    CACHED,
+    PickledCall,
+    UserState,
+    ValuePickler,
+    cell_values,
+)
 
 _MODULE_BASICS = ("__name__", "__file__", "__package__", "__path__")
 _FUNCTION_PARTS = ("__name__", "__qualname__", "__module__", "__doc__", "__defaults__")
 
 
-def pack(value: object, state: State) -> bytes:
+def pack(value: object, state: UserState) -> bytes:
     """For `pickle.loads`. `state` says which globals and members of modules go with the value."""
     with _users_modules_by_value():
         members: dict[int, dict[str, Any]] = {}
@@ -41,12 +47,14 @@ def pack(value: object, state: State) -> bytes:
         stream = io.BytesIO()
         pickler = _Pickler(stream, members)
         holders = {id(variable.holder): variable.holder for variable in state.globals()}
-        rest = [Call(_fill_module, pickler.namespace(holders[k]), x) for k, x in members.items()]
-        pickler.dump(Call(_first, value, rest))
+        rest = [
+            PickledCall(_fill_module, pickler.namespace(holders[k]), x) for k, x in members.items()
+        ]
+        pickler.dump(PickledCall(_first, value, rest))
     return stream.getvalue()
 
 
-def unpicklable(state: State) -> str | None:
+def unpicklable(state: UserState) -> str | None:
     """The label of a variable that stops `pack`. The last is the cause; others lead to it."""
     named = [variable for variable in state.variables.values() if variable.is_named]
     return next((x.label for x in reversed(named) if not _can_pickle(x.value)), None)
@@ -95,10 +103,10 @@ class _Pickler(ValuePickler):
         if isinstance(value, functools.cached_property):  # it holds a lock in Python 3.11
             return functools.cached_property, (value.func,), {"attrname": value.attrname}
         if name := library_name(value):
-            return getattr, (Call(import_module, name[0]), name[1])
+            return getattr, (PickledCall(import_module, name[0]), name[1])
         return super().reducer_override(value)
 
-    def namespace(self, members: dict[str, Any]) -> Call:
+    def namespace(self, members: dict[str, Any]) -> PickledCall:
         """The one module that stands for these globals."""
         basics = {name: members[name] for name in _MODULE_BASICS if name in members}
         if "__path__" in basics:

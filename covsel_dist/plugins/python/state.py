@@ -53,7 +53,7 @@ _SLOW_SECONDS = 0.005  # a cached result that takes less is not worth keeping be
 
 
 @dataclass
-class Variable:
+class UserVariable:
     holder: Any  # a namespace, a closure's cell, a function or a class
     key: str
     label: str
@@ -62,7 +62,7 @@ class Variable:
     is_copied: bool = False  # not if it cannot change, or cannot be pickled
 
 
-class Call:
+class PickledCall:
     """In a pickle, it stands for the result of this call."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
@@ -75,11 +75,11 @@ class Call:
 class ValuePickler(cloudpickle.Pickler):
     def __init__(self, stream: io.BytesIO, buffer_callback: Any = None) -> None:
         super().__init__(stream, protocol=5, buffer_callback=buffer_callback)
-        self._calls: dict[int, tuple[object, Call]] = {}
+        self._calls: dict[int, tuple[object, PickledCall]] = {}
 
-    def once(self, original: object, make: Callable[..., Any], *arguments: Any) -> Call:
+    def once(self, original: object, make: Callable[..., Any], *arguments: Any) -> PickledCall:
         """The same stand-in wherever the original occurs."""
-        return self._calls.setdefault(id(original), (original, Call(make, *arguments)))[1]
+        return self._calls.setdefault(id(original), (original, PickledCall(make, *arguments)))[1]
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, itertools.count):  # Python 3.14 no longer pickles it
@@ -89,7 +89,7 @@ class ValuePickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-class State:
+class UserState:
     """All that calls of `roots` may change. `texts` are settings, which may hold formulas.
 
     `importer` imports what a function imports as it runs, and gives the user's modules among that.
@@ -103,7 +103,7 @@ class State:
     def __init__(
         self, roots: Any, texts: Iterable[str] = (), importer: Importer = lambda *_: ()
     ) -> None:
-        self.variables: dict[tuple[int, str], Variable] = {}
+        self.variables: dict[tuple[int, str], UserVariable] = {}
         self.definitions: list[Any] = []
         self.generators: list[Any] = []
         self.shared: list[Any] = []  # what all copies have in common
@@ -119,7 +119,7 @@ class State:
         self._copied = [x for x in self.variables.values() if x.is_copied]
         self._pickle()
 
-    def globals(self) -> list[Variable]:
+    def globals(self) -> list[UserVariable]:
         found = self.variables.values()
         return [x for x in found if isinstance(x.holder, dict) and x.value is not _UNSET]
 
@@ -231,7 +231,9 @@ class State:
         if (id(holder), key) not in self.variables:
             self._holders.setdefault(id(holder), holder)
             value = (holder if isinstance(holder, dict) else _bindings(holder)).get(key, _UNSET)
-            self.variables[id(holder), key] = found = Variable(holder, key, label, value, is_named)
+            self.variables[id(holder), key] = found = UserVariable(
+                holder, key, label, value, is_named
+            )
             found.is_copied = self._scan(value)
 
     def _scan(self, value: Any) -> bool:
@@ -274,7 +276,7 @@ class State:
 class Copy:
     """One set of values for a state's variables, which keeps whatever calls leave in them."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: UserState) -> None:
         self._state = state
         self.roots, self.generators, self._bindings = state.fresh()
 
@@ -306,7 +308,7 @@ class _Copier(ValuePickler):
     """Pickles data, and leaves code and the objects of libraries where they are."""
 
     def __init__(
-        self, stream: io.BytesIO, state: State, buffer_callback: Any, is_careful: bool = False
+        self, stream: io.BytesIO, state: UserState, buffer_callback: Any, is_careful: bool = False
     ) -> None:
         super().__init__(stream, buffer_callback)
         self._state, self._texts, self._is_careful = state, 0, is_careful
@@ -430,7 +432,7 @@ def digest(value: Any) -> str:
     return ""
 
 
-def _holds_data(variable: Variable) -> bool:
+def _holds_data(variable: UserVariable) -> bool:
     value = variable.value
     if value is _UNSET or (value is None and isinstance(variable.holder, FunctionType)):
         return False
@@ -447,7 +449,7 @@ def _by_label(values: list[tuple[str, Any]]) -> dict[str, str]:
 
 
 _slow: set[Callable[..., Any]] = set()
-_kept: dict[str, State] = {}
+_kept: dict[str, UserState] = {}
 
 
 def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
@@ -486,6 +488,6 @@ def _recall(compute: functools.partial[Any]) -> Any:
     for warning in warned:
         warnings.warn(warning.message, stacklevel=1)
     if before[1] and not warned and before == (position(), digest(compute)) and len(_kept) < 64:
-        _kept[key] = State(result)
+        _kept[key] = UserState(result)
         return _kept[key].fresh()[0]
     return result

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from covsel_dist.plugins.edits import STATEMENT, digest_of
-from covsel_dist.plugins.r.files import Script
+from covsel_dist.plugins.r.files import RScript
 from covsel_dist.plugins.r.process import RError, RProcess
 from covsel_dist.plugins.r.wire import strings
 
@@ -46,7 +46,7 @@ class RObject:
     words: frozenset[str] = frozenset()  # every name and text in its code
 
 
-def read_definitions(script: Script) -> tuple[dict[str, RObject], dict[str, str], set[str]]:
+def read_definitions(script: RScript) -> tuple[dict[str, RObject], dict[str, str], set[str]]:
     """Load a script, and complete it.
 
     Returns its objects, digests of its other statements and data, and the packages that R lacks.

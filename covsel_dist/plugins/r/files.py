@@ -14,7 +14,7 @@ _LARGEST = 10_000_000  # bytes; a larger file is read where it lies
 
 
 @dataclass(eq=False)
-class Script:
+class RScript:
     """Paths are absolute, as they are on the machine that runs the study."""
 
     path: str
@@ -61,7 +61,7 @@ class Script:
 class Copies:
     """A script's files under a temporary folder, in the layout that they have at home."""
 
-    def __init__(self, script: Script, root: Path) -> None:
+    def __init__(self, script: RScript, root: Path) -> None:
         self._script, self._root = script, str(root.resolve())
         self._written: set[str] = set()
         self.folder = script.folder

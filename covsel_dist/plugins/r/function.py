@@ -22,7 +22,7 @@ from covsel_dist.plugins.edits import (
 )
 from covsel_dist.plugins.python.state import digest
 from covsel_dist.plugins.r.definitions import SET_UP, RObject, read_definitions
-from covsel_dist.plugins.r.files import Script
+from covsel_dist.plugins.r.files import RScript
 from covsel_dist.plugins.r.process import RCrash, end_idle, missing_package, process_for
 from covsel_dist.plugins.r.values import (
     answer_from_r,
@@ -43,7 +43,7 @@ class RFile:
 
     def __init__(self, path: Path, folder: Path) -> None:
         home = str(folder.resolve())
-        self._script = Script(os.path.join(path.parent.resolve(), path.name), home)
+        self._script = RScript(os.path.join(path.parent.resolve(), path.name), home)
         self._definitions, self._other, self._missing = read_definitions(self._script)
         # An R that serves this process itself, as for `replay`, ends with the functions' last use.
         weakref.finalize(self._script, end_idle, self._script.key)
@@ -71,7 +71,7 @@ class RFunction:
 
     def __init__(
         self,
-        script: Script,
+        script: RScript,
         name: str,
         definitions: Mapping[str, RObject],
         other: Mapping[str, str],

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.plugins.r.files import Copies, Script
+from covsel_dist.plugins.r.files import Copies, RScript
 from covsel_dist.plugins.r.wire import decode, encode, strings
 from covsel_dist.plugins.reading import note_read
 from covsel_dist.plugins.setting_up import r_versions, setting_up
@@ -58,7 +58,7 @@ def missing_package(name: str) -> str:
 
 
 class RProcess:
-    def __init__(self, script: Script) -> None:
+    def __init__(self, script: RScript) -> None:
         if os.name != "posix":
             raise CovselError(f"{script.name} needs Linux or macOS. On Windows, use WSL.")
         if not (rscript := shutil.which("Rscript")):
@@ -219,7 +219,7 @@ class RProcess:
 
 
 @contextmanager
-def process_for(script: Script, packages: Iterable[str] = ()) -> Iterator[RProcess]:
+def process_for(script: RScript, packages: Iterable[str] = ()) -> Iterator[RProcess]:
     """The script's R, for one call. If it is busy, as when R calls `reselect`, another starts."""
     # With a copy, so that an idle process does not keep the original from being collected.
     process = _waiting(script.key) or RProcess(copy.copy(script))

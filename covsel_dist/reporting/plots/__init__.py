@@ -8,7 +8,7 @@ from covsel_dist.core.errors import CovselError, listing, option, suggest
 from covsel_dist.core.measures import Measure
 from covsel_dist.performance.measures import bias, measures_in, mse, rmse
 from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
-from covsel_dist.performance.scenario import Effect, effects_of
+from covsel_dist.performance.scenario import CellTarget, effects_of
 from covsel_dist.performance.summaries import RANKED, TABLES, summary_frames
 from covsel_dist.reporting.abridged import IN_PLOTS, few_points, with_whole_curves
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
@@ -107,7 +107,10 @@ def plot(
         frame = with_whole_curves(frame, tables["curves"])
     frame = few_points(frame, effects_of(dataset), IN_PLOTS)
     if table == "sizes":  # a set is drawn like an estimator's result on it
-        alike = Effect("", "", DEFAULT_SCALE)._asdict() | {"estimator": "selection", "level": level}
+        alike = CellTarget("", "", DEFAULT_SCALE)._asdict() | {
+            "estimator": "selection",
+            "level": level,
+        }
         frame = frame.dropna(subset=[measure]).assign(**alike)
     if kind == "nested-loop" and measure == MSE_RATIO.column:
         return nested_loop(factors_by_scenario(dataset), frame, MSE_RATIO)

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 
 from covsel_dist.core.measures import Measure
 from covsel_dist.core.rows import Array
-from covsel_dist.performance.curves import Curve, curves, positions
+from covsel_dist.performance.curves import CurveResults, curves, positions
 from covsel_dist.performance.monte_carlo import Z95
 from covsel_dist.performance.results import Options
-from covsel_dist.performance.scenario import Effect, Row, scenarios
+from covsel_dist.performance.scenario import CellTarget, Row, scenarios
 from covsel_dist.render.style import BLUE, PALETTE, plain, styled
 from covsel_dist.reporting.entries import (
     cell_key,
@@ -65,7 +65,7 @@ def against_truth(
     shown = frame[frame["rank"] <= most].sort_values("rank", kind="stable")
     order = {key: k for k, key in enumerate(distinct(map(_target, records(frame))))}
     facets = sorted(
-        grouped(records(shown), "scenario", *Effect._fields), key=lambda x: order[_target(x[0])]
+        grouped(records(shown), "scenario", *CellTarget._fields), key=lambda x: order[_target(x[0])]
     )
     figure, blocks = panels.blocks([len(rows) for rows in facets], 4, 2.4, 2.2)
     drawn = {}
@@ -96,10 +96,10 @@ def against_truth(
 
 
 def _target(row: Row) -> tuple[Any, ...]:
-    return tuple(row[name] for name in ("scenario", *Effect._fields))
+    return tuple(row[name] for name in ("scenario", *CellTarget._fields))
 
 
-def _spread(ax: Axes, curve: Curve) -> bool:
+def _spread(ax: Axes, curve: CurveResults) -> bool:
     """Draw a curve, and say whether its truth varies between replicates."""
     errors = curve.by_point(lambda r: r.errors)
     is_judged = ~np.isnan(errors).any(axis=0)
@@ -134,7 +134,7 @@ def pointwise(frame: pd.DataFrame, ranks: pd.DataFrame, measures: Sequence[Measu
     wholes = [row for row in records(ranks) if (row["scenario"], *cell_key(row)) in points]
     if not wholes:
         raise panels.CannotPlot(f"The results hold no curve with figures for {measures[0].name}.")
-    facets = grouped(wholes, "scenario", *Effect._fields)
+    facets = grouped(wholes, "scenario", *CellTarget._fields)
     figure, blocks = panels.blocks([len(measures)] * len(facets), 3, 3.0, 2.4, 2.0)
     for rows, axes in zip(facets, blocks, strict=True):
         shown = panels.most_telling(rows, lambda row: row["rank"])

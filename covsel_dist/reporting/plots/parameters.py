@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from covsel_dist.core.measures import Measure
-from covsel_dist.performance.scenario import Effect, Row
+from covsel_dist.performance.scenario import CellTarget, Row
 from covsel_dist.render.style import GREY, PALETTE, plain, styled
 from covsel_dist.reporting.entries import (
     CELL,
@@ -28,7 +28,7 @@ def along_parameters(frame: pd.DataFrame, crossings: pd.DataFrame, measure: Meas
     )
     quantity, facets = (
         Quantity.of(measure, frame),
-        grouped(records(frame), "scenario", *Effect._fields),
+        grouped(records(frame), "scenario", *CellTarget._fields),
     )
     sweeps = [grouped(rows, "parameter") for rows in facets]
     figure, blocks = panels.blocks([len(own) for own in sweeps], 3, 3.0, 2.5, 2.0)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from covsel_dist.core.measures import Replicates
 from covsel_dist.performance.results import Options
-from covsel_dist.performance.scenario import Effect, scenarios
+from covsel_dist.performance.scenario import CellTarget, scenarios
 from covsel_dist.render.style import VERMILION, plain, shortened, styled, with_set
 from covsel_dist.reporting.entries import entry, records
 from covsel_dist.reporting.plots import panels
@@ -83,7 +83,7 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
 
 
 def _lowest_mse(frame: pd.DataFrame, column: str) -> str:
-    alike = ["scenario", *Effect._fields] if "title" in frame else ["scenario"]
+    alike = ["scenario", *CellTarget._fields] if "title" in frame else ["scenario"]
     standing = frame.groupby(alike)["mse"].rank(pct=True)
     return str(standing.groupby(frame[column], sort=False).mean().idxmin())
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from covsel_dist.core.errors import CovselError, counted, listing
 from covsel_dist.tables.cells import shown, tidy
-from covsel_dist.tables.formats.source import Source, visible_files
+from covsel_dist.tables.formats.source import InputFile, visible_files
 from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size, from_frame
 
 PARQUET = rb"PAR1\x15"
@@ -21,11 +21,11 @@ _STREAM = rb"\xff\xff\xff\xff..\0\0"
 FEATHER = rb"ARROW1\0\0|FEA1\0|" + _STREAM
 
 
-def read_parquet(source: Source, request: Request) -> RawTable:
+def read_parquet(source: InputFile, request: Request) -> RawTable:
     return _from_arrow(_parquet_table(source, [source.path])[0], source)
 
 
-def read_feather(source: Source, request: Request) -> RawTable:
+def read_feather(source: InputFile, request: Request) -> RawTable:
     with source.path.open("rb") as file:
         if re.match(_STREAM, source.head(), re.DOTALL):
             table = source.library("pyarrow.ipc").open_stream(file).read_all()
@@ -35,7 +35,7 @@ def read_feather(source: Source, request: Request) -> RawTable:
     return _from_arrow(table, source)
 
 
-def parts_of(folder: Source) -> list[Path]:
+def parts_of(folder: InputFile) -> list[Path]:
     """The Parquet files in a folder and its partitions."""
     if (folder.path / "_delta_log").is_dir():
         raise CovselError(
@@ -52,7 +52,7 @@ def is_dataset(parts: Sequence[Path]) -> bool:
     return bool(parts) and pieces
 
 
-def read_parts(folder: Source, parts: Sequence[Path]) -> RawTable:
+def read_parts(folder: InputFile, parts: Sequence[Path]) -> RawTable:
     """One table of all the parts. A folder such as `region=north` gives its rows a column."""
     table, sizes = _parquet_table(folder, parts)
     notes = [f"Read {counted(len(parts), 'Parquet file')} as one table."]
@@ -79,7 +79,7 @@ def _partition(path: Path) -> dict[str, str]:
     return {unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "") for k, v in pairs}
 
 
-def _parquet_table(source: Source, paths: Sequence[Path]) -> tuple[Any, list[int]]:
+def _parquet_table(source: InputFile, paths: Sequence[Path]) -> tuple[Any, list[int]]:
     """The files' rows in one table, with every column that any has, and the rows in each file."""
     parquet, tables, rows = source.library("pyarrow.parquet"), [], 0
     for path in paths:
@@ -93,7 +93,7 @@ def _parquet_table(source: Source, paths: Sequence[Path]) -> tuple[Any, list[int
     return joined, [table.num_rows for table in tables]
 
 
-def _from_arrow(table: Any, source: Source, notes: Sequence[str] = ()) -> RawTable:
+def _from_arrow(table: Any, source: InputFile, notes: Sequence[str] = ()) -> RawTable:
     pa = source.library("pyarrow")
     check_size(source.name, table.num_rows, table.num_columns)
     saved = (table.schema.pandas_metadata or {}).get("columns", [])

@@ -23,7 +23,7 @@ from covsel_dist.tables.formats.declared import (
     stata_times,
 )
 from covsel_dist.tables.formats.source import (
-    Source,
+    InputFile,
     choose,
     decompressed,
     save_to_scratch,
@@ -51,20 +51,20 @@ Decoder = Callable[[str], str]
 Times = Callable[[str, Array], Reading]
 
 
-def read_stata(source: Source, request: Request) -> RawTable:
+def read_stata(source: InputFile, request: Request) -> RawTable:
     return _read(source, request, "read_dta", stata_times)
 
 
-def read_spss(source: Source, request: Request) -> RawTable:
+def read_spss(source: InputFile, request: Request) -> RawTable:
     return _read(source, request, "read_sav", spss_times, user_missing=True)
 
 
-def read_spss_portable(source: Source, request: Request) -> RawTable:
+def read_spss_portable(source: InputFile, request: Request) -> RawTable:
     # The format has a table of characters of its own.
     return _read(source, replace(request, options={}), "read_por", spss_times)
 
 
-def read_sas(source: Source, request: Request) -> RawTable:
+def read_sas(source: InputFile, request: Request) -> RawTable:
     labels, problems = {}, []
     if catalog := _catalog_beside(source):
         library = source.library("pyreadstat")
@@ -79,7 +79,7 @@ def read_sas(source: Source, request: Request) -> RawTable:
     return replace(table, warnings=problems)
 
 
-def _catalog_beside(source: Source) -> Source | None:
+def _catalog_beside(source: InputFile) -> InputFile | None:
     """The catalog in which SAS keeps a file's value labels, if one lies beside it."""
     name = source.origin.name.lower()
     beside = sorted(source.origin.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]*"))
@@ -91,7 +91,7 @@ def _catalog_beside(source: Source) -> Source | None:
     return None
 
 
-def read_sas_transport(source: Source, request: Request) -> RawTable:
+def read_sas_transport(source: InputFile, request: Request) -> RawTable:
     """The chosen data set of a SAS transport file.
 
     A file may hold several data sets, which pyreadstat would read as the rows of one.
@@ -121,7 +121,7 @@ def read_sas_transport(source: Source, request: Request) -> RawTable:
 
 
 def _read(
-    source: Source,
+    source: InputFile,
     request: Request,
     reader: str,
     times: Times,
@@ -174,7 +174,7 @@ def _read(
 
 
 def _decoded(
-    read: Callable[..., Any], source: Source, request: Request, notes: list[str]
+    read: Callable[..., Any], source: InputFile, request: Request, notes: list[str]
 ) -> tuple[Any, Decoder]:
     """What pyreadstat reads, and the function that gives each of its strings the right letters.
 

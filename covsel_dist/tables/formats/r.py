@@ -18,7 +18,7 @@ from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.encoding import decode_cell
 from covsel_dist.tables.formats import declared
 from covsel_dist.tables.formats.declared import month_starts, stata_times
-from covsel_dist.tables.formats.source import Source, choose, score_names
+from covsel_dist.tables.formats.source import InputFile, choose, score_names
 from covsel_dist.tables.raw import RawColumn, RawTable, Request, from_columns, unreadable
 
 MARK = rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n"
@@ -27,7 +27,7 @@ _VECTORS = ("LGL", "INT", "REAL", "STR")
 _LATIN_1, _UTF_8, _ASCII = 1 << 2, 1 << 3, 1 << 6  # the flags of a string
 
 
-def read_r(source: Source, request: Request) -> RawTable:
+def read_r(source: InputFile, request: Request) -> RawTable:
     """The chosen data frame of an .rds or .RData file."""
     top = _Object(_parse(source), request.options.get("encoding"))
     frames = dict(_frames(top, ""))
@@ -52,7 +52,7 @@ def read_r(source: Source, request: Request) -> RawTable:
     return from_columns(columns, rows, source.name, notes)
 
 
-def _parse(source: Source) -> Any:
+def _parse(source: InputFile) -> Any:
     """The root of the parser's tree. It has to parse every object to get past it."""
     parser = source.library("rdata.parser")
     known = parser.DEFAULT_ALTREP_MAP

@@ -22,7 +22,7 @@ from covsel_dist.tables.raw import Request
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     """A file that is being read."""
 
     name: str  # as the user knows it
@@ -81,7 +81,7 @@ def score_names(names: Sequence[str], request: Request) -> tuple[int, int]:
 MOST_BYTES = 500_000_000
 _MOST_MEMBERS = 10_000
 
-Opener = Callable[[Source], AbstractContextManager[Any]]
+Opener = Callable[[InputFile], AbstractContextManager[Any]]
 
 
 def _arrow_codec(codec: str) -> Opener:
@@ -97,7 +97,7 @@ _COMPRESSIONS: dict[bytes, Opener] = {
 }
 
 
-def decompressed(source: Source) -> Source | None:
+def decompressed(source: InputFile) -> InputFile | None:
     """The content of a compressed file, or None if it is not one."""
     for mark, opener in _COMPRESSIONS.items():
         if re.match(mark, source.head()):
@@ -106,25 +106,25 @@ def decompressed(source: Source) -> Source | None:
     return None
 
 
-def copy_to_scratch(stream: Any, source: Source) -> Source:
+def copy_to_scratch(stream: Any, source: InputFile) -> InputFile:
     """Copy a stream to a scratch file, in which a library can seek."""
     path = Path(tempfile.mkdtemp(dir=source.scratch), "content")
     _copy(stream, path, source.name, 0)
     return replace(source, path=path)
 
 
-def save_to_scratch(content: bytes, source: Source) -> Source:
+def save_to_scratch(content: bytes, source: InputFile) -> InputFile:
     return copy_to_scratch(io.BytesIO(content), source)
 
 
-def unzipped(source: Source) -> Path:
+def unzipped(source: InputFile) -> Path:
     """The scratch folder into which a zip archive has been unpacked."""
     with zipfile.ZipFile(source.path) as archive:
         members = [(part.filename, part) for part in archive.infolist() if not part.is_dir()]
         return _extracted(members, archive.open, source)
 
 
-def untarred(source: Source) -> Path:
+def untarred(source: InputFile) -> Path:
     """The scratch folder into which a tar archive has been unpacked."""
     with tarfile.open(source.path, "r:") as archive:
         members = ((part.name, part) for part in archive if part.isfile())
@@ -151,7 +151,7 @@ def check_bytes(size: int, name: str) -> None:
 
 
 def _extracted(
-    members: Iterable[tuple[str, Any]], opener: Callable[[Any], Any], source: Source
+    members: Iterable[tuple[str, Any]], opener: Callable[[Any], Any], source: InputFile
 ) -> Path:
     folder, size = Path(tempfile.mkdtemp(dir=source.scratch)), 0
     for count, (name, member) in enumerate(members):

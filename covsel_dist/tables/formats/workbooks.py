@@ -18,7 +18,7 @@ import pandas as pd
 from covsel_dist.core.errors import CovselError, counted
 from covsel_dist.tables import cells
 from covsel_dist.tables.cells import shown
-from covsel_dist.tables.formats.source import Source, choose
+from covsel_dist.tables.formats.source import InputFile, choose
 from covsel_dist.tables.formats.text import HEADER_ROWS, header_row, table_from_rows
 from covsel_dist.tables.raw import RawColumn, RawTable, Request, check_size
 
@@ -39,7 +39,7 @@ class _Sheet:
     merged: Callable[[], Iterable[tuple[int, int, int]]]  # first row, last row and column, from 0
 
 
-def read_xlsx(source: Source, request: Request) -> RawTable:
+def read_xlsx(source: InputFile, request: Request) -> RawTable:
     """The chosen sheet of an .xlsx file, with its percentages, durations and merged cells."""
     openpyxl = source.library("openpyxl")
 
@@ -98,7 +98,7 @@ def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
     }
 
 
-def read_xls(source: Source, request: Request) -> RawTable:
+def read_xls(source: InputFile, request: Request) -> RawTable:
     """The chosen sheet of a workbook of Excel 97 to 2003."""
     xlrd, content = source.library("xlrd"), source.path.read_bytes()
     if "EncryptedPackage".encode("utf-16-le") in content:  # an .xlsx file, locked in such a box
@@ -132,7 +132,7 @@ def read_xls(source: Source, request: Request) -> RawTable:
     return _from_sheets(sheets, source.name, request)
 
 
-def read_by_calamine(source: Source, request: Request) -> RawTable:
+def read_by_calamine(source: InputFile, request: Request) -> RawTable:
     """OpenDocument, and Excel's binary and strict workbooks. The library tells no formats."""
     with zipfile.ZipFile(source.path) as archive:
         xml = archive.read("content.xml") if "content.xml" in archive.namelist() else b""
