@@ -30,6 +30,11 @@ def imported(file):
             yield node.module.partition(".")[0]
 
 
+@pytest.fixture(scope="module")
+def homes():
+    return packages_distributions()
+
+
 @pytest.mark.parametrize(
     ("folder", "extras"),
     [
@@ -39,10 +44,9 @@ def imported(file):
         ("docs", list(EXTRAS)),
     ],
 )
-def test_imported_libraries_are_declared(folder, extras):
+def test_imported_libraries_are_declared(homes, folder, extras):
     declared = {canonicalize_name(r.name) for r in requirements(extras)}
     files = [file for file in (ROOT / folder).rglob("*.py") if file.parent.name != "fuzz"]
-    homes = packages_distributions()
     undeclared = {
         module: str(file.relative_to(ROOT))
         for file in files

@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import time
 import traceback
 
 import pytest
@@ -77,7 +76,7 @@ def test_a_kill_a_second_writer_and_an_outage_lose_nothing(server, tmp_path):
     command = [*COVSEL, "run", study, "--store", url, "--replicates=300", "--workers=1", "--quiet"]
     with subprocess.Popen(command) as first:
         try:
-            wait_until(lambda: time.sleep(0.2) or finished(url))
+            wait_until(lambda: finished(url))
             with pytest.raises(CovselError, match=rf"Another run.*process {first.pid} on"):
                 run(study, url, replicates=300)
         finally:
@@ -86,7 +85,7 @@ def test_a_kill_a_second_writer_and_an_outage_lose_nothing(server, tmp_path):
     assert 0 < before < 600
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as second:
         try:
-            wait_until(lambda: time.sleep(0.2) or finished(url) > before)
+            wait_until(lambda: finished(url) > before)
             server.stop()
             said = second.stderr.readline()
             server.start()

@@ -112,9 +112,12 @@ def computing(pid):
 
 def wait_until(condition, seconds=120):
     deadline = time.monotonic() + seconds
+    spent = time.process_time()
     while not (value := condition()):
         assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.005)
+        # A costly look must leave the core to what is waited for.
+        time.sleep(min(0.005 + 4 * (time.process_time() - spent), 0.5))
+        spent = time.process_time()
     return value
 
 
