@@ -13,7 +13,8 @@ SLIPS = (
     "kernal:kernel ernel:kernel KERNEL:kernel lassso:lasso laso:lasso tmel:tmle apiw:aipw sit:sir "
     "oddsratio:odds_ratio odds-ratio:odds_ratio odd_ratio:odds_ratio odds_raito:odds_ratio "
     "ipw_normalised:ipw_normalized regresion:regression diferense:difference rsme:rmse "
-    "coverge:coverage doublelaso:double_lasso XY:X_Y x1:X1 agee:age ages:age alfa:alpha ww:w"
+    "coverge:coverage doublelaso:double_lasso XY:X_Y x1:X1 agee:age ages:age alfa:alpha ww:w "
+    "alpa:alpha alha:alpha alhpa:alpha"
 )
 OTHER_THINGS = (
     "cate late sate pate gate ite itt atet atu cace catt hazard_ratio risk_ratio rate_ratio "

@@ -58,7 +58,12 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def _slips(typed: str, name: str) -> int | None:
     """How many typing errors turn the name into what was typed, or None if it is another name."""
-    ours, theirs = _words(typed), _words(name)
+    pairs = (typed.casefold(), name.casefold()), (_as_spoken(typed), _as_spoken(name))
+    counts = (_slips_in_words(*map(_words, pair)) for pair in pairs)
+    return min((count for count in counts if count is not None), default=None)
+
+
+def _slips_in_words(ours: list[str], theirs: list[str]) -> int | None:
     if len(ours) != len(theirs) or "".join(ours) == "".join(theirs):
         ours, theirs = ["".join(ours)], ["".join(theirs)]
     wrong = [(a, b) for a, b in zip(ours, theirs, strict=True) if a != b]
@@ -68,8 +73,12 @@ def _slips(typed: str, name: str) -> int | None:
 
 
 def _words(name: str) -> list[str]:
-    """The words of a name, in lower case and with one spelling for ph and f, and for ck and k."""
-    return re.split(r"[\s_.-]+", name.casefold().replace("ph", "f").replace("ck", "k"))
+    return re.split(r"[\s_.-]+", name)
+
+
+def _as_spoken(name: str) -> str:
+    """In lower case, and with one spelling for ph and f, and for ck and k."""
+    return name.casefold().replace("ph", "f").replace("ck", "k")
 
 
 def _is_misspelling(typed: str, word: str) -> bool:
