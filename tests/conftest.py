@@ -25,10 +25,16 @@ forks.fork_workers()
 
 # The reasons of skips for want of R itself, the browser, the S3 server or a Python library.
 MISSING = re.compile(r"\b(R(?! package)|Rscript|Chromium|SeaweedFS|could not import)\b")
+# Files with a test of ten seconds or more go first, so that none is left for one worker at the end.
+LONG = {"any_system", "compiling", "crossed", "docs", "examples", "kills", "release", "s3"}
 
 
 def pytest_configure():
     gc.set_threshold(100_000, 20, 10)  # as the command does, and for the same reason
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in LONG)
 
 
 def pytest_collection_finish():

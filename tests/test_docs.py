@@ -1,6 +1,7 @@
 """The tutorials as they are written, and the examples and links of the other pages."""
 
 import ast
+import os
 import re
 import shlex
 import shutil
@@ -13,7 +14,7 @@ from textwrap import dedent
 import pytest
 from support.browser import QUIET
 from support.programs import need_r
-from support.studies import covsel, tiny, write
+from support.studies import covsel, run, tiny, write
 from typer.main import get_command
 
 import covsel_dist
@@ -41,22 +42,25 @@ def commands(page):
 
 
 def test_the_tutorial(tmp_path):
-    page = ("tutorial.md", 1)
+    """CI runs it as it is written. Otherwise the commands get a tenth of the replicates."""
+    page, first = ("tutorial.md", 1), 100 if os.environ.get("COVSEL_TESTS_COMPLETE") else 10
     write(tmp_path, *blocks(page, "python"), "mine.py")
-    write(tmp_path, *blocks(page, "toml"))
+    (study,) = blocks(page, "toml")
+    write(tmp_path, study.replace("replicates = 100", f"replicates = {first}"))
     printed = ""
     for arguments in commands(page):
-        done = covsel(*arguments, cwd=tmp_path)
+        done = covsel(*(first * 3 // 2 if x == "150" else x for x in arguments), cwd=tmp_path)
         printed += done.stdout
         assert done.returncode == 0, done.stderr
         assert "Warning" not in done.stderr
     assert all(quoted in printed for quoted in blocks(page, "text"))
-    assert "Computed 100 replicates" in done.stderr
+    assert f"Computed {first} replicates" in done.stderr
     assert "t statistics against" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    results = covsel_dist.open_results(tmp_path / "study.zarr").sel(
-        {"method": "mine", "set": "X_Y"}
-    )
-    linear, curved = results["unconfounded"].mean("replicate").values
+    # What the page says of the selector needs all of its tables, but none of its rivals.
+    alone = re.sub(r"(?m)^(estimators = .*|\[methods\.(auto|oracle)\])$", "", study)
+    results = run(write(tmp_path, alone), tmp_path / "alone.zarr", replicates=150)
+    unconfounded = results["unconfounded"].sel({"method": "mine", "set": "X_Y"})
+    linear, curved = unconfounded.mean("replicate").values
     assert linear > 0.95
     assert curved < 0.6
 
