@@ -137,10 +137,11 @@ def preflight(study: Study, store: Storage | None = None) -> list[str]:
 
 
 def _check_labels(study: Study) -> None:
-    """Ask each function that has a `target` or test rows once, and refuse a wrong form."""
+    """Ask each function with a `target`, `answers` or test rows once, and refuse a wrong form."""
     has_test = any(scenario.source.test_rows for scenario in study.scenarios.values())
     extras = {x.entry: x.table.model_extra or {} for x in study.estimators.values() if x.own}
-    if not (entries := {entry for entry, keys in extras.items() if "target" in keys or has_test}):
+    entries = {x for x, keys in extras.items() if "target" in keys or "answers" in keys or has_test}
+    if not entries:
         return
     run, manifest, asked = uuid.uuid4().hex, Manifest(study.document.seed), set()
     registration.enter(study, manifest, dict.fromkeys(study.scenarios, 1))

@@ -66,6 +66,8 @@ def test_each_gives_every_scale_in_r(tmp_path):
         ({"answers": []}, "mine.answers: Give different names"),
         ({"answers": ["a", "a"]}, "Give different names"),
         ({"answers": ["a:b", 2]}, "Give different names"),
+        ({"answers": ["low", "middle"]}, "labels 'low', 'middle', and these have 'low', 'high'"),
+        ({"use": lambda sample: 1.0}, "mapping from the labels 'low', 'high'"),
     ],
 )
 def test_what_cannot_be_is_named_before_the_run(tmp_path, keys, message):
