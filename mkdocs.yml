@@ -17,6 +17,7 @@ nav:
       - Upgrading: upgrading.md
       - Terms and sets: terms.md
       - Tutorials: tutorial.md
+      - A tutorial on conditional effects: conditional-effects.md
   - Analyse a table:
       - A worked example: nhefs.md
       - Options and diagnostics: analyze.md
@@ -49,6 +50,7 @@ nav:
       - Classical estimators: estimators.md
   - Reference:
       - Published studies, repeated: paper.md
+      - Twelve example studies: examples.md
       - Speed: speed.md
       - Python interface: api.md
       - Contributing: contributing.md
