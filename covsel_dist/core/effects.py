@@ -173,10 +173,10 @@ class Scale:
         for mean in (first, second):
             if self.logarithmic and not low < mean < high:
                 within = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+                cause = f" An arm without events has no {self.label}." * bool(mean == 0)
                 raise CovselError(
                     f"An arm's mean outcome is {mean:.3g}, and the {self.label} needs both to be "
-                    f"{within}. An arm without events has no {self.label}; the difference is "
-                    "always defined."
+                    f"{within}.{cause} The difference is always defined."
                 )
         return self.link(first) - self.link(second)
 

@@ -55,6 +55,7 @@ def _thresholds(settings: Settings, steps: Sequence[Evidence]) -> dict[str, dict
 
 
 @SelectorRecord(
+    title="importance in a random forest",
     statistic="importance, as a share of the greatest; kept above the threshold",
     figures=_figures,
     thresholds=_thresholds,

@@ -30,6 +30,7 @@ def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> 
 
 
 @SelectorRecord(
+    title="max-min parents and children",
     statistic="greatest p-value among its tests; kept at the threshold or under",
     figures=_figures,
     thresholds=lambda settings, steps: {
