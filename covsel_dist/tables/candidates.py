@@ -328,4 +328,4 @@ def _compares_within(cluster: Column, arm: Array | None, asked: bool) -> bool:
         return False
     known = ~np.isnan(cluster.values)
     most = MOST_LEVELS if asked else min(MOST_LEVELS_UNASKED, max(10, len(arm) / 4))
-    return len(cluster.distinct) <= most and arms_meet(cluster.values[known], arm[known])
+    return 0 < len(cluster.distinct) <= most and arms_meet(cluster.values[known], arm[known])

@@ -68,7 +68,8 @@ def _uncollapsed(
         name
         for name in found.choices.candidates
         if name not in found.choices.insisted
-        and left_out.reason(found.read(name)) in ("an identifier", "a running number")
+        and (column := found.read(name)).filled
+        and left_out.reason(column) in ("an identifier", "a running number")
     ]
     whole = sampling.repeated(raw, found.read(found.choices.frequency))
     notes = [f"{shown(name)} numbers the rows, so it is no covariate." for name in labels]

@@ -105,7 +105,7 @@ def test_a_collapsed_table_reads_as_the_rows_that_it_stands_for():
     whole = cohort(3000)[["sex", "city", "treated", "score"]].round(0)
     lines = whole.groupby(list(whole.columns)).size().rename("n").reset_index()
     lines.insert(0, "line", np.arange(len(lines)) + 1)
-    table = read(lines, frequency="n")
+    table = read(lines.assign(remarks=np.nan), frequency="n")
     assert_reads_as(table, whole.sort_values(list(whole.columns)))
     assert (table.warnings, table.weights) == ((), None)
 
@@ -149,6 +149,12 @@ def test_weights_have_mean_one_in_any_unit():
 def test_refusals(cell, options, message):
     with pytest.raises(CovselError, match=message):
         read(FRAME.assign(w=[1, cell, *[1] * 118]), **options)
+
+
+@pytest.mark.parametrize("role", ["cluster", "strata"])
+def test_an_empty_column_is_refused(role):
+    with pytest.raises(CovselError, match=r"'g' is missing \(120 such rows\)"):
+        read(FRAME.assign(g=np.nan), **{role: "g"})
 
 
 def test_rows_that_lack_only_the_outcome_can_stay():
