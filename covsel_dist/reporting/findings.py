@@ -188,13 +188,16 @@ def _by_measure(measure: Measure, ranked: list[list[Row]]) -> str:
     start = f"By {name}" + (f" for the {effect_name(best)}" if best["estimator"] else "")
     start += f", where the {'nearest to 0' if measure.best == 'zero' else measure.best} is best,"
     if len(ranked) > 1:
-        ((key, count),) = Counter(cell_key(contest[0]) for contest in ranked).most_common(1)
-        won = [contest for contest in ranked if cell_key(contest[0]) == key]
-        clear = sum(len(contest) > 1 and not level_with(contest) for contest in won)
-        return (
-            f"{start} {_named(won[0][0])} came first in {count:,} of the {len(ranked):,} "
-            f"scenarios, and was clearly ahead of the rest in {clear:,}."
-        )
+        wins, said = Counter(cell_key(contest[0]) for contest in ranked), []
+        for key in (key for key, count in wins.items() if count == max(wins.values())):
+            won = [contest for contest in ranked if cell_key(contest[0]) == key]
+            clear = sum(len(contest) > 1 and not level_with(contest) for contest in won)
+            said.append(
+                f"{_named(won[0][0])} came first in {len(won):,} of the {len(ranked):,} "
+                f"scenarios, and was clearly ahead of the rest in {clear:,}"
+            )
+        more = f" As many wins went to {counted(len(said) - 3, 'other')}." * (len(said) > 3)
+        return f"{start} {'; '.join(said[:3])}.{more}"
     value, error = entry(best, measure.name)
     figure = value + f" (Monte Carlo standard error {error})" * bool(error)
     if len(contest := ranked[0]) == 1:

@@ -3,6 +3,7 @@
 import numpy as np
 from support.datasets import fail, made
 
+from covsel_dist.performance.measures import measure_named
 from covsel_dist.performance.summaries import TABLES, summary_frames
 from covsel_dist.reporting.findings import headline, winners
 from covsel_dist.store.schema import NOT_APPLICABLE, PENDING
@@ -58,3 +59,10 @@ def test_a_study_of_selections_alone():
     assert "gave unconfoundedness" in said(dataset)
     fail(dataset, "", PENDING)
     assert "no result yet" in said(dataset)
+
+
+def test_a_tie_by_a_further_measure_names_both_winners():
+    tables = summary_frames(with_errors((1, 2), (2, 1)), list(TABLES), diagnose=True)
+    further = [(measure_named("mse"), tables["ranking"])]
+    last = headline(tables, tables["ranking"], [], further)[-1]
+    assert last.count("came first in 1 of the 2 scenarios") == 2
