@@ -222,11 +222,16 @@ DEFAULT_SCALE = "difference"
 
 
 class Comparison(NamedTuple):
-    """Which effect is meant: over whom, between which levels, and on which scale."""
+    """Which effect is meant: over whom, between which levels, and on which scale.
+
+    With `by`, it is that of a subgroup: the rows in which this covariate has the code `level`.
+    """
 
     estimand: str
     contrast: tuple[int, int] = (1, 0)
     scale: str = DEFAULT_SCALE
+    by: str | None = None
+    level: int | None = None
 
     @property
     def key(self) -> str:

@@ -112,6 +112,8 @@ class EstimatorRecord(Record):
     estimands, scales : the names of those that it gives; None for any
     honours : the `FEATURES` that it allows for
     two_sets : whether its model of the treatment can take a set of its own
+    pools_subgroups : from its settings, whether it fits all rows and averages over a subgroup by
+        `Sample.shares`. If not, it is given each subgroup's rows alone.
     recommended_on : the adjustment set on which `analyze` quotes it. If that is X, it weighs
         the covariates for itself, and `analyze` runs it on no other set.
     weights : from a `Sample` and the settings, the probabilities of treatment (rows by levels)
@@ -132,6 +134,7 @@ class EstimatorRecord(Record):
     scales: Collection[str] | None = None
     honours: Collection[str] = ()
     two_sets: bool = False
+    pools_subgroups: Callable[[Settings], bool] = lambda settings: False
     recommended_on: str = "X_Y"
     weights: Callable[[Any, Settings], tuple[Array, Array]] | None = None
     own_weights: Callable[[Any, Settings], Array] | None = None

@@ -39,6 +39,8 @@ class Sample(Rows):
         all rows with overlap weights.
     scale : "difference", "ratio" or "odds_ratio"
         How the two mean outcomes are compared.
+    by, level : str and int, or None
+        If the effect is that of a subgroup: a categorical covariate of the set, and its code there.
     reselect : function or None
         Takes row numbers, selects the same set again from those rows alone, and returns its
         covariates for all rows. It is None when the set was not selected from the data.
@@ -62,7 +64,7 @@ class Sample(Rows):
         Those of all the answers that a study wants. A function may return a mapping from them to
         answers, and is then called once.
     effects : dict
-        For each label of a built-in target, its `estimand`, `contrast` and `scale`.
+        For each label of a built-in target, its `estimand`, `contrast`, `scale`, `by` and `level`.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -82,6 +84,8 @@ class Sample(Rows):
     contrast: tuple[int, int] = (1, 0)
     estimand: str = DEFAULT_ESTIMAND
     scale: str = DEFAULT_SCALE
+    by: str | None = None
+    level: int | None = None
     reselect: Callable[[Array], Covariates] | None = None
     candidates: Covariates | None = None
     forced: tuple[str, ...] = ()
@@ -96,6 +100,26 @@ class Sample(Rows):
     @cached_property
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self._seed)
+
+    @property
+    def subgroup(self) -> Array:
+        """Which rows the question is about: those at the `level` of `by`, or else all."""
+        if self.by is None or self.level is None:
+            return np.ones(len(self.treatment), dtype=bool)
+        return self.covariates.values[:, self.covariates.names.index(self.by)] == self.level
+
+    def shares(self, scores: Array | None = None, rows: Array | None = None) -> Array:
+        """Each row's share in the effect, by the estimand, the survey weights and the subgroup.
+
+        They sum to 1. Overlap weights take `scores`, each treatment's probability in every row
+        (levels by rows). If those are in another order, `rows` says where each came from, and the
+        shares are in that order too.
+        """
+        order = slice(None) if rows is None else rows
+        counted = (row_weights(self) * self.subgroup)[order]
+        return ESTIMANDS[self.estimand].shares(
+            self.treatment[order], self.contrast, scores, counted
+        )
 
 
 @dataclass(frozen=True)
@@ -232,5 +256,5 @@ def population(sample: Sample) -> Array:
     """Which rows the effect is averaged over. With weights from the scores, all have a part."""
     members = ESTIMANDS[sample.estimand].members
     if members is None:
-        return np.ones(len(sample.treatment), dtype=bool)
-    return members(sample.treatment, sample.contrast)
+        return sample.subgroup
+    return members(sample.treatment, sample.contrast) & sample.subgroup

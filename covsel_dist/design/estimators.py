@@ -243,8 +243,7 @@ def _treatment_set(given: Any) -> str | list[str] | None:
 
 
 def _check_question(estimator: Method, question: Question) -> None:
-    estimand, _, scale = question.comparison
-    check_effect(estimator, estimand, scale)
+    check_effect(estimator, question.comparison.estimand, question.comparison.scale)
     if estimator.built_in and question.label != SINGLE:
         raise CovselError(
             f"The estimator '{estimator.name}' gives one of {listing(ESTIMANDS)}, and cannot give "
@@ -254,7 +253,7 @@ def _check_question(estimator: Method, question: Question) -> None:
 
 def _describe(question: Question) -> dict[str, Any]:
     """A store that was written before there were scales has none in its description."""
-    estimand, (first, second), scale = question.comparison
+    estimand, (first, second), scale = question.comparison[:3]
     found = {} if scale == DEFAULT_SCALE else {"scale": scale}
     own = question.target.describe(question.label)
     if "target" in own and (estimand, first, second) != ("ate", 1, 0):

@@ -91,7 +91,7 @@ def doubtful_truths(study: Study) -> Iterator[str]:
 
 def _aims_elsewhere(given: StudyEstimator, scenario: Scenario) -> bool:
     try:
-        own, target = scenario.true_effect(*given.question.comparison), given.true_effect(scenario)
+        own, target = scenario.effect_of(given.question.comparison), given.true_effect(scenario)
     except CovselError:  # it cannot be worked out, which may be why the study has a target
         return False
     return abs(own.value - target.value) > 5 * (own.se + target.se) + 1e-3 * abs(own.value)

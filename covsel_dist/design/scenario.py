@@ -20,6 +20,7 @@ from covsel_dist.design.truth.effects import (
     Effect,
     UnknownEffectError,
     check_scale,
+    declarable,
     reconcile,
 )
 from covsel_dist.design.truth.target_sets import TargetSets
@@ -100,8 +101,10 @@ class Scenario:
     def true_effect(
         self, estimand: str, contrast: Contrast = (1, 0), scale: str = DEFAULT_SCALE
     ) -> Effect:
-        comparison, effects = Comparison(estimand, contrast, scale), self.integrals
-        declared = self.declared.get(comparison)
+        return self.effect_of(Comparison(estimand, contrast, scale))
+
+    def effect_of(self, comparison: Comparison) -> Effect:
+        effects, declared = self.integrals, self.declared.get(comparison)
         if self.source.arms == 1:
             raise CovselError(
                 "The treatment is continuous, so there are no two levels to compare. Give the "
@@ -109,7 +112,7 @@ class Scenario:
             )
         # A scale that was not declared is the mistake of whatever asked for it.
         with at(declared.place) if declared else nullcontext():
-            check_scale(scale, self.source.outcome_range)
+            check_scale(comparison.scale, self.source.outcome_range)
         with at(declared.place if declared else f"truth.{comparison.key}"):
             try:
                 if comparison not in effects:
@@ -118,8 +121,9 @@ class Scenario:
                 if declared:
                     return Effect(declared.value, 0.0)
                 advice = f" Or declare it under [truth], as {comparison.key} = ..."
+                can_declare = comparison in declarable().values()
                 raise CovselError(
-                    f"The true effect is unknown. {error}{advice * (contrast == (1, 0))}"
+                    f"The true effect is unknown. {error}{advice * can_declare}"
                 ) from None
             computed = effects[comparison]
             return reconcile(declared.value, computed) if declared else computed

@@ -115,7 +115,7 @@ def check_effects(study: Study) -> None:
     for label, scenario in study.scenarios.items():
         with _naming(study.file, label if study.grid_size > 1 else ""):
             for comparison in scenario.declared:
-                scenario.true_effect(*comparison)
+                scenario.effect_of(comparison)
             for name, estimator in study.estimators.items():
                 if estimator.applies(scenario):
                     with at(f"estimators.{name}"):

@@ -65,7 +65,7 @@ class EffectTarget:
         return max(self.comparison.contrast) < max(scenario.source.arms, 2)
 
     def truth(self, scenario: Scenario) -> dict[str, Effect]:
-        effect = scenario.true_effect(*self.comparison)
+        effect = scenario.effect_of(self.comparison)
         if self.over == TABLE:
             self._in_table(scenario, _trial_table(scenario, 0))
         return {SINGLE: effect}
@@ -82,7 +82,7 @@ class EffectTarget:
 
     def describe(self, label: str) -> dict[str, Any]:
         """Its part of an estimator's description. Stores have no key for a default."""
-        estimand, (first, second), _ = self.comparison
+        estimand, (first, second) = self.comparison.estimand, self.comparison.contrast
         over = {"over": TABLE} if self.over == TABLE else {}
         return {"estimand": estimand, "contrast": f"{first}-{second}"} | over
 

@@ -27,8 +27,9 @@ def recall(study: Study, store: Storage) -> None:
     with suppress(CovselError):  # the writer will say what is wrong with the store
         for label, record in read_manifest(store).scenarios.items():
             if scenario := study.scenarios.get(label):
-                for estimand, levels, scale, *effect in record.integrals.get(_digest(scenario), ()):
-                    scenario.integrals[Comparison(estimand, tuple(levels), scale)] = Effect(*effect)
+                for *what, value, se in record.integrals.get(_digest(scenario), ()):
+                    fields: list[Any] = [tuple(x) if isinstance(x, list) else x for x in what]
+                    scenario.integrals[Comparison(*fields)] = Effect(value, se)
 
 
 def _digest(scenario: Scenario) -> str:

@@ -14,6 +14,7 @@ from covsel_dist.core.methods import Method, check_features
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Estimate, Sample, arm_of, features_of
 from covsel_dist.estimation.influence import ArmMeans, effect, effect_in_study
+from covsel_dist.estimation.subgroups import in_subgroup
 
 MOST_EXTRA = 100
 WRONG_FORM = " must return "  # stands in every message about the form of an answer
@@ -62,7 +63,7 @@ def ask(estimator: Callable[[Sample], Any], sample: Sample) -> Any:
             raise CovselError(f"No row of treatment level {level} has an outcome.")
     if features and isinstance(estimator, Method):
         check_features(estimator, features)
-    return estimator(sample)
+    return estimator(sample) if sample.level is None else in_subgroup(estimator, sample)
 
 
 def _converted(
