@@ -221,10 +221,47 @@ SCALES = {
 DEFAULT_SCALE = "difference"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Quantity:
+    """What is compared when the outcome is the time to an event.
+
+    Attributes
+    ----------
+    name : what a user writes
+    label : its name in a sentence, before the horizon
+    of : from uncensored times and the horizon, the values whose mean it is. None if it is no mean.
+    scales : those on which it has a meaning, the default first
+    """
+
+    name: str
+    label: str
+    of: Callable[[Array, float], Array] | None
+    scales: tuple[str, ...]
+
+
+QUANTITIES = {
+    quantity.name: quantity
+    for quantity in (
+        Quantity(
+            name="risk",
+            label="risk",
+            of=lambda times, horizon: np.where(np.isnan(times), np.nan, times <= horizon),
+            scales=tuple(SCALES),
+        ),
+        Quantity(
+            name="rmst", label="restricted mean time", of=np.minimum, scales=("difference", "ratio")
+        ),
+        Quantity(name="hazard_ratio", label="marginal hazard", of=None, scales=("ratio",)),
+    )
+}
+DEFAULT_QUANTITY = "risk"
+
+
 class Comparison(NamedTuple):
     """Which effect is meant: over whom, between which levels, and on which scale.
 
     With `by`, it is that of a subgroup: the rows in which this covariate has the code `level`.
+    With a `horizon`, the outcome is a time, and what is compared is its `quantity` up to then.
     """
 
     estimand: str
@@ -232,6 +269,8 @@ class Comparison(NamedTuple):
     scale: str = DEFAULT_SCALE
     by: str | None = None
     level: int | None = None
+    horizon: float | None = None
+    quantity: str = DEFAULT_QUANTITY
 
     @property
     def key(self) -> str:

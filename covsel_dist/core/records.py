@@ -24,6 +24,7 @@ FEATURES = {
     "strata": "strata",
     "missing_covariates": "missing covariates",
     "continuous_treatment": "a continuous treatment",
+    "censoring": "a censored outcome",
 }
 SAMPLING_FEATURES = ("cluster", "weights", "missing", "strata")
 

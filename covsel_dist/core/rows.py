@@ -131,6 +131,9 @@ class Rows:
         included. Without it, the units that are here are counted.
     columns : dict of float arrays
         Further columns by name, which are no candidates for adjustment.
+    status : bool array or None
+        If the outcome is a censored time: true where it is that of the event, and false where
+        follow-up ended first.
     """
 
     covariates: Covariates
@@ -141,6 +144,7 @@ class Rows:
     strata: Array | None = None
     stratum_size: Array | None = None
     columns: Mapping[str, Array] = field(default_factory=dict)
+    status: Array | None = None
 
     @classmethod
     def of(cls, covariates: Covariates, treatment: Array, outcome: Array, **others: Any) -> Self:

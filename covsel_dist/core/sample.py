@@ -9,7 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE, ESTIMANDS, Comparison
+from covsel_dist.core.effects import (
+    DEFAULT_ESTIMAND,
+    DEFAULT_QUANTITY,
+    DEFAULT_SCALE,
+    ESTIMANDS,
+    QUANTITIES,
+    Comparison,
+)
 from covsel_dist.core.rows import Array, Covariates, Rows
 
 T = TypeVar("T")
@@ -41,6 +48,13 @@ class Sample(Rows):
         How the two mean outcomes are compared.
     by, level : str and int, or None
         If the effect is that of a subgroup: a categorical covariate of the set, and its code there.
+    status : bool array or None
+        If the outcome is a censored time: true where it is that of the event.
+    horizon : float or None
+        For an outcome that is a time, the time up to which the arms are compared.
+    quantity : "risk", "rmst" or "hazard_ratio"
+        What is then compared: the risk of the event by the horizon, the mean time without it up to
+        the horizon, or the hazard.
     reselect : function or None
         Takes row numbers, selects the same set again from those rows alone, and returns its
         covariates for all rows. It is None when the set was not selected from the data.
@@ -64,7 +78,8 @@ class Sample(Rows):
         Those of all the answers that a study wants. A function may return a mapping from them to
         answers, and is then called once.
     effects : dict
-        For each label of a built-in target, its `estimand`, `contrast`, `scale`, `by` and `level`.
+        For each label of a built-in target, its `estimand`, `contrast`, `scale`, `by`, `level`,
+        `horizon` and `quantity`.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -86,6 +101,8 @@ class Sample(Rows):
     scale: str = DEFAULT_SCALE
     by: str | None = None
     level: int | None = None
+    horizon: float | None = None
+    quantity: str = DEFAULT_QUANTITY
     reselect: Callable[[Array], Covariates] | None = None
     candidates: Covariates | None = None
     forced: tuple[str, ...] = ()
@@ -210,7 +227,7 @@ def once(sample: Sample, key: Hashable, fit: Callable[[], T]) -> T:
 def features_of(sample: Rows) -> list[str]:
     """Which of the records' `FEATURES` it has."""
     given = {"cluster": sample.cluster, "weights": sample.weights, "missing": sample.observed}
-    given["strata"] = sample.strata
+    given |= {"strata": sample.strata, "censoring": sample.status}
     return [feature for feature, values in given.items() if values is not None]
 
 
@@ -221,6 +238,18 @@ def row_weights(sample: Sample) -> Array:
 def arm_of(sample: Sample, level: int) -> Array:
     """The rows at a treatment level that have an outcome."""
     return (sample.treatment == level) & ~np.isnan(sample.outcome)
+
+
+def seen_outcome(sample: Sample) -> Array:
+    """The outcome or, with a horizon, what was seen of it by then: whether the event came, or the
+    time. Under censoring their means are not those of the population."""
+    if sample.horizon is None:
+        return sample.outcome
+    if sample.quantity == "rmst":
+        return np.minimum(sample.outcome, sample.horizon)
+    risk = QUANTITIES["risk"].of
+    assert risk
+    return risk(sample.outcome, sample.horizon) * (1 if sample.status is None else sample.status)
 
 
 def scaled_outcome(sample: Sample) -> tuple[Array, float]:

@@ -22,8 +22,8 @@ class Step:
         The outcome within one arm, or the treatment level of every row. It varies.
         With a continuous treatment all rows have the outcome, and the dose is then a forced
         covariate called T.
-    role : "treatment" or "outcome"
-        What the response is.
+    role : "treatment", "outcome" or "censoring"
+        What the response is. The last is the time at which follow-up ends, within one arm.
     name : str
         The set being selected, such as "X_T" or "Q_0".
     forced : tuple of str
@@ -34,6 +34,9 @@ class Step:
         The cluster of each row, if rows are not independent.
     columns : dict of float arrays
         The study's [columns] by name, in these rows.
+    status : bool array or None
+        If the response is a censored time: true where it was seen, and false where the row was
+        followed only up to it. In a step for the censoring, that is where the event came first.
     rng : numpy.random.Generator
         The stream for any random choice, so that a study repeats exactly.
 
@@ -52,12 +55,13 @@ class Step:
 
     covariates: Covariates
     response: Array
-    role: Literal["treatment", "outcome"] = "outcome"
+    role: Literal["treatment", "outcome", "censoring"] = "outcome"
     name: str = ""
     forced: tuple[str, ...] = ()
     weights: Array | None = None
     cluster: Array | None = None
     columns: Mapping[str, Array] = field(default_factory=dict)
+    status: Array | None = None
     _seed: tuple[int, ...] = (0,)
 
     @cached_property
