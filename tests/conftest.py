@@ -23,8 +23,8 @@ settings.load_profile("quick")
 os.environ["COLUMNS"] = "100"  # text tables are fitted to the terminal
 forks.fork_workers()
 
-# The reasons of skips for want of R itself, the browser, the S3 server or a Python library.
-MISSING = re.compile(r"\b(R(?! package)|Rscript|Chromium|SeaweedFS|could not import)\b")
+# The reasons of skips for want of R itself, LaTeX, the browser, the S3 server or a Python library.
+MISSING = re.compile(r"\b(R(?! package)|Rscript|LaTeX|Chromium|SeaweedFS|could not import)\b")
 # Files with a test of ten seconds or more go first, so that none is left for one worker at the end.
 LONG = {"any_system", "compiling", "crossed", "docs", "examples", "kills", "release", "s3"}
 

@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit
+from support.programs import typeset
 
 import covsel_dist
 from covsel_dist import Estimate
@@ -276,7 +277,6 @@ def test_latex_keeps_every_cell_of_a_row_of_percentages():
     assert next(line for line in code if line.startswith("c = ")).count(r"\%") == 4
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
 def test_latex_sets_the_manuscript(tmp_path):
     frame = FRAME.assign(
         c=(FRAME["c"] > 0).mask(np.arange(N) < 30), g=np.arange(N) % 5, h=FRAME.index % 7
@@ -285,12 +285,7 @@ def test_latex_sets_the_manuscript(tmp_path):
         frame.rename(columns={"a": "a_1 & 5% {$}"}), missing="fill", cluster=["g", "h"]
     )
     result.manuscript(tmp_path / "m.tex")
-    (tmp_path / "t.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs,longtable}"
-        r"\begin{document}\input{m}\end{document}"
-    )
-    command = ["pdflatex", "-halt-on-error", "t.tex"]
-    subprocess.run(command, cwd=tmp_path, stdin=subprocess.DEVNULL, capture_output=True, check=True)
+    assert "Output written" in typeset(r"\input{m}", tmp_path)
 
 
 @settings(derandomize=True)

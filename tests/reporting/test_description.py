@@ -1,11 +1,9 @@
 """The ADEMP description."""
 
-import shutil
-import subprocess
-
 import pytest
 from markdown_it import MarkdownIt
 from support.datasets import fail, made, words
+from support.programs import typeset
 
 from covsel_dist import CovselError
 from covsel_dist.reporting.ademp import describe
@@ -58,11 +56,5 @@ def test_the_estimand_in_words():
         describe(dataset, format="csv")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
 def test_latex_compiles(tmp_path):
-    start = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
-    body = describe(described(), format="latex")
-    (tmp_path / "t.tex").write_text(f"{start}\n{body}\\end{{document}}\n")
-    command = ["pdflatex", "-halt-on-error", "t.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
-    assert done.returncode == 0, done.stdout[-1000:]
+    assert "Output written" in typeset(describe(described(), format="latex"), tmp_path)

@@ -11,6 +11,7 @@ import pytest
 from markdown_it import MarkdownIt
 from rich.cells import cell_len
 from support.datasets import fail, made
+from support.programs import typeset
 
 from covsel_dist.core.errors import CovselError
 from covsel_dist.performance.summaries import TABLES
@@ -115,14 +116,8 @@ def test_labels_stay_text():
     assert escaped in summarize(dataset, format="latex")
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
 def test_latex_compiles(tmp_path):
-    body = summary_text(odd(), list(TABLES), "latex")
-    start = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
-    (tmp_path / "t.tex").write_text(f"{start}\n{body}\\end{{document}}\n")
-    command = ["pdflatex", "-halt-on-error", "t.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
-    assert done.returncode == 0, done.stdout[-1000:]
+    assert "Output written" in typeset(summary_text(odd(), list(TABLES), "latex"), tmp_path)
 
 
 @pytest.mark.parametrize(

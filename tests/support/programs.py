@@ -1,4 +1,4 @@
-"""Tests that need R skip without it, with a reason that `conftest.py` recognises."""
+"""Tests that need R or LaTeX skip without it, with a reason that `conftest.py` recognises."""
 
 import shutil
 import subprocess
@@ -14,6 +14,18 @@ def need_r(*packages):
     for package in packages:
         if package not in _r_packages():
             pytest.skip(f"the R package {package} is not installed")
+
+
+def typeset(body, folder, packages="booktabs,longtable"):
+    """Compile this as an article, and return TeX's log. Skip the calling test without LaTeX."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("LaTeX is not installed")
+    start = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
+    (folder / "t.tex").write_text(f"{start}\n{body}\n\\end{{document}}\n", encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "t.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stdout[-1000:]
+    return done.stdout.decode(errors="replace")
 
 
 @cache
