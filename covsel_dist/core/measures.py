@@ -153,6 +153,8 @@ class Measure:
     values : "rate" for a percentage of the replicates, and "positive" if it is never below 0
     paired : each replicate's term, if two methods are to be compared on the same data
     scored : whether it is the mean of those terms, and the workers computed them
+    terms : each replicate's term in a mean that orders the methods as the measure does, if that
+        is not `paired`. With neither, a table finds those level with the best by an unpaired test.
     of : what it judges
     headline : whether a report's opening says which did best by it
     """
@@ -166,6 +168,7 @@ class Measure:
     values: Literal["any", "positive", "rate"] = "any"
     paired: Callable[[Replicates], Array] | None = None
     scored: bool = False
+    terms: Callable[[Replicates], Array] | None = None
     of: Literal["estimate", "set"] = "estimate"
     headline: bool = False
 

@@ -49,6 +49,18 @@ def _with_dotted_keys(value: Any) -> Any:
     return others | {f"missing.{name}": item for name, item in value["missing"].items()}
 
 
+def _flat(value: Any) -> Any:
+    """Labels by name. TOML reads the key of `0.5 = "half"` as two, and a dict may have numbers."""
+    if not isinstance(value, Mapping):
+        return value
+    flat = {}
+    for key, item in value.items():
+        name = str(key).lower() if isinstance(key, bool) else str(key)
+        inner = _flat(item) if isinstance(item, Mapping) else None
+        flat |= {name: item} if inner is None else {f"{name}.{k}": x for k, x in inner.items()}
+    return flat
+
+
 def by_label(value: Any) -> Any:
     """`methods = ["sir"]` is short for `[methods.sir]`, and `a = "sir"` for `a.use = "sir"`."""
     if isinstance(value, str | list | tuple):
@@ -72,6 +84,7 @@ Values = Annotated[
 ]
 Names = Annotated[list[str], BeforeValidator(listed)]
 Terms = dict[str, Annotated[Any, AfterValidator(_term)]]
+Labels = Annotated[dict[str, Annotated[str, Field(max_length=200)]], BeforeValidator(_flat)]
 Replicates = Annotated[int, Field(ge=1, le=MOST_REPLICATES)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Above0 = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -149,6 +162,17 @@ class Stop(_Table):
     measure: str = "bias"
 
 
+class Display(_Table):
+    benchmarks: Names = []
+    methods: Labels = {}
+    sets: Labels = {}
+    estimators: Labels = {}
+    targets: Labels = {}
+    measures: Labels = {}
+    factors: Labels = {}
+    levels: dict[str, Labels] = {}
+
+
 class Document(DesignTables):
     title: str = ""
     aims: str = ""
@@ -158,6 +182,7 @@ class Document(DesignTables):
     id: str | None = None
     time_limit: Above0 | None = None
     stop: Stop | None = None
+    display: Display = Display()
     grid: Annotated[list[dict[str, Values]], BeforeValidator(listed)] = []
     case: Annotated[list[Case], BeforeValidator(listed)] = []
     methods: Annotated[dict[str, MethodTable], BeforeValidator(by_label)] = {}
@@ -221,7 +246,8 @@ def _place(path: tuple[int | str, ...]) -> str:
 def _advice(problem: Mapping[str, Any]) -> str:
     path = problem["loc"]
     if problem["type"] == "extra_forbidden":
-        table = Document if len(path) == 1 else Case if path[0] == "case" else Stop
+        inner: dict[str, type[_Table]] = {"case": Case, "stop": Stop, "display": Display}
+        table = Document if len(path) == 1 else inner[path[0]]
         return f"There is no such key. {suggest(str(path[-1]), table.model_fields)}"
     if problem["type"] == "missing":
         examples = {"seed": 1, "when": '{ outcome = "linear" }', "mcse": 0.01}

@@ -9,6 +9,7 @@ from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.methods import Method, signature
 from covsel_dist.design.builder import ScenarioBuilder
 from covsel_dist.design.contents import Study
+from covsel_dist.design.display import strays
 from covsel_dist.design.estimators import StudyEstimator
 from covsel_dist.design.grid import Factors, factor_named, factors_in, matches
 from covsel_dist.design.scenario import Scenario
@@ -44,6 +45,9 @@ def pitfalls_in_study(
         if not any(matches(when, factors) for factors in points.values()):
             yield f"{file}: {place}: No scenario has these values, so it is never used."
     yield from (f"{file}: {warning}" for warning in _estimators(study))
+    display = study.document.display.model_dump()
+    for warning in strays(display, study.methods, study.estimators, points.values()):
+        yield f"{file}: {warning}"
 
 
 def _confounding(scenarios: list[Scenario]) -> Iterator[str]:
@@ -150,7 +154,7 @@ def _idle_factors(
     """Warnings of a factor that changes nothing, and of two scenarios that are alike."""
     scenarios, idle = list(study.scenarios.values()), []
     whole, passed = len(scenarios) == len(points), _passed(study, points)
-    written = repr(study.document.model_dump(exclude={"grid", "id", "title", "aims"}))
+    written = repr(study.document.model_dump(exclude={"grid", "id", "title", "aims", "display"}))
     for name in sorted({name for s in scenarios for name in s.factors} - {"n", *passed}):
         groups: dict[str, list[Scenario]] = {}
         for s in (s for s in scenarios if name in s.factors):

@@ -161,7 +161,7 @@ class Agreement:
         if size > self._largest:
             self._largest, merged.stops = size, manifest.stops
             merged.title, merged.aims, merged.study = manifest.title, manifest.aims, manifest.study
-            merged.study_name = manifest.study_name
+            merged.study_name, merged.display = manifest.study_name, manifest.display
             merged.study_folder = self._texts[manifest.study]["folder"]
 
     def _refuse(self, first: Storage, second: Storage, what: str, lines: list[str]) -> None:

@@ -74,6 +74,7 @@ def describe(study: Study, manifest: Manifest, store: Storage) -> None:
         manifest.earlier_studies.append(earlier)
     manifest.earlier_studies = [s for s in manifest.earlier_studies if s["text"] != file.text]
     manifest.title, manifest.aims = document.title, document.aims
+    manifest.display = document.display.model_dump(exclude_defaults=True)
     manifest.study, manifest.study_name = file.text, Path(file.name).name
     manifest.study_folder = ""
     if file.folder not in {path.parent for path in bundled_studies().values()}:

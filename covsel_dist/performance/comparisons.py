@@ -128,8 +128,12 @@ def squared_errors(cell: CellResults) -> Array:
 
 
 def competitors(cells: Collection[CellResults]) -> list[CellResults]:
-    """Of the cells of one effect, those that know no more than their tables tell, if any do."""
+    """Of the cells of one effect, those that know no more than their tables tell, if any do.
+
+    One that the study marks as a benchmark is never among them.
+    """
     told = oracles(next(iter(cells)).scenario.dataset)
+    cells = [cell for cell in cells if not cell.is_benchmark]
     untold = [cell for cell in cells if cell.method not in told] or list(cells)
     return [cell for cell in untold if not cell.has_full_data] or untold
 
@@ -147,7 +151,7 @@ def ranking(
 ) -> Iterator[Row]:
     """For each effect, the best cell by a measure, and how far the others are behind it.
 
-    By a measure of sets, all the selected sets compete.
+    By a measure of sets, all the selected sets compete. The study's benchmarks come last.
     """
 
     def terms(entry: CellResults | SetResults) -> Array:
@@ -167,7 +171,7 @@ def ranking(
             effect = entry.effect if isinstance(entry, CellResults) else CellTarget("", "", "")
             effects.setdefault(effect, []).append((is_last, 1 - 2 * is_reversed, figure, entry))
     for effect, ranked in effects.items():
-        ranked.sort(key=lambda item: (item[0], item[1] * item[2].value))
+        ranked.sort(key=lambda item: (item[3].is_benchmark, item[0], item[1] * item[2].value))
         lowest = ranked[0][1] * terms(ranked[0][3])
         # The first was picked for looking best, so the level is divided among all pairs.
         alpha = 0.05 / max(math.comb(len(ranked), 2), 1)
@@ -203,6 +207,7 @@ def standings(scenario: ScenarioResults, cells: Cells = ScenarioResults.cells) -
                 **cell.tally,
                 "level": scenario.options.level,
                 "design": repr(scenario.record.get("design") or scenario.id),
+                "benchmark": cell.is_benchmark,
                 "mostly_failed": cell.mostly_failed,
                 "wins": competes and figures[cell] == figures[best],
                 "relative_rmse": root(ratio_of_means(squared_errors(cell), lowest)),
@@ -226,10 +231,10 @@ def across_scenarios(rows: list[Row]) -> list[Row]:
         cells.setdefault(tuple(row[name] for name in _KEY), []).append(row)
     effects = list(dict.fromkeys(key[: len(CellTarget._fields)] for key in cells))
 
-    def order(row: Row) -> tuple[int, bool, float]:
+    def order(row: Row) -> tuple[int, bool, bool, float]:
         effect = tuple(row[name] for name in CellTarget._fields)
         error = np.nan_to_num(row["relative_rmse"], nan=math.inf)
-        return effects.index(effect), row["mostly_failed"] > 0, error
+        return effects.index(effect), row["benchmark"], row["mostly_failed"] > 0, error
 
     return sorted(map(_combined, cells.values()), key=order)
 
@@ -240,7 +245,7 @@ def _combined(rows: Sequence[Row]) -> Row:
     designs = {row["scenario"]: row["design"] for row in rows}
     worst = max(errors, key=lambda id: errors[id].value, default="")
     return {
-        **{name: rows[0][name] for name in (*_KEY, "level")},
+        **{name: rows[0][name] for name in (*_KEY, "level", "benchmark")},
         **{name: sum(row[name] for row in rows) for name in _SUMMED},
         "scenarios": len(errors),
         **_geometric_mean(errors, designs).columns("relative_rmse"),

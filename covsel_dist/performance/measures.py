@@ -47,6 +47,7 @@ def measure_named(name: str, known: Mapping[str, Any] = MEASURES) -> Measure:
     definition="the mean of the errors",
     best="zero",
     paired=lambda r: r.estimates,
+    terms=lambda r: r.errors,
 )
 def bias(r: Replicates) -> Measured:
     return mean(r.errors)
@@ -58,6 +59,7 @@ def bias(r: Replicates) -> Measured:
     definition="the standard deviation of the errors, or empirical standard error",
     best="lowest",
     values="positive",
+    terms=lambda r: (r.deviations - mean(r.deviations).value) ** 2,
 )
 def sd(r: Replicates) -> Measured:
     return spread(r.deviations)
@@ -114,6 +116,7 @@ def se_error(r: Replicates) -> Measured:
     definition="the percentage of intervals that exclude no effect, which is 0, or 1 for a ratio",
     best="highest",
     values="rate",
+    terms=lambda r: 100 * r.rejects,
 )
 def power(r: Replicates) -> Measured:
     return percent(r.rejects)
@@ -125,6 +128,7 @@ def power(r: Replicates) -> Measured:
     definition="the root of the mean squared error",
     best="lowest",
     values="positive",
+    terms=lambda r: r.errors**2,
 )
 def rmse(r: Replicates) -> Measured:
     return root(mse(r))
@@ -136,6 +140,7 @@ def rmse(r: Replicates) -> Measured:
     definition="the mean of the upper limit less the lower",
     best="lowest",
     values="positive",
+    terms=lambda r: r.limits[1] - r.limits[0],
 )
 def width(r: Replicates) -> Measured:
     lower, upper = r.limits
@@ -147,6 +152,7 @@ def width(r: Replicates) -> Measured:
     heading="rel. bias %",
     definition="the mean of the errors, each as a percentage of its true effect",
     best="zero",
+    terms=lambda r: 100 * r.errors / r.truth,
 )
 def relative_bias(r: Replicates) -> Measured:
     # An effect of 0 comes out of the integration as a tiny number, which is no unit.
@@ -248,6 +254,7 @@ OCCASIONAL = {
         definition="the power where there is no effect, which is the rate of type I errors",
         best="alpha",
         values="rate",
+        terms=power.terms,
     ),
     "row_effects_count": mean_score(
         "pehe",

@@ -196,7 +196,8 @@ def _sweeps(scenario: ScenarioResults, measure: Measure) -> Iterator[_Sweep]:
             )
     alpha = ALPHA / max(len(scenario.axes["scenario"]) * len(drawn) * len(effects), 1)
     for own in effects.values():
-        rivals = competitors(own)
+        if not (rivals := competitors(own)):
+            continue
         losses = np.array([own[cell] for cell in rivals])
         failed = np.array([cell.status == FAILED for cell in rivals])
         for name, values in drawn.items():

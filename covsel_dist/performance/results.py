@@ -144,6 +144,12 @@ def oracles(dataset: xr.Dataset) -> list[str]:
     return told if len(told) < len(methods) else []
 
 
+def is_benchmark(dataset: xr.Dataset, method: str, estimator: str = "") -> bool:
+    """Whether the study's [display] keeps this method or this estimator out of every contest."""
+    marked = dataset.attrs.get("display", {}).get("benchmarks", ())
+    return any(x in (method, estimator) or estimator.startswith(f"{x}:") for x in marked)
+
+
 def is_own_function(dataset: xr.Dataset, axis: str, label: str) -> bool:
     """Whether a "method" or an "estimator" is the user's, and not a built-in one."""
     described = dataset.attrs.get(f"{axis}s", {}).get(label, {})

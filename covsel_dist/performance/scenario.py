@@ -21,7 +21,7 @@ from covsel_dist.core.rows import Array
 from covsel_dist.core.targets import POPULATION
 from covsel_dist.performance.measures import OCCASIONAL, measure_named, measures_in
 from covsel_dist.performance.monte_carlo import mean, percent
-from covsel_dist.performance.results import DEFAULTS, Options, labels, optional_labels
+from covsel_dist.performance.results import DEFAULTS, Options, is_benchmark, labels, optional_labels
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
 from covsel_dist.store.block import extra_names, spread_extra
 from covsel_dist.store.schema import (
@@ -92,6 +92,10 @@ class _Part:
 
     def read(self, name: str) -> Array:
         return self.scenario.read(name, **self.key)
+
+    @property
+    def is_benchmark(self) -> bool:
+        return is_benchmark(self.scenario.dataset, self.method, self.key.get("estimator", ""))
 
     @property
     def warned(self) -> Array:
@@ -215,7 +219,7 @@ class CellResults(_Scored):
 
     @property
     def has_full_data(self) -> bool:
-        """Whether it is a benchmark, which is shown the values that are missing for others."""
+        """Whether it is shown the values that are missing for others."""
         described = self.scenario.described
         owners = described("method", self.method), described("estimator", self.estimator)
         return any(owner.get("full_data") for owner in owners)

@@ -30,7 +30,7 @@ ROOT_FILE = "zarr.json"
 # One for each attribute, so that other software may add its own. Older stores have none.
 _CHECKSUMS = "checksums"
 # Left out while they are empty, so that version 0.2 can read such a store.
-_SINCE_FORMAT_3 = ("measures", "parameters", "scores")
+_SINCE_FORMAT_3 = ("measures", "parameters", "scores", "display")
 
 
 @dataclass
@@ -88,6 +88,7 @@ class Manifest:
     seed: int
     title: str = ""
     aims: str = ""
+    display: dict[str, Any] = field(default_factory=dict)  # labels and benchmarks, for readers
     command: str = ""
     stops: bool = False  # whether a stopping rule was in force
     study: str = ""  # the text of the study that was run last
@@ -196,6 +197,7 @@ def read_manifest(store: Storage) -> Manifest:
         attributes["part"] = parse_part(attributes["part"]) if "part" in attributes else None
         attributes.setdefault("merged_from", None)
         attributes.setdefault("measures", {})
+        attributes.setdefault("display", {})
         manifest = Manifest(**{f.name: attributes[f.name] for f in fields(Manifest)})
         manifest.scenarios = {k: ScenarioRecord(**v) for k, v in attributes["scenarios"].items()}
     except (KeyError, TypeError, AttributeError):
