@@ -11,10 +11,10 @@ from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord, Folds, PositiveCount
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.sample import Sample, arm_of, row_weights, rows_of, scaled_outcome
-from covsel_dist.estimation.crossfit import CrossFit, described
+from covsel_dist.estimation.crossfit import CrossFit, described, pools_subgroups
 from covsel_dist.estimation.learners import OutcomeModel, PropensityModel
 from covsel_dist.estimation.propensity import Weighting, logit_weights, on_trimmed, untrimmed
-from covsel_dist.estimation.regression import FamilyName, fit_outcome, working_model
+from covsel_dist.estimation.regression import FamilyName, corrected_means, fit_outcome
 from covsel_dist.numerics.anova.basis import expand
 
 Seed = Annotated[int, Ge(0)]
@@ -63,6 +63,7 @@ def aipw_weights(
     models=described,
     honours=SAMPLING_FEATURES,
     two_sets=True,
+    pools_subgroups=pools_subgroups,
     weights_title="the inverse probability weights (if cross-fitted, from the first split)",
     weights=lambda sample, settings: aipw_weights(sample, **settings),
     # In a small table the answer moves with the folds, and more splits cost little.
@@ -149,22 +150,22 @@ def _textbook(sample: Sample, family: FamilyName, by_arm: bool, clip: float | No
             weighting.shares * (fit.values - average) + weights * (residuals - correction)
         )
         pulls.append(weights)
-    model = working_model(sample, fits, by_arm, pulls, weighting.shares)
-    return ArmMeans(means, influence, model=model, unit=unit, clipped=weighting.clipped)
+    found = ArmMeans(means, influence, unit=unit, clipped=weighting.clipped)
+    return corrected_means(sample, found, fits, by_arm, pulls, weighting.shares)
 
 
 def _augment(
     sample: Sample, fit: CrossFit, weighting: Weighting, outcome_model: object, widen: bool
 ) -> ArmMeans:
     """From one split into folds."""
-    share, weights = weighting.shares, weighting.weights
+    share, weights, inside = weighting.shares, weighting.weights, fit.ordered.subgroup
     omitted = OmittedCovariates(
         fit.table, sample.covariates.names if widen else fit.table.names, fit.ordered
     )
     means, influence, pulls, by_arm = [], [], [], []
     for level in sample.contrast:
         arm = arm_of(fit.ordered, level)
-        prediction = fit.means(level, outcome_model, adjust=(arm != (share > 0)).any())
+        prediction = fit.means(level, outcome_model, adjust=(arm != (share > 0))[inside].any())
         residuals = np.where(arm, fit.outcome - prediction.values, 0.0)
         average, correction = share @ prediction.values, (weights * arm) @ residuals
         means.append(average + correction)
@@ -174,7 +175,7 @@ def _augment(
         leverage = weights * arm
         if prediction.pull:
             leverage = leverage + prediction.pull(share - leverage)
-        errors = (residuals - correction) / np.sqrt(prediction.inflation)
+        errors = (residuals - correction * inside) / np.sqrt(prediction.inflation)
         influence.append(share * (prediction.values - average) + leverage * errors)
         pulls.append(leverage)
         by_arm.append(errors)

@@ -29,9 +29,22 @@ def design_variance(rows: Rows, influence: Array) -> float:
     It is Σ m/(m − 1) Σ (total − mean)² over the strata, each of m units, as in R's survey. Rows
     without strata are left uncentred.
     """
+    return float(design_covariance(rows, influence))
+
+
+def design_covariance(rows: Rows, influence: Array) -> Array:
+    """As `design_variance`, for a column of influence values from each of several estimates."""
     units = _Units(rows)
     totals = units.totals(influence)
-    return float(totals @ units.centred(totals))
+    return totals.T @ units.centred(totals)
+
+
+def stratum_sizes(rows: Rows) -> Array | None:
+    """For each row, how many units were drawn from its stratum."""
+    if rows.strata is None or rows.stratum_size is not None:
+        return rows.stratum_size
+    units = _Units(rows)
+    return np.rint(1 / units.share.clip(1e-300) * (units.share > 0)).clip(1).astype(int)[units.of]
 
 
 def clustered_variance(

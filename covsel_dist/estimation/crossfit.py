@@ -210,9 +210,10 @@ class CrossFit:
     def working_model(
         self, errors: Sequence[Array], pulls: Sequence[Array], shares: Array
     ) -> WorkingModel:
-        """From each arm's residuals. A cluster that was held out whole cannot shrink its own."""
+        """From each arm's residuals. A row or a cluster that was held out cannot shrink its own."""
+        held_out = self.whole_clusters or self.ordered.cluster is None
         return WorkingModel(
-            terms="means" if self.whole_clusters else "by arm",
+            terms="means" if held_out else "by arm",
             response=np.where(self.treatment == self.ordered.contrast[0], *errors),
             pulls=pulls,
             shares=shares,
@@ -234,7 +235,7 @@ class CrossFit:
             own = oriented(chosen, self._response, sample.treatment)[0]
             table = own.covariates.take(rows=own.rows.argsort()[self.rows])
         cluster = self.ordered.cluster if self.whole_clusters else None
-        return Features(table, self.ordered.weights, cluster)
+        return Features(table, self.ordered.weights, cluster, sample.by)
 
 
 def _keeps_clusters(sample: Sample, covariates: Covariates) -> bool:
@@ -265,6 +266,12 @@ def described(settings: Settings) -> str:
         "The outcome and the propensity score were modelled by linear terms, splines and two-way "
         f"products chosen by marginal likelihood, and cross-fitted in {settings['folds']} folds."
     )
+
+
+def pools_subgroups(settings: Settings) -> bool:
+    """Only the default models can be made to let every slope differ between the subgroups."""
+    given = settings["outcome_model"] is not None or settings["propensity_model"] is not None
+    return settings["models"] == "flexible" and not given and not settings["trim"]
 
 
 def _mean_only(known: Array, sampled: Array, count: int) -> Prediction:

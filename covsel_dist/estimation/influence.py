@@ -17,14 +17,21 @@ from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, arm_of, row_weights, rows_of
-from covsel_dist.estimation.clusters import clustered_variance, design_variance
+from covsel_dist.estimation.clusters import (
+    clustered_variance,
+    design_covariance,
+    design_variance,
+    stratum_sizes,
+)
+from covsel_dist.estimation.subgroups import is_small
 
 
 def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
     """The effect on the sample's scale, with its standard error by the delta method.
 
     Several `splits` are repeats of one estimator. Their effects and variances are averaged on the
-    link's scale. With clusters, the interval is Student's, on the extra number `df`.
+    link's scale. With clusters, or in a small subgroup, the interval is Student's, on the extra
+    number `df`.
     """
     scale = SCALES[sample.scale]
     if scale.logarithmic:
@@ -45,7 +52,7 @@ def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
             if s.sample_influence is not None
         ]
         answer = replace(answer, extra={"sample_se": effect(sample, own).se})
-    if sample.cluster is None or math.isnan(variance):
+    if not (sample.cluster is not None or is_small(sample)) or math.isnan(variance):
         return answer
     lower, upper = scale.interval(estimate, answer.se, critical_value(OWN_LEVEL, df))
     return replace(answer, lower=lower, upper=upper, extra={**answer.extra, "df": df})
@@ -86,6 +93,28 @@ def influence_values(sample: Sample, splits: Sequence[ArmMeans]) -> Array:
     return values
 
 
+def covariance(samples: Sequence[Sample], answers: Sequence[Sequence[ArmMeans]]) -> Array:
+    """That of several effects from the same rows, on the link's scale.
+
+    The variances are those of `effect`, with all their corrections. The correlations are those of
+    the influence values, so what a variance adds to these is taken to be independent.
+    """
+    found = []
+    for splits in zip(*answers, strict=True):
+        values = np.zeros((len(samples[0].treatment), len(splits)))
+        seen, whole = np.empty((2, len(splits)))
+        for k, (sample, split) in enumerate(zip(samples, splits, strict=True)):
+            scale = SCALES[sample.scale]
+            a, b = (scale.slope(mean * split.unit) * split.unit for mean in split.means)
+            values[slice(None) if split.rows is None else split.rows, k] = split.combined(a, -b)
+            whole[k] = _variance(sample, split, a, -b)[0]
+            seen[k] = whole[k] - (split.added_variance(a, -b) if split.added_variance else 0.0)
+        raw = design_covariance(samples[0], values)
+        stretch = np.sqrt(seen.clip(0) / np.diag(raw).clip(1e-300))
+        found.append(raw * np.outer(stretch, stretch) + np.diag(whole - seen))
+    return np.mean(found, axis=0)
+
+
 def critical_value(confidence: float, df: float = math.inf) -> float:
     """How many standard errors an interval reaches on each side."""
     if df == math.inf:
@@ -104,24 +133,32 @@ def _on_link_scale(sample: Sample, split: ArmMeans, scale: Scale) -> tuple[float
 
 def _variance(sample: Sample, split: ArmMeans, a: float, b: float) -> tuple[float, float]:
     """Of a·μ₁ + b·μ₀, with its degrees of freedom."""
-    if sample.cluster is None and sample.strata is None:
+    small = is_small(sample)
+    if sample.cluster is None and sample.strata is None and not small:
         if split.closed_form:
             return split.closed_form(a, b), math.inf
         values = split.combined(a, b)
         variance, df = float(values @ values), math.inf
     else:
         values = split.combined(a, b)
+        if sample.level is not None:  # the units outside a subgroup were drawn too
+            sample = replace(sample, stratum_size=stratum_sizes(sample))
         sample = sample if split.rows is None else rows_of(sample, split.rows)
-        if sample.cluster is None:
+        if sample.cluster is None and not small:
             variance, df = design_variance(sample, values), math.inf
         else:
             model = split.model or _two_means(sample, split)
             variance, df = clustered_variance(sample, values, model, a, b)
+            if small and sample.strata is not None and values.any():
+                # A survey's variance has no correction, so it takes that of independent rows.
+                rows = replace(sample, cluster=None, strata=None)
+                variance *= clustered_variance(rows, values, model, a, b)[0] / (values @ values)
     return variance + (split.added_variance(a, b) if split.added_variance else 0.0), df
 
 
 def _two_means(sample: Sample, split: ArmMeans) -> WorkingModel:
-    arms = (arm_of(sample, level) * row_weights(sample) for level in sample.contrast)
+    counted = row_weights(sample) * sample.subgroup
+    arms = (arm_of(sample, level) * counted for level in sample.contrast)
     pulls = [weights / weights.sum() for weights in arms]
     response = split.combined(1.0, 1.0) / np.maximum(pulls[0] + pulls[1], 1e-300)
     return WorkingModel(terms="means", response=response, pulls=pulls)
@@ -134,4 +171,5 @@ def _check_events(sample: Sample, scale: Scale) -> None:
         raise CovselError(
             f"The {scale.label} needs an outcome from {low:g} to {high:g}, such as a binary one."
         )
-    scale.difference(*(sample.outcome[arm_of(sample, t)].mean() for t in sample.contrast))
+    arms = (arm_of(sample, level) & sample.subgroup for level in sample.contrast)
+    scale.difference(*(sample.outcome[arm].mean() for arm in arms))

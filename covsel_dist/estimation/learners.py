@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import SettingError
 from covsel_dist.core.rows import Array, Covariates
-from covsel_dist.numerics.anova.basis import Basis, expand, unit_scale
+from covsel_dist.numerics.anova.basis import Basis, Term, expand, unit_scale
 from covsel_dist.numerics.anova.model import Model, precisions
 from covsel_dist.numerics.anova.search import refit, sample_rows, search
 from covsel_dist.numerics.sampling import Sampling
@@ -28,16 +28,31 @@ _MOST_CELLS = 20_000_000  # in a larger table, curves would take too much memory
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The covariates that one fold adjusts for, on all rows, in canonical form."""
+    """The covariates that one fold adjusts for, on all rows, in canonical form.
+
+    `by` names the one whose levels are subgroups.
+    """
 
     covariates: Covariates
     weights: Array | None = None
     cluster: Array | None = None
+    by: str | None = None
 
     @cached_property
     def basis(self) -> Basis:
         large = self.covariates.values.size > _MOST_CELLS
         return expand(self.covariates, large, Sampling.of(self.weights, self.cluster))
+
+    @cached_property
+    def held(self) -> list[Term]:
+        """The terms that need not earn their place: every line, and its products with `by`."""
+        basis, names = self.basis, self.covariates.names
+        lines = basis.leads()
+        if sum(basis.size[block] for block, _ in lines) > _MOST_HELD:
+            return []
+        blocks = [block for block, _ in lines]
+        by = [block for block in blocks if names[basis.owner[block]] == self.by]
+        return lines + [(min(a, b), max(a, b)) for a in by for b in blocks if a != b]
 
     @cached_property
     def matrix(self) -> Array:
@@ -79,7 +94,7 @@ class DefaultModels:
     ) -> Prediction:
         known = outcome[train]
         centre, spread = (0.0, 1.0) if binary else (known.mean(), known.std())
-        model = self._fit(features.basis, train, (known - centre) / spread, binary)
+        model = self._fit(features, train, (known - centre) / spread, binary)
         design, _ = features.basis.design(model.terms, test)
         predictor = model.coefficients @ design
         if binary:
@@ -110,7 +125,7 @@ class DefaultModels:
         logits = []
         for level in levels[1:] if len(levels) == 2 else levels:
             model = self._fit(
-                features.basis, train, (arms[train] == level).astype(float), True, cautious=True
+                features, train, (arms[train] == level).astype(float), True, cautious=True
             )
             logits.append(model.coefficients @ features.basis.design(model.terms, test)[0])
         if len(levels) == 2:
@@ -118,11 +133,14 @@ class DefaultModels:
         return softmax(-np.logaddexp(0, -np.array(logits)), axis=0).T
 
     def _fit(
-        self, basis: Basis, train: Array, response: Array, binary: bool, cautious: bool = False
+        self,
+        features: Features,
+        train: Array,
+        response: Array,
+        binary: bool,
+        cautious: bool = False,
     ) -> Model:
-        held = basis.leads()
-        if sum(basis.size[block] for block, _ in held) > _MOST_HELD:
-            held = []
+        basis, held = features.basis, features.held
         # Weak linear effects are shrunk, never dropped: together they may explain as much as the
         # error does.
         floor = -round(math.log(max(len(held), 1), 3))

@@ -9,7 +9,7 @@ import numpy as np
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans
-from covsel_dist.core.rows import Array
+from covsel_dist.core.rows import Array, take_rows
 from covsel_dist.core.sample import Sample, arm_of, once, population, row_weights, rows_of
 from covsel_dist.numerics.logit import Logit, fit_logit
 
@@ -120,10 +120,17 @@ def inverse_weights(
 
     `seen` has, for each level of the contrast, every row's chance of having an outcome there, or
     None if none is missing. That divides too. A probability under `clip` is first raised to it;
-    None gives the default floor.
+    None gives the default floor. A subgroup's rows are weighted among themselves.
     """
+    if not (inside := sample.subgroup).all():
+        rows = np.flatnonzero(inside)
+        seen = [take_rows(chance, rows) for chance in seen]
+        own = inverse_weights(rows_of(sample, rows), scores[rows], seen, clip, adjusts)
+        padded = np.zeros((4, len(inside)))
+        padded[:, rows] = own.weights, own.shares, *own.ratios
+        return Weighting(scores, padded[0], list(padded[2:]), padded[1], own.clipped)
     estimand, treatment, sampled = ESTIMANDS[sample.estimand], sample.treatment, row_weights(sample)
-    shares = estimand.shares(treatment, sample.contrast, scores.T, sample.weights)
+    shares = sample.shares(scores.T)
     target = shares > 0
     if estimand.members:
         reach = scores[:, np.unique(treatment[target])].sum(axis=1)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -131,6 +131,28 @@ def working_model(
         weights=row_weights(sample),
         shares=shares,
     )
+
+
+def corrected_means(
+    sample: Sample,
+    found: ArmMeans,
+    fits: Sequence[Fitted],
+    by_arm: bool,
+    pulls: Sequence[Array],
+    shares: Array,
+) -> ArmMeans:
+    """Means that correct these fits by weighted residuals, with their working model.
+
+    An outcome also counts through the predictions, wherever the weights leave its arm unlike the
+    population. The textbook's influence function lacks that part, which a subgroup is too small
+    to do without.
+    """
+    if sample.level is not None:
+        further = [fit.pull(shares - pull) for fit, pull in zip(fits, pulls, strict=True)]
+        own = found.combined(1.0, 0.0), found.combined(0.0, 1.0)
+        influence = [own[k] + further[k] * fits[k].residuals for k in (0, 1)]
+        found, pulls = replace(found, influence=influence), list(np.add(pulls, further))
+    return replace(found, model=working_model(sample, fits, by_arm, pulls, shares))
 
 
 class _Model:

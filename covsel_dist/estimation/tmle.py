@@ -11,10 +11,10 @@ from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord, Folds
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of, row_weights, scaled_outcome
-from covsel_dist.estimation.crossfit import CrossFit, described
+from covsel_dist.estimation.crossfit import CrossFit, described, pools_subgroups
 from covsel_dist.estimation.learners import OutcomeModel, PropensityModel
 from covsel_dist.estimation.propensity import Weighting, logit_weights, on_trimmed
-from covsel_dist.estimation.regression import FamilyName, fit_outcome, working_model
+from covsel_dist.estimation.regression import FamilyName, corrected_means, fit_outcome
 from covsel_dist.numerics.glm import FAMILIES, fit_glm
 
 Targeting = Literal["covariate", "weights"]
@@ -31,6 +31,7 @@ _MARGIN = 0.0005  # predictions are kept this far inside 0 and 1, so that they h
     models=described,
     honours=SAMPLING_FEATURES,
     two_sets=True,
+    pools_subgroups=pools_subgroups,
     weights_title="the inverse probability weights",
 )
 def tmle(
@@ -69,9 +70,9 @@ def tmle(
         fits, unit = fit_outcome(sample, family, by_arm)
         weighting = logit_weights(sample, clip)
         initial = [fit.values for fit in fits]
-        found, pulls = _targeted(sample, initial, weighting, targeting)
-        model = working_model(sample, fits, by_arm, pulls, weighting.shares)
-        return [replace(found, model=model, unit=unit)]
+        found, pulls = _targeted(sample, initial, weighting, targeting, sample.level is not None)
+        found = replace(found, unit=unit)
+        return [corrected_means(sample, found, fits, by_arm, pulls, weighting.shares)]
 
     def cross_fitted(sample: Sample) -> list[ArmMeans]:
         fit = CrossFit(sample, folds, reselect=False, seed=0)
@@ -91,10 +92,12 @@ def _targeted(
     initial: Sequence[Array],
     weighting: Weighting,
     targeting: Targeting,
+    exact: bool = False,
 ) -> tuple[ArmMeans, list[Array]]:
-    """With the pull of each row's outcome on each mean."""
+    """With the pull of each row's outcome on each mean: the inverse probability, or if `exact`
+    the step's own derivative, which is near that only in a large table."""
     outcome, sampled = scaled_outcome(sample)[0], row_weights(sample)
-    arms = [arm_of(sample, level) for level in sample.contrast]
+    arms = [arm_of(sample, level) & sample.subgroup for level in sample.contrast]
     low, reach = outcome.min(), np.ptp(outcome) or 1.0
     scaled, means, influence, pulls = (outcome - low) / reach, [], [], []
     for arm, predicted, ratio in zip(arms, initial, weighting.ratios, strict=True):
@@ -111,7 +114,12 @@ def _targeted(
         step = fit_glm(clever[arm, None], scaled[arm], FAMILIES["binomial"], weights, offset[arm])[
             0
         ]
-        updated = low + reach * expit(offset + step * clever)
+        chance = expit(offset + step * clever)
+        updated = low + reach * chance
+        if exact:
+            slopes, leverage = chance * (1 - chance) * clever, np.zeros(len(arm))
+            curvature = max(weights @ (slopes * clever)[arm], 1e-300)
+            leverage[arm] = weights * clever[arm] * (weighting.shares @ slopes) / curvature
         means.append(float(weighting.shares @ updated))
         influence.append(weighting.shares * (updated - means[-1]) + leverage * (outcome - updated))
         pulls.append(leverage)
