@@ -66,6 +66,7 @@ class Equations(Source):
         *("equations", "covariates", "unobserved", "correlations", "sampling"),
         *("columns", "parameters"),
     )
+    replaces = True  # whether a table may hold one of a population's rows twice
 
     def __init__(self, context: Context) -> None:
         entries, scope = context.entries, context.scope
@@ -169,7 +170,7 @@ class Equations(Source):
             return math.nan  # the study has declared one effect for all
 
     def scores(self, data: Data) -> Array:
-        model, values = self._variables(data)
+        model, values = self.variables(data)
         if not self._gives_scores:
             raise UnknownEffectError(NO_SCORES)
         rows, rng = len(data.outcome), np.random.default_rng(0)
@@ -189,6 +190,11 @@ class Equations(Source):
         found = [Overlap.of(trial_chances(self._design(x).model, size)[0]) for x in draws]
         shares, poor = (np.mean(values, axis=0).tolist() for values in zip(*found, strict=True))
         return Overlap(tuple(shares), poor)
+
+    def sampling_uses(self, *keys: str) -> set[str]:
+        """The variables behind these equations of [sampling]. "Y" stands for any outcome."""
+        used = self._sampling.uses(keys)
+        return used | ({"Y"} if used.intersection(self.model.outcomes) else set())
 
     def _rows(self, n: int, rng: np.random.Generator, besides: Array | None = None) -> Array | None:
         """Which of a population's rows a table has, or its test rows `besides` those."""
@@ -287,11 +293,11 @@ class Equations(Source):
         return drawn_effect(self._design(parameters).model, comparison, self._gives_scores, rng)
 
     def _conditional(self, data: Data, levels: Sequence[int], as_difference: bool) -> Array:
-        model, values = self._variables(data)
+        model, values = self.variables(data)
         means = outcome_means(model, levels, cancel=as_difference)
         return conditional_means(model, means, values, self._given, as_difference)
 
-    def _variables(self, data: Data) -> tuple[StructuralModel, dict[str, Array]]:
+    def variables(self, data: Data) -> tuple[StructuralModel, dict[str, Array]]:
         """The model behind a table of treatment levels, and its variables as equations see them."""
         if self.model.has_dose:
             raise UnknownEffectError("The treatment is continuous, and has no levels to compare.")

@@ -32,7 +32,7 @@ class Resampled(Equations):
     def __init__(self, context: Context) -> None:
         keys, scope = Keys(context, "population", ("file", "hidden", "replace")), context.scope
         file, hidden = keys.file("file", '"cohort.csv"'), keys.names("hidden")
-        self._replace = keys.value("replace", bool) is not False
+        self.replaces = keys.value("replace", bool) is not False
         options, wanted = keys.options(), _columns_written(context)
         # A column of the file that [columns] names is no candidate.
         entries = context.entries["columns"]
@@ -60,7 +60,7 @@ class Resampled(Equations):
         super().__init__(context)
         self._shown += tuple(as_they_are)
         self.description |= {f"column {name}": name for name in as_they_are}
-        if "weights" in self.features and not self._replace:
+        if "weights" in self.features and not self.replaces:
             message = "Rows with unequal chances are drawn with replacement. Remove this line."
             raise LocatedError(keys.place("replace"), message)
         columns = self.model.columns.values()
@@ -73,7 +73,7 @@ class Resampled(Equations):
             for name, column in scope.columns.items()
             if is_reserved(name) and not column.hidden
         ]
-        how = f"{'with' if self._replace else 'without'} replacement"
+        how = f"{'with' if self.replaces else 'without'} replacement"
         self.description |= {"population": f"{counted(self._people, 'row')}, drawn {how}"} | {
             f"the {'hidden ' * c.hidden}column {c.name}": _described(c) for c in columns
         }
@@ -88,7 +88,7 @@ class Resampled(Equations):
 
     def rows(self, n: int | None) -> int:
         n = super().rows(n)
-        if n + self.test_rows > self._people and not self._replace:
+        if n + self.test_rows > self._people and not self.replaces:
             raise LocatedError(
                 "n",
                 f"The population has {counted(self._people, 'usable row')}, too few to draw "
@@ -110,9 +110,9 @@ class Resampled(Equations):
         return max(1, TASK_BYTES // (8 * values * copies)) if self._large else None
 
     def _rows(self, n: int, rng: np.random.Generator, besides: Array | None = None) -> Array:
-        if besides is not None and not self._replace:
+        if besides is not None and not self.replaces:
             return rng.choice(np.setdiff1d(np.arange(self._people), besides), n, replace=False)
-        return rng.choice(self._people, n, replace=self._replace)
+        return rng.choice(self._people, n, replace=self.replaces)
 
     def __getstate__(self) -> dict[str, Any]:
         """A large population stays behind, and workers are sent its draws."""

@@ -255,6 +255,13 @@ class SamplingDesign:
             design._note_mean_chance(model, design._completed(model, trial, rng))
         return design
 
+    def uses(self, keys: Collection[str]) -> set[str]:
+        """The names in the equations of these keys, and in the columns that those name."""
+        used = {f"sampling.{key}" for key in keys}
+        for name in reversed(self._equations):
+            used |= names_in(self._equations[name]) if name in used else set()
+        return used
+
     def check_size(self, n: int) -> None:
         if self._clusters > n:
             raise LocatedError(

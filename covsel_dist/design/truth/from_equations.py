@@ -107,7 +107,7 @@ def conditional_means(
     A hidden variable of which the covariates tell nothing is averaged over, and one that they give
     (those in `given`) keeps its value. Any other must make no difference, or the means are unknown.
     """
-    held, rows = _tied_to_covariates(model), len(values[model.names[0]])
+    held, rows = tied_to_covariates(model), len(values[model.names[0]])
     free = {name: e for name, e in model.causes(means.values()).items() if name not in held}
     used = set().union(*map(names_in, (free | means).values())) & held
 
@@ -197,9 +197,9 @@ def _terms(node: Expression) -> list[Expression]:
     return [node]
 
 
-def _tied_to_covariates(model: StructuralModel) -> set[str]:
-    """The covariates, their causes, and whatever is correlated with any of those."""
-    held, count = {*model.names, *model.columns}, 0
+def tied_to_covariates(model: StructuralModel, others: Collection[str] = ()) -> set[str]:
+    """The covariates and any others, their causes, and whatever is correlated with any of those."""
+    held, count = {*model.names, *model.columns, *others}, 0
     while count < (count := len(held)):
         held.update(model.causes(map(Name, held)))
         for correlation in model.correlations:

@@ -83,6 +83,11 @@ class CausalGraph:
         """Those of the names that have any path to the treatment or an outcome."""
         return self._linked.intersection(names)
 
+    def given_by(self, names: Collection[str]) -> set[str]:
+        """Of the variables that bear on the treatment or an outcome, those that a set gives."""
+        known = self._dependence.given_by(names) if self._dependence else self._closure(names)
+        return set(self.relevant(known)) - {"T", *self.outcomes}
+
     def unconfounded(self, adjusted: Collection[str], arms: Iterable[int]) -> bool | None:
         """Whether Y_t ⟂ T given these covariates, for each of the arms."""
         doubtful = [self.outcomes[t] for t in arms]
@@ -142,11 +147,15 @@ class CausalGraph:
             return [self._separated]
         return [self._separated, self._dependence.surely_separated]
 
-    def _separated(self, first: str, second: str, given: Collection[str]) -> bool:
+    def _closure(self, given: Collection[str]) -> set[str]:
         known = set(given)
         for name, parents in self._determined.items():
             if parents <= known:
                 known.add(name)
+        return known
+
+    def _separated(self, first: str, second: str, given: Collection[str]) -> bool:
+        known = self._closure(given)
         return first in known or nx.is_d_separator(self._graph, first, second, known & self._linked)
 
 
