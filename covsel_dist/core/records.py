@@ -110,6 +110,7 @@ class EstimatorRecord(Record):
     ----------
     title, sources : its name in a sentence, and full references, for the methods paragraph
     models : from its settings, a sentence there on the models that it fits
+    censored_models : the same for a censored outcome
     estimands, scales : the names of those that it gives; None for any
     honours : the `FEATURES` that it allows for
     two_sets : whether its model of the treatment can take a set of its own
@@ -131,6 +132,7 @@ class EstimatorRecord(Record):
     title: str = ""
     sources: tuple[str, ...] = ()
     models: Callable[[Settings], str] = lambda settings: ""
+    censored_models: Callable[[Settings], str] = lambda settings: ""
     estimands: Collection[str] | None = None
     scales: Collection[str] | None = None
     honours: Collection[str] = ()

@@ -1,6 +1,5 @@
 """Augmented inverse probability weighting, cross-fitted."""
 
-from collections.abc import Collection
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -9,13 +8,14 @@ from annotated_types import Ge
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord, Folds, PositiveCount
-from covsel_dist.core.rows import Array, Covariates
-from covsel_dist.core.sample import Sample, arm_of, row_weights, rows_of, scaled_outcome
+from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import Sample, arm_of, rows_of, scaled_outcome
 from covsel_dist.estimation.crossfit import CrossFit, described, pools_subgroups
 from covsel_dist.estimation.learners import OutcomeModel, PropensityModel
+from covsel_dist.estimation.omitted import OmittedCovariates
 from covsel_dist.estimation.propensity import Weighting, logit_weights, on_trimmed, untrimmed
 from covsel_dist.estimation.regression import FamilyName, corrected_means, fit_outcome
-from covsel_dist.numerics.anova.basis import expand
+from covsel_dist.estimation.survival import augmented
 
 Seed = Annotated[int, Ge(0)]
 
@@ -61,7 +61,8 @@ def aipw_weights(
         "Econometrics Journal 21, C1–C68.",
     ),
     models=described,
-    honours=SAMPLING_FEATURES,
+    honours=(*SAMPLING_FEATURES, "censoring"),
+    censored_models=augmented.described,
     two_sets=True,
     pools_subgroups=pools_subgroups,
     weights_title="the inverse probability weights (if cross-fitted, from the first split)",
@@ -93,7 +94,8 @@ def aipw(
     Chernozhukov et al. (2018).
 
     Each level's mean is the average of its predicted outcomes, plus the mean of its residuals
-    under inverse probability weights that sum to 1.
+    under inverse probability weights that sum to 1. For a censored outcome the predictions are
+    survival curves, and the residuals are also weighted for having been followed.
 
     Parameters
     ----------
@@ -119,21 +121,26 @@ def aipw(
         First drop the rows with a propensity score under this; see `on_trimmed`.
     models, family, by_arm
         "glm" gives the textbook estimator: main effects in both models, fitted once on all rows,
-        with `family` and `by_arm` as in `regression`.
+        with `family` and `by_arm` as in `regression`. A censored outcome then has Cox models.
     """
+    censored = sample.status is not None
+    if censored and (outcome_model is not None or family != "auto"):
+        raise CovselError("A censored outcome takes neither 'outcome_model' nor 'family'.")
     if models == "glm":
         if outcome_model is not None or propensity_model is not None or reselect:
             raise CovselError('With models = "glm" there are no folds, and no other models.')
+        if censored:
+            return on_trimmed(sample, trim, lambda x: [augmented.with_cox_models(x, by_arm, clip)])
         return on_trimmed(sample, trim, lambda kept: [_textbook(kept, family, by_arm, clip)])
     if family != "auto" or not by_arm:
         raise CovselError("The settings 'family' and 'by_arm' need models = \"glm\".")
 
     def estimate(sample: Sample) -> list[ArmMeans]:
         fits = (CrossFit(sample, folds, reselect, seed + repeat) for repeat in range(repeats))
-        return [
-            _augment(sample, fit, fit.weighting(propensity_model, clip), outcome_model, widen)
-            for fit in fits
-        ]
+        weighted = ((fit, fit.weighting(propensity_model, clip)) for fit in fits)
+        if censored:
+            return [augmented.cross_fitted(sample, *one, clip, widen) for one in weighted]
+        return [_augment(sample, *one, outcome_model, widen) for one in weighted]
 
     return on_trimmed(sample, trim, estimate)
 
@@ -193,62 +200,3 @@ def _augment(
         added_variance=omitted.squared_bias,
         clipped=weighting.clipped,
     )
-
-
-class OmittedCovariates:
-    """The bias that selection may have caused, as the candidates that it left out reveal it.
-
-    A selector drops a covariate whose effect on the outcome is too weak to be sure of. If the arms
-    differ in it, or in many such, the estimate is biased and its variance does not show it.
-
-    This adds up, in each arm, every omitted covariate's slope times its remaining imbalance. The
-    slopes are those of a ridge regression of the arm's residuals, given the set. The sum is
-    close to the gap between the estimates on the set and on all candidates.
-    """
-
-    def __init__(self, candidates: Covariates, kept: Collection[str], sample: Sample) -> None:
-        self._sampled, self._cluster = row_weights(sample), sample.cluster
-        out = np.array([name not in kept for name in candidates.names], dtype=bool)
-        self._count = int(out.sum())
-        self._arms: list[tuple[float, float]] = []  # the bias of each one's mean, and its variance
-        if self._count:
-            basis = expand(candidates, leads_only=True)
-            outside = out[basis.owner].repeat(basis.size)
-            self._out, self._in = basis.columns[outside], basis.columns[~outside]
-
-    def add_arm(self, arm: Array, imbalance: Array, slopes: Array, errors: Array) -> None:
-        """`imbalance` is each row's share of the population less its weight in the estimate, and
-        `slopes` the derivative of its mean with respect to its linear predictor."""
-        if not self._count or not imbalance.any():
-            self._arms.append((0.0, 0.0))
-            return
-        sampled = self._sampled[arm] / self._sampled[arm].mean()
-        gap, root = self._out @ (imbalance * slopes), np.sqrt(slopes[arm] * sampled)
-        inside = np.vstack([root, self._in[:, arm] * root])
-        outside = self._out[:, arm] * root
-        outside -= _ridge(inside, outside.T, 1e-3, transposed=False).T @ inside
-        # Together the left-out covariates may explain about as much as the error does.
-        parts = _ridge(outside, gap, self._count, transposed=True) * errors[arm] / root * sampled
-        if self._cluster is not None:
-            parts = np.bincount(self._cluster[arm], parts)
-        self._arms.append((parts.sum(), parts @ parts))
-
-    def squared_bias(self, a: float, b: float) -> float:
-        """Of a·μ₁ + b·μ₀: the square of the estimated bias, less its variance, and at least 0."""
-        (first, first_variance), (second, second_variance) = self._arms
-        variance = a * a * first_variance + b * b * second_variance
-        return max((a * first + b * second) ** 2 - variance, 0.0)
-
-
-def _ridge(design: Array, right: Array, penalty: float, transposed: bool) -> Array:
-    """(DD' + penalty)⁻¹ D, or its transpose, times `right`: by the smaller of two systems."""
-    m, n = design.shape
-    if m <= n:
-        gram = design @ design.T + penalty * np.eye(m)
-        if transposed:
-            return np.linalg.solve(gram, right) @ design
-        return np.linalg.solve(gram, design @ right)
-    gram = design.T @ design + penalty * np.eye(n)
-    if transposed:
-        return np.linalg.solve(gram, right @ design)
-    return design @ np.linalg.solve(gram, right)

@@ -39,6 +39,8 @@ def with_ties_settled(
     content = np.cumsum(np.append(False, (table[1:] != table[:-1]).any(axis=1)))
     keys = [content, np.isnan(sample.outcome)[form.rows], row_weights(sample)[form.rows]]
     group = None
+    if sample.status is not None:
+        keys.append(sample.status[form.rows])
     if sample.strata is not None:
         keys.append(_by_content(sample.strata[form.rows], keys))
     if sample.cluster is not None:
@@ -76,6 +78,9 @@ class CrossFit:
     ordered : the sample in this order
     treatment, outcome : those of the sample, the outcome as `scaled_outcome` gives it
     splits : each fold's training rows and test rows
+    features, treatment_features : for each fold, what the outcome's and the treatment's model
+        adjust for; None if nothing
+    seed : for any random choice of a model
     whole_clusters : whether the folds keep clusters together, and the models allow for them
     """
 
@@ -105,7 +110,7 @@ class CrossFit:
             fold = draw_folds(strata, folds, rng)
         else:
             fold = cluster_folds(group, self._arms, folds, rng)
-        self._seed = int(rng.integers(2**31))
+        self.seed = int(rng.integers(2**31))
         self.splits = [
             (np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(fold.max() + 1)
         ]
@@ -114,9 +119,9 @@ class CrossFit:
             sets = thread_map(lambda split: again(self.rows[split[0]]), self.splits)
         distinct = {chosen.names: chosen for chosen in sets}
         features = {names: self._in_form(form, one, sample) for names, one in distinct.items()}
-        self._features = self._for_treatment = [features[chosen.names] for chosen in sets]
+        self.features = self.treatment_features = [features[chosen.names] for chosen in sets]
         if apart:
-            self._for_treatment = [self._in_form(form, apart, sample)] * len(sets)
+            self.treatment_features = [self._in_form(form, apart, sample)] * len(sets)
         self._weighs = bool(varies(apart.values).any()) if apart else self.adjusts
         self._sample, self._split = sample, (folds, seed)
 
@@ -139,7 +144,7 @@ class CrossFit:
         scores = np.zeros((len(self.rows), self.treatment.max() + 1))
 
         def fill(k: int) -> None:
-            (train, test), features = self.splits[k], self._for_treatment[k]
+            (train, test), features = self.splits[k], self.treatment_features[k]
             counts = np.bincount(self._arms[train], self._sampled[train])
             seen = counts.nonzero()[0]
             if features is None or len(seen) == 1:
@@ -164,7 +169,7 @@ class CrossFit:
         chance = np.full(len(labels), np.average(labels[assigned], weights=self._sampled[assigned]))
 
         def fill(k: int) -> None:
-            (train, test), features = self.splits[k], self._for_treatment[k]
+            (train, test), features = self.splits[k], self.treatment_features[k]
             train = train[assigned[train]]
             if features is not None and varies(labels[train]):
                 chance[test] = learner.probabilities(features, labels, train, test)[:, 1]
@@ -185,7 +190,7 @@ class CrossFit:
             outcome = self._coded
 
         def predict(k: int) -> tuple[Array, Array, Prediction]:
-            (train, test), features = self.splits[k], self._features[k]
+            (train, test), features = self.splits[k], self.features[k]
             train = train[arm[train]]
             if not len(train):  # the level's only row has to predict itself
                 train = np.flatnonzero(arm)
@@ -221,8 +226,8 @@ class CrossFit:
 
     def _learner(self, setting: str, model: Any) -> DefaultModels | ScikitModel:
         if model is None:
-            return DefaultModels(self._seed)
-        return ScikitModel(setting, model, self._seed)
+            return DefaultModels(self.seed)
+        return ScikitModel(setting, model, self.seed)
 
     def _in_form(self, form: Canonical, chosen: Covariates, sample: Sample) -> Features | None:
         """A set in the canonical order of rows, columns and codes; None if nothing in it varies."""

@@ -11,6 +11,7 @@ from covsel_dist.core.records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist.core.rows import Array, standardize
 from covsel_dist.core.sample import Sample, arm_of, row_weights, scaled_outcome
 from covsel_dist.estimation.span import Span, main_effects
+from covsel_dist.estimation.survival import kaplan_meier
 
 _MOST_STEPS = 200
 _BALANCED = 1e-10  # in standard deviations
@@ -24,7 +25,8 @@ _BALANCED = 1e-10  # in standard deviations
         "25–46.",
     ),
     estimands=OF_ROWS,
-    honours=SAMPLING_FEATURES,
+    censored_models=lambda _: kaplan_meier.MODEL,
+    honours=(*SAMPLING_FEATURES, "censoring"),
 )
 def entropy(sample: Sample, *, moments: Literal[1, 2] = 1) -> ArmMeans:
     """Weigh each arm by the most even weights that balance it exactly (Hainmueller, 2012).
@@ -38,6 +40,8 @@ def entropy(sample: Sample, *, moments: Literal[1, 2] = 1) -> ArmMeans:
         1 balances the means and the shares of levels. 2 also balances the variances of the
         continuous covariates.
     """
+    if sample.status is not None:
+        return kaplan_meier.under_weights_of(lambda x: entropy(x, moments=moments), sample)
     columns, owner = main_effects(sample.covariates)
     if moments == 2:
         continuous = np.flatnonzero(np.array(sample.covariates.levels)[owner] == 0)

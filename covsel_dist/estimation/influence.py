@@ -16,7 +16,15 @@ from covsel_dist.core.effects import SCALES, Scale
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.rows import Array
-from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, arm_of, row_weights, rows_of
+from covsel_dist.core.sample import (
+    OWN_LEVEL,
+    Estimate,
+    Sample,
+    arm_of,
+    row_weights,
+    rows_of,
+    seen_outcome,
+)
 from covsel_dist.estimation.clusters import (
     clustered_variance,
     design_covariance,
@@ -166,10 +174,10 @@ def _two_means(sample: Sample, split: ArmMeans) -> WorkingModel:
 
 def _check_events(sample: Sample, scale: Scale) -> None:
     """A model predicts a little above 0 for an arm without events, which would pass for a ratio."""
-    low, high = scale.bounds
-    if high < math.inf and ((sample.outcome < low) | (sample.outcome > high)).any():
+    (low, high), outcome = scale.bounds, seen_outcome(sample)
+    if high < math.inf and ((outcome < low) | (outcome > high)).any():
         raise CovselError(
             f"The {scale.label} needs an outcome from {low:g} to {high:g}, such as a binary one."
         )
     arms = (arm_of(sample, level) & sample.subgroup for level in sample.contrast)
-    scale.difference(*(sample.outcome[arm].mean() for arm in arms))
+    scale.difference(*(outcome[arm].mean() for arm in arms))

@@ -177,8 +177,13 @@ def logit_weights(sample: Sample, clip: float | None) -> Weighting:
 def _floor(arm: Array, sampled: Array) -> float:
     """No row of an arm counts for more than √size · ln(size)/5 rows. The cap grows with the arm,
     so the bias that it brings dies away, and a rare treatment is not clipped for being rare."""
-    size = max(int(arm.sum()), 2)
-    return min(0.5, 5 / (math.sqrt(size) * math.log(size))) * (sampled @ arm) / sampled.sum()
+    return least_chance(int(arm.sum())) * (sampled @ arm) / sampled.sum()
+
+
+def least_chance(size: int) -> float:
+    """The default floor on a probability that divides, as a share of its mean in so many rows."""
+    size = max(size, 2)
+    return min(0.5, 5 / (math.sqrt(size) * math.log(size)))
 
 
 def on_trimmed(

@@ -15,6 +15,7 @@ from covsel_dist.core.rows import Array, varies
 from covsel_dist.core.sample import Sample, arm_of, population, row_weights, scaled_outcome
 from covsel_dist.estimation.propensity import on_trimmed, propensity
 from covsel_dist.estimation.span import Span, main_effects
+from covsel_dist.estimation.survival.standardised import cox_standardised
 from covsel_dist.numerics.canonical import is_binary
 from covsel_dist.numerics.glm import FAMILIES, fit_glm
 
@@ -24,7 +25,11 @@ FamilyName = Literal["auto", "gaussian", "binomial", "poisson"]
 @EstimatorRecord(
     title="outcome regression (g-computation)",
     models=lambda _: "The outcome model had main effects.",
-    honours=SAMPLING_FEATURES,
+    censored_models=lambda settings: (
+        f"The event had {'in each arm ' * settings['by_arm']}a Cox model on main effects, with "
+        "Efron's handling of ties, and every row's predicted curves were averaged."
+    ),
+    honours=(*SAMPLING_FEATURES, "censoring"),
     weights_title=IMPLIED_WEIGHTS,
 )
 def regression(
@@ -33,7 +38,7 @@ def regression(
     """Fit the outcome on main effects, and average every row's prediction under each treatment.
 
     The standard error is the sandwich of the model's and the average's estimating equations, as
-    in Lunceford and Davidian (2004).
+    in Lunceford and Davidian (2004). A censored outcome has a Cox model.
 
     Parameters
     ----------
@@ -53,6 +58,10 @@ def _standardised(sample: Sample, family: FamilyName, by_arm: bool) -> ArmMeans:
     estimand = ESTIMANDS[sample.estimand]
     scores = None if estimand.members else propensity(sample).scores
     shares = estimand.shares(sample.treatment, sample.contrast, scores, sample.weights)
+    if sample.status is not None:
+        if family != "auto":
+            raise CovselError("A censored outcome has a Cox model, which takes no 'family'.")
+        return cox_standardised(sample, shares, by_arm)
     fits, unit = fit_outcome(sample, family, by_arm)
     means = [float(shares @ fit.values) for fit in fits]
     pulls = [fit.pull(shares) for fit in fits]

@@ -7,16 +7,23 @@ import numpy as np
 from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.records import SAMPLING_FEATURES, EstimatorRecord
 from covsel_dist.core.sample import Sample, arm_of, row_weights
+from covsel_dist.estimation.survival.kaplan_meier import kaplan_meier
 
 
 @EstimatorRecord(
-    title="the unadjusted comparison", honours=(*SAMPLING_FEATURES, "missing_covariates")
+    title="the unadjusted comparison",
+    censored_models=lambda _: "Each arm had a Kaplan–Meier curve.",
+    honours=(*SAMPLING_FEATURES, "missing_covariates", "censoring"),
 )
 def unadjusted(sample: Sample) -> ArmMeans:
     """The two arms' own means, with Welch's variance s₁²/n₁ + s₀²/n₀. It ignores the set.
 
     With survey weights they are weighted means, and with missing outcomes those of the other rows.
+    A censored outcome gets Kaplan–Meier curves, with Greenwood's variance.
     """
+    if sample.status is not None:
+        arms = [arm_of(sample, level) * row_weights(sample) for level in sample.contrast]
+        return kaplan_meier(sample, arms, unadjusted)
     means, influence, variances = [], [], []
     for level in sample.contrast:
         arm = arm_of(sample, level)

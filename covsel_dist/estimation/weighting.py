@@ -13,12 +13,14 @@ from covsel_dist.core.records import SAMPLING_FEATURES, Clip, EstimatorRecord
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of, row_weights
 from covsel_dist.estimation.propensity import MODEL, SOURCE, observation, on_trimmed, propensity
+from covsel_dist.estimation.survival import kaplan_meier
 
 _RECORD = EstimatorRecord(
     title="inverse probability weighting",
     sources=(SOURCE,),
     models=lambda _: MODEL,
-    honours=SAMPLING_FEATURES,
+    censored_models=lambda _: f"{MODEL} {kaplan_meier.MODEL}",
+    honours=(*SAMPLING_FEATURES, "censoring"),
 )
 
 
@@ -27,7 +29,8 @@ def ipw(sample: Sample, *, clip: Clip | None = None, trim: Clip = 0.0) -> list[A
     """The Horvitz–Thompson estimator: for the ATE, the mean of T·Y/e − (1 − T)·Y/(1 − e).
 
     `clip` keeps every score that is divided by within [clip, 1 − clip]. `trim` first drops the
-    rows with a score outside such a range; see `on_trimmed`.
+    rows with a score outside such a range; see `on_trimmed`. A censored outcome gets weighted
+    Kaplan–Meier curves, which are the same as those of `ipw_normalized`.
     """
     return on_trimmed(sample, trim, lambda kept: [_weighted(kept, clip or 0.0, normalized=False)])
 
@@ -39,6 +42,8 @@ def ipw_normalized(sample: Sample, *, clip: Clip | None = None, trim: Clip = 0.0
 
 
 def _weighted(sample: Sample, clip: float, normalized: bool) -> ArmMeans:
+    if sample.status is not None:
+        return kaplan_meier.under_weights_of(lambda x: _weighted(x, clip, normalized=True), sample)
     fitted, estimand, contrast = propensity(sample), ESTIMANDS[sample.estimand], sample.contrast
     scores, flagged = fitted.scores, fitted.unsupported
     sampled = row_weights(sample)

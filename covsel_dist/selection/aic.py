@@ -24,6 +24,7 @@ from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.threads import thread_map
 from covsel_dist.selection.aliasing import by_priority, independent, precision_or_none
+from covsel_dist.selection.censored import by_hazard
 
 MOST_PARAMETERS = 1000
 MOST_OPERATIONS = 1e12
@@ -45,6 +46,7 @@ def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> 
 
 @SelectorRecord(
     title="backward elimination of main effects by Akaike's information criterion",
+    honours=("missing", "strata", "censoring"),
     statistic="rise in AIC without it; kept at 0 or above",
     figures=_figures,
     thresholds=lambda settings, steps: {
@@ -54,6 +56,7 @@ def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> 
     # The cap is about where a table is refused.
     seconds=lambda rows, covariates, _: 2e-8 * min(rows * columns_of(covariates) ** 2, 2e10),
 )
+@by_hazard
 def aic(step: Step, *, penalty: Positive = 2.0) -> Selection:
     """Drop the covariate whose loss lowers AIC most, until none does (Akaike, 1974).
 

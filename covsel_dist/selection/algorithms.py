@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +35,7 @@ MEANINGS = {
     ONE_SET: "the selector's one set",
 }
 _UNIONS = {"Q": "Q", "X_Y": "X", "Z": "Z"}
+_Question = tuple[str, tuple[str, ...], int | None]  # a label, candidates, and an outcome's arm
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,10 @@ def select_sets(
     Steps in `known` are not asked again. A selector of one set is asked once, for S. A row
     whose outcome is NaN counts only in the steps for the treatment. A continuous treatment has
     one arm, of all rows, and the steps for its outcome hold the dose fixed.
+
+    Under censoring a row's outcome is seen only if it both gets the treatment and stays under
+    follow-up, so the steps for the treatment also keep what predicts censoring: X_T in any arm,
+    and Z_t in its own. A set that holds all that predicts the outcome needs nothing more.
     """
     covariates, treatment, cluster = whole.covariates, whole.treatment, whole.cluster
     record = selector_record(selector)
@@ -99,14 +104,17 @@ def select_sets(
         sample = Sample(**whole.by_role(), forced=held, _seed=seed)
         return dict(known or {ONE_SET: _one_set(sample, selector)})
 
-    def ask(question: tuple[str, tuple[str, ...], int | None]) -> SelectedSet:
+    def ask(question: _Question, of_censoring: bool = False) -> SelectedSet:
         label, candidates, arm = question
         rows = None if arm is None else observed[arm]
         response = (treatment if rows is None else whole.outcome[rows]).astype(float)
-        role: Literal["treatment", "outcome"] = "treatment" if arm is None else "outcome"
+        role: Any = "treatment" if arm is None else "censoring" if of_censoring else "outcome"
+        status = None if whole.status is None or rows is None else whole.status[rows] ^ of_censoring
         table = covariates.take(candidates, rows)
         # What does not vary can neither explain nor be explained.
-        usable = (varies(table.values) & varies(response)).tolist()
+        usable = (
+            varies(table.values) & varies(response) & (status is None or status.any())
+        ).tolist()
         if not all(usable):
             table = table.take(compress(candidates, usable))
         answer = Selection(())
@@ -125,13 +133,28 @@ def select_sets(
                 weights=take_rows(whole.weights, rows),
                 cluster=None if of_clusters & set(candidates) else take_rows(cluster, rows),
                 columns=take_columns(whole.columns, rows),
+                status=status,
                 _seed=seed,
             )
             answer = _checked(selector(step), offered)
         kept = {*answer.kept, *forced}
         return SelectedSet(candidates, tuple(n for n in candidates if n in kept), answer.evidence)
 
-    def ask_all(questions: list[tuple[str, tuple[str, ...], int | None]]) -> None:
+    def with_censoring(label: str, found: SelectedSet) -> SelectedSet:
+        levels = range(arms) if label == "X_T" else [int(label.removeprefix("Z_"))]
+        answers = [ask((label, found.candidates, t), of_censoring=True) for t in levels]
+        needed = {name for answer in answers for name in answer.kept}.difference(forced)
+        evidence = {
+            "predict_censoring": [name for name in found.candidates if name in needed],
+            "censoring": {str(t): dict(x.evidence) for t, x in zip(levels, answers, strict=True)},
+        }
+        kept = tuple(name for name in found.candidates if name in needed or name in found.kept)
+        # A step that was not asked has no evidence, and a selector's record counts on that.
+        return SelectedSet(
+            found.candidates, kept, found.evidence and {**found.evidence, **evidence}
+        )
+
+    def ask_all(questions: list[_Question]) -> None:
         # The same question has the same answer: Z_0 serves as Z_1 when X_0 equals X_1.
         questions = [question for question in questions if question[0] not in sets]
         first: dict[Any, Any] = {}
@@ -139,6 +162,9 @@ def select_sets(
             first.setdefault(question if by_label else question[1:], question)
         answers = dict(zip(first, thread_map(ask, first.values()), strict=True))
         sets.update({q[0]: answers[q if by_label else q[1:]] for q in questions})
+        for label, _, arm in questions if whole.status is not None else ():
+            if arm is None:
+                sets[label] = with_censoring(label, sets[label])
 
     # A selector that discounts what a cluster's rows share would discount these away, though they
     # are what the rows share, and can be adjusted for.
@@ -151,7 +177,7 @@ def select_sets(
     ]
     run_a, run_b = wanted in (None, "X_T", "Q", UNION), wanted in (None, "X_Y", "Z", UNION)
     sets = dict(known or {})
-    questions: list[tuple[str, tuple[str, ...], int | None]] = []
+    questions: list[_Question] = []
     if run_b:
         questions += [(f"X_{t}", covariates.names, t) for t in range(arms)]
     if run_a:

@@ -22,6 +22,7 @@ from covsel_dist.numerics.anova.search import refit, sample_rows, search
 from covsel_dist.numerics.anova.significance import Significance, entry_scores
 from covsel_dist.numerics.canonical import oriented
 from covsel_dist.numerics.sampling import Sampling
+from covsel_dist.selection.censored import by_hazard
 
 _MOST_CELLS = 5_000_000  # rows times covariates; a larger table is sampled
 _FLAT = 0  # the level of a prior wide enough to leave a linear effect as the data have it
@@ -52,7 +53,7 @@ def _thresholds(settings: Settings, steps: Sequence[Evidence]) -> dict[str, dict
 
 BY_SCORES = SelectorRecord(
     title="backward elimination from a model of linear terms, splines and two-way products",
-    honours=SAMPLING_FEATURES,
+    honours=(*SAMPLING_FEATURES, "censoring"),
     statistic="score, on the scale of a z statistic; kept at the threshold or above",
     figures=_figures,
     thresholds=_thresholds,
@@ -132,6 +133,7 @@ def _with_near_misses(
 
 
 @BY_SCORES
+@by_hazard
 def auto(step: Step, *, threshold: Positive | None = None) -> Selection:
     """Keep the covariates that a flexible model of the response cannot do without.
 
@@ -156,6 +158,7 @@ def auto(step: Step, *, threshold: Positive | None = None) -> Selection:
 
 
 @BY_SCORES
+@by_hazard
 def wide(step: Step, *, threshold: Positive | None = None) -> Selection:
     """Build a model up from nothing, then drop the covariates that it does not need.
 

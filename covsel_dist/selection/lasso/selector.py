@@ -11,6 +11,7 @@ from covsel_dist.core.records import Evidence, Figure, Folds, SelectorRecord, Se
 from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.canonical import canonical, draw_folds
+from covsel_dist.selection.censored import by_hazard
 from covsel_dist.selection.lasso.path import cross_validate
 from covsel_dist.selection.lasso.solver import padded_rows
 
@@ -34,12 +35,14 @@ def _thresholds(settings: Settings, steps: Sequence[Evidence]) -> dict[str, dict
 
 @SelectorRecord(
     title="the cross-validated lasso",
+    honours=("missing", "strata", "censoring"),
     statistic="penalty at which it enters, over the chosen one; kept from about 1",
     figures=_figures,
     thresholds=_thresholds,
     # The cap is about where a table is refused.
     seconds=lambda rows, covariates, _: 6e-7 * min(rows * columns_of(covariates) ** 2, 1e8),
 )
+@by_hazard
 def lasso(
     step: Step,
     *,
