@@ -12,6 +12,7 @@ from rich.cells import cell_len
 from rich.filesize import decimal
 
 from covsel_dist.core.errors import counted
+from covsel_dist.core.targets import WHERE
 from covsel_dist.engine.progress import duration
 from covsel_dist.numerics.threads import available_cores
 
@@ -28,7 +29,7 @@ _ONLY_IF_ANY = ("damaged", "with_warnings")
 def check_text(table: pd.DataFrame) -> str:
     attrs = table.attrs
     truths = [name for name in table.columns if f"{name}_se" in table.columns]
-    own = [name for name in truths if name.partition(":")[0] in attrs["targets"]]
+    own = [name for name in truths if name.partition(":")[0] in attrs["targets"] or WHERE in name]
     effects = [name for name in truths if name not in own]
     shares = [name for name in table.columns if name.startswith("share_")]
     header = [

@@ -8,7 +8,7 @@ from covsel_dist.design.estimators import StudyEstimator
 from covsel_dist.design.grid import matches
 from covsel_dist.design.measures import StudyMeasure
 from covsel_dist.design.methods import StudyMethod
-from covsel_dist.design.scenario import Scenario
+from covsel_dist.design.scenario import Computed, Scenario
 from covsel_dist.design.study_file import StudyFile
 from covsel_dist.selection.algorithms import ONE_SET, UNION, adjustment_sets, set_labels
 from covsel_dist.store.schema import NO_SELECTION
@@ -36,10 +36,11 @@ class Study:
 
     def continuing(self, stored: Mapping[str, Mapping[str, str]]) -> "Study":
         """The study as it carries on from a store with these descriptions of its scenarios."""
-        scenarios = {
-            label: replace(s, source=s.source.continuing(stored[label])) if label in stored else s
-            for label, s in self.scenarios.items()
-        }
+        scenarios = dict(self.scenarios)
+        for label, old in self.scenarios.items():
+            if label in stored and (new := old.source.continuing(stored[label])) is not old.source:
+                # Its levels may have other codes, under which the subgroups' effects are kept.
+                scenarios[label] = replace(old, source=new, _computed=Computed())
         return replace(self, scenarios=scenarios)
 
     def sets(self, scenario: Scenario, method: str | None = None) -> list[str]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES, Comparison, Contrast
@@ -20,6 +20,7 @@ from covsel_dist.design.methods import (
     ignored,
 )
 from covsel_dist.design.scenario import Scenario
+from covsel_dist.design.subgroups import Subgroup, SubgroupTarget, subgroups_of
 from covsel_dist.design.targets import POPULATION, TABLE, EffectTarget, FunctionTarget, Question
 from covsel_dist.design.truth.effects import Effect, declarable
 from covsel_dist.design.truth.target_sets import covariates_named
@@ -54,6 +55,12 @@ class StudyEstimator:
 
     @property
     def warnings(self) -> list[str]:
+        if "by" in self.estimator.settings:
+            return [
+                "The function takes `by` as a setting of its own, so it is judged against the "
+                "effect on everyone. For subgroups, give it no such argument and no **kwargs, and "
+                "let it read sample.by."
+            ]
         setting, scale = self.estimator.settings.get("scale"), self.question.comparison.scale
         if not isinstance(setting, str) or setting not in SCALES.keys() - {scale}:
             return []
@@ -134,6 +141,9 @@ def make_estimators(
         for answer, stem in stems.items()
         for name, question in _questions(stem, table, shared, targets, where, arms, place)
     }
+    if "by" in shared:
+        with at(f"{place}.by"):
+            questions = _in_subgroups(questions, stems, subgroups_of(shared["by"], where))
     treatment_set = _treatment_set(shared.get("treatment_set"))
     with at(place):
         for _, question in questions.values():
@@ -208,6 +218,22 @@ def _questions(
             comparison = declarable()[name]._replace(contrast=contrast)
             effect = EffectTarget(comparison, shared.get("over", POPULATION))
             yield stem + suffix, Question(effect, SINGLE, comparison)
+
+
+def _in_subgroups(
+    questions: Mapping[str, tuple[str, Question]],
+    stems: Mapping[str, str],
+    subgroups: Sequence[Subgroup],
+) -> dict[str, tuple[str, Question]]:
+    """Each question once for every subgroup, which follows the stem in its label."""
+    found, targets = {}, dict[Any, SubgroupTarget]()
+    for subgroup in subgroups:
+        for name, (answer, question) in questions.items():
+            stem, target = stems[answer], SubgroupTarget(question.whole, subgroup)
+            target = targets.setdefault((question.whole, subgroup), target)
+            label = f"{stem}:{subgroup}{name.removeprefix(stem)}"
+            found[label] = answer, replace(question, target=target)
+    return found
 
 
 def _refuse_idle_keys(

@@ -33,7 +33,9 @@ _NAMES = "covariates"  # a built-in selector's setting that lists covariates
 # Keys of the study, unless a user's function takes a setting of that name.
 _SHARED_KEYS = {
     "selector": ("one_set", "ignore", "full_data"),
-    "estimator": ("scale", "ignore", "full_data", "target", "over", "treatment_set", "answers"),
+    "estimator": (
+        *("scale", "ignore", "full_data", "target", "over", "treatment_set", "answers", "by"),
+    ),
 }
 
 

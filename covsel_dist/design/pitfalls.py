@@ -95,7 +95,10 @@ def doubtful_truths(study: Study) -> Iterator[str]:
 
 def _aims_elsewhere(given: StudyEstimator, scenario: Scenario) -> bool:
     try:
-        own, target = scenario.effect_of(given.question.comparison), given.true_effect(scenario)
+        own, target = (
+            scenario.effect_of(given.question.comparison_in(scenario)),
+            given.true_effect(scenario),
+        )
     except CovselError:  # it cannot be worked out, which may be why the study has a target
         return False
     return abs(own.value - target.value) > 5 * (own.se + target.se) + 1e-3 * abs(own.value)
@@ -182,7 +185,7 @@ def _estimators(study: Study) -> Iterator[str]:
     """Warnings of an estimator that runs on no set, or whose label names another estimand."""
     cells = (cell for s in study.scenarios.values() for cell in study.cells(s))
     run = {study.estimators[label].entry for _, _, label in cells}
-    aimed_at = {given.question.target.name for given in study.estimators.values()}
+    aimed_at = {given.question.whole.name for given in study.estimators.values()}
     for name in study.document.targets:
         if name not in aimed_at and len(study.scenarios) == study.grid_size:
             yield f'targets.{name}: No estimator has target = "{name}".'

@@ -27,6 +27,7 @@ from covsel_dist.design.grid import Factors, check_label, factors_in
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.sources.source import Data, dose_column
+from covsel_dist.design.subgroups import Subgroup, SubgroupTarget
 from covsel_dist.design.truth.effects import (
     Effect,
     declarable,
@@ -60,6 +61,9 @@ class EffectTarget:
     def record(self) -> Target:
         return effect_target(self.comparison)
 
+    def within(self, by: str, level: int) -> "EffectTarget":
+        return replace(self, comparison=self.comparison._replace(by=by, level=level))
+
     def has(self, scenario: Scenario, label: str) -> bool:
         # With a continuous treatment it has no value, which `truth` explains.
         return max(self.comparison.contrast) < max(scenario.source.arms, 2)
@@ -91,7 +95,7 @@ class EffectTarget:
         if data.potential is None:
             raise CovselError("A table's own effect takes the potential outcomes Y0, Y1 and so on.")
         scores = scenario.source.scores(data) if comparison.needs_scores else None
-        weights = comparison.weights(data.treatment, scores)
+        weights = comparison.weights(data.treatment, scores) * data.subgroup(comparison)
         weights = weights if data.weights is None else weights * data.weights
         first, second = data.potential[list(comparison.contrast)]
         return weighted_effect(first, second, weights, comparison)
@@ -104,6 +108,7 @@ class FunctionTarget:
     Attributes
     ----------
     factors : by setting, the grid factor that gives it
+    subgroup : a covariate and its code, if the function is given only those rows
     """
 
     name: str
@@ -113,10 +118,14 @@ class FunctionTarget:
     settings: Mapping[str, Any]
     factors: Mapping[str, str]
     doses: tuple[float, ...]
+    subgroup: tuple[str, int] | None = None
     _known: dict[Any, dict[str, Effect]] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_known": {}, "settings": {}}
+
+    def within(self, by: str, level: int) -> "FunctionTarget":
+        return replace(self, subgroup=(by, level))
 
     def has(self, scenario: Scenario, label: str) -> bool:
         return label in self.truth(scenario)
@@ -124,7 +133,8 @@ class FunctionTarget:
     def truth(self, scenario: Scenario) -> dict[str, Effect]:
         """By label. Where each replicate has a value of its own, this is about their mean."""
         # Scenarios that differ only in n share a source, and so a population.
-        key = id(scenario.source), self.over == TABLE and scenario.n, repr(self._given(scenario))
+        size = self.over == TABLE and scenario.n
+        key = id(scenario.source), size, repr(self._given(scenario)), self.subgroup
         if key not in self._known:
             with at(f"targets.{self.name}"):
                 self._known[key] = _averaged(list(self._trial_values(scenario)))
@@ -183,6 +193,10 @@ class FunctionTarget:
         return {key: scenario.factors[name] for key, name in self.factors.items()}
 
     def _values(self, scenario: Scenario, table: Any, seed: int) -> dict[str, float]:
+        if self.subgroup:
+            by, level = self.subgroup
+            if (table := table[table[by] == level].reset_index(drop=True)).empty:
+                raise CovselError("No row is in the subgroup.")
         if self.function is None:
             # Only a replicate's table has weights. Their name may be taken, but they come last.
             weighted = self.over == TABLE and "weights" in scenario.source.features
@@ -202,7 +216,7 @@ class FunctionTarget:
         return _numbers(value, function.name)
 
 
-StudyTarget = EffectTarget | FunctionTarget
+StudyTarget = EffectTarget | FunctionTarget | SubgroupTarget
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +232,21 @@ class Question:
     target: StudyTarget
     label: str
     comparison: Comparison
+
+    @property
+    def subgroup(self) -> Subgroup | None:
+        return self.target.subgroup if isinstance(self.target, SubgroupTarget) else None
+
+    @property
+    def whole(self) -> EffectTarget | FunctionTarget:
+        """The target, without any subgroup."""
+        return self.target.whole if isinstance(self.target, SubgroupTarget) else self.target
+
+    def comparison_in(self, scenario: Scenario) -> Comparison:
+        """With the code that any subgroup has there."""
+        if (subgroup := self.subgroup) is None:
+            return self.comparison
+        return self.comparison._replace(by=subgroup.by, level=subgroup.code(scenario))
 
 
 def make_target(

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covsel_dist.core.errors import CovselError
+from covsel_dist.core.targets import WHERE
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.design.targets import TABLE, Question
@@ -137,10 +138,12 @@ def preflight(study: Study, store: Storage | None = None) -> list[str]:
 
 
 def _check_labels(study: Study) -> None:
-    """Ask each function with a `target`, `answers` or test rows once, and refuse a wrong form."""
+    """Ask once each function whose answers have labels or test rows, and refuse a wrong form."""
     has_test = any(scenario.source.test_rows for scenario in study.scenarios.values())
     extras = {x.entry: x.table.model_extra or {} for x in study.estimators.values() if x.own}
-    entries = {x for x, keys in extras.items() if "target" in keys or "answers" in keys or has_test}
+    entries = {
+        x for x, keys in extras.items() if keys.keys() & {"target", "answers", "by"} or has_test
+    }
     if not entries:
         return
     run, manifest, asked = uuid.uuid4().hex, Manifest(study.document.seed), set()
@@ -170,10 +173,11 @@ def _check_labels(study: Study) -> None:
 
 def _name_of(question: Question) -> str:
     """Of a true value's column, such as "ate", "att ratio 2-0" or "quantiles:0.5"."""
+    where = f"{WHERE}{question.subgroup}" if question.subgroup else ""
     if (effect := question.target.record.comparison) is None:
-        return f"{question.target.name}:{question.label}".removesuffix(":")
+        return f"{question.whole.name}:{question.label}".removesuffix(":") + where
     scale, pair = f" {effect.scale}", " {}-{}".format(*effect.contrast)
-    return effect.estimand + scale * (not effect.is_difference) + pair * (pair != " 1-0")
+    return effect.estimand + scale * (not effect.is_difference) + pair * (pair != " 1-0") + where
 
 
 def _describe(study: Study, scenario: Scenario, count: int) -> dict[str, Any]:

@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from covsel_dist.core.effects import Comparison
 from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.methods import Method
 from covsel_dist.core.sample import Estimate, Sample, once, sharing
-from covsel_dist.core.targets import by_label
+from covsel_dist.core.targets import by_label, position_of
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.estimation.answers import ask, to_estimate
 
@@ -33,15 +33,21 @@ class EstimatorCall:
     Attributes
     ----------
     wanted : by position on the estimator axis
+    alone : for each of those that is about a subgroup, what is asked of its rows alone
     """
 
     wanted: Mapping[int, Wanted]
+    alone: Mapping[int, "EstimatorCall"] = field(default_factory=dict)
 
     @property
     def needs_labels(self) -> bool:
         """Whether one number could not say which answer it is. A sample can name an effect."""
         wanted = self.wanted.values()
         return len(wanted) > 1 and not all(x.is_effect and not x.is_named for x in wanted)
+
+    def of_levels(self, by: str | None) -> "EstimatorCall":
+        """The part that is about this covariate's levels."""
+        return EstimatorCall({e: x for e, x in self.wanted.items() if x.comparison.by == by})
 
     def fields(self, e: int) -> dict[str, Any]:
         """Those of the `Sample` that say what is wanted."""
@@ -52,6 +58,26 @@ class EstimatorCall:
 
 
 def make_call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> EstimatorCall:
+    """A subgroup goes before an answer's other keys, as "sex=f". Its level alone may be enough."""
+    subgroups = dict.fromkeys(given.question.subgroup for given in members.values())
+    wanted, alone = {}, {}
+    for subgroup in subgroups:
+        call = _call(
+            scenario, {e: x for e, x in members.items() if x.question.subgroup == subgroup}
+        )
+        if subgroup is None:
+            return call
+        for e, one in call.wanted.items():
+            keys = tuple(f"{subgroup}:{key}" for key in one.keys)
+            if len(call.wanted) == 1 and not one.is_named:
+                # A function sees only codes, so a number is always one.
+                name = [subgroup.level] * (position_of(subgroup.level) is None)
+                keys = str(subgroup), str(one.comparison.level), *name, *keys
+            wanted[e], alone[e] = one._replace(keys=keys), call
+    return EstimatorCall(wanted, alone)
+
+
+def _call(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> EstimatorCall:
     """Each of an entry's `answers` is asked the same questions, and its name goes before theirs."""
     found = {}
     for name in dict.fromkeys(given.answer for given in members.values()):
@@ -66,7 +92,7 @@ def _wanted(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> dict
     """An answer goes by its target's name, its label, or both, as far as is needed."""
     parts = {}
     for e, given in members.items():
-        target, label = given.question.target, given.question.label
+        target, label = given.question.whole, given.question.label
         if (effect := target.record.comparison) is not None:
             label = "{}-{}".format(*effect.contrast)
         is_implied = not label or (effect is not None and scenario.source.arms == 2)
@@ -80,7 +106,7 @@ def _wanted(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> dict
         keys = dict.fromkeys([first, full, *(x for x in (label, name) if x and short[x] == 1)])
         question = members[e].question
         is_effect = question.target.record.comparison is not None
-        wanted[e] = Wanted(tuple(keys), question.comparison, is_effect)
+        wanted[e] = Wanted(tuple(keys), question.comparison_in(scenario), is_effect)
     return wanted
 
 
@@ -103,9 +129,12 @@ class Answering:
     def __call__(self, e: int) -> Estimate:
         sample, start = self.sample(e), self.clock()
         if self.estimator.built_in:
-            sample = sharing(sample, self._work) if len(self.call.wanted) > 1 else sample
-            key = "means", sample.estimand, sample.contrast  # every scale has the same
+            if len(self.call.wanted) > 1:  # a fit is for the levels of one covariate
+                sample = sharing(sample, self._work.setdefault(sample.by, {}))
+            key = "means", sample.estimand, sample.contrast, sample.level  # for every scale
             answer = once(sample, key, lambda: ask(self.estimator, sample))
+        elif e in self.call.alone:
+            answer = self._own_in_subgroup(e, sample)
         else:
             answer = self._own_answer(e, sample)
         found = to_estimate(answer, sample)
@@ -117,6 +146,24 @@ class Answering:
         if not self._work:
             return self._seconds
         return dict.fromkeys(self._seconds, sum(self._seconds.values()) / len(self._seconds))
+
+    def _own_in_subgroup(self, e: int, sample: Sample) -> Any:
+        """A function is first given all rows, and may answer for every level. If it does not, it
+        is asked again with each level's rows. So it always is for a target of the user's."""
+        levels, alone = self.call.of_levels(sample.by), self.call.alone[e]
+        if all(x.is_effect for x in levels.wanted.values()):
+            first, together = next(iter(levels.wanted)), self._part(sample.by, levels)
+            question = replace(together.sample(first), level=None)
+            if together._has_labels(answer := together._asked(question, together._work)):
+                return together._picked(answer, e)
+        part = self._part((sample.by, sample.level), alone)
+        return part._own_answer(e, part.sample(e))
+
+    def _part(self, key: Any, call: EstimatorCall) -> "Answering":
+        def sample(e: int) -> Sample:
+            return replace(self.sample(e), **call.fields(e))
+
+        return self._work.setdefault(key, Answering(call, self.estimator, sample, self.clock))
 
     def _own_answer(self, e: int, sample: Sample) -> Any:
         first = next(iter(self.call.wanted))

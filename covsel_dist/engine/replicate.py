@@ -24,6 +24,7 @@ from covsel_dist.engine.own_functions import for_one_selection
 from covsel_dist.engine.questions import Answering
 from covsel_dist.engine.scoring import Scorer
 from covsel_dist.engine.stored_sets import oracle_steps, read_set, write_sets
+from covsel_dist.estimation.subgroups import divided_by
 from covsel_dist.plugins.errors import explain, place_in_users_code
 from covsel_dist.plugins.setting_up import libraries_loaded
 from covsel_dist.selection.algorithms import Reselector, select_sets
@@ -194,8 +195,11 @@ class Replicate:
         if job.labels["method"][m] != NO_SELECTION and (selector := job.methods[m].selector):
             reselect = partial(self._reselect, m, selector, job.labels["set"][s], data, shown)
         apart = self._members(m, treatment_set) if isinstance(treatment_set, str) else treatment_set
+        by = call.wanted[e].comparison.by
+        if by and names is not None and by not in names:
+            names = [*names, by]
         # Copies, so that no estimator can change what the next one sees.
-        return Sample(
+        sample = Sample(
             **data.by_role(names=names),
             **call.fields(e),
             test=data.test.covariates.take(names) if data.test else None,
@@ -204,6 +208,7 @@ class Replicate:
             candidates=data.covariates if estimator.built_in else data.covariates.take(),
             _seed=self._stream(f"estimator {job.labels['estimator'][e]}"),
         )
+        return divided_by(sample, data.covariates.take([by])) if by else sample
 
     def _members(self, m: int, label: str) -> Sequence[str] | None:
         """None for X. Always from the stored flags, so a later run sees a set as the first did."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from numbers import Real
 from types import NoneType
 from typing import Any
@@ -76,6 +77,8 @@ def _converted(
         answer, splits = from_means(sample, answer), answer
     found = _as_estimate(answer)
     _check(found)
+    if sample.level is not None:  # row effects are judged on a whole table
+        found = replace(found, row_effects=None)
     if found.row_effects is not None:
         _check_rows(found.row_effects, sample)
     return found, splits

@@ -22,21 +22,23 @@ ROWS_PER_COEFFICIENT = 2
 
 def divided_by(sample: Sample, column: Covariates) -> Sample:
     """The sample with this one covariate as its `by`, and in every set that it adjusts for."""
-    column = replace(column, kinds=("unordered",))  # no level is nearer to one than to another
+    (by,) = column.names
 
     def joined(covariates: Covariates) -> Covariates:
-        others = covariates.take(name for name in covariates.names if name not in column.names)
-        return Covariates(
-            np.hstack([others.values, column.values]),
-            others.names + column.names,
-            others.kinds + column.kinds,
-            others.levels + column.levels,
+        names = covariates.names
+        if by not in names:
+            values, names = np.hstack([covariates.values, column.values]), (*names, by)
+            kinds, levels = covariates.kinds + column.kinds, covariates.levels + column.levels
+            covariates = Covariates(values, names, kinds, levels)
+        k = names.index(by)  # no level is nearer to one than to another
+        return replace(
+            covariates, kinds=(*covariates.kinds[:k], "unordered", *covariates.kinds[k + 1 :])
         )
 
     reselect = sample.reselect
     return replace(
         sample,
-        by=column.names[0],
+        by=by,
         covariates=joined(sample.covariates),
         candidates=sample.candidates and joined(sample.candidates),
         treatment_covariates=sample.treatment_covariates and joined(sample.treatment_covariates),
@@ -75,7 +77,7 @@ def is_small(sample: Sample) -> bool:
     if sample.level is None:
         return False
     terms = 1 + sum(max(1, levels - 1) for levels in sample.covariates.levels)
-    return min(map(np.count_nonzero, _arms(sample))) < 200 * terms
+    return min(int(arm.sum()) for arm in _arms(sample)) < 200 * terms
 
 
 def _arms(sample: Sample) -> list[Array]:

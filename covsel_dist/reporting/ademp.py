@@ -17,7 +17,7 @@ import xarray as xr
 from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS
 from covsel_dist.core.errors import counted, listing
 from covsel_dist.core.measures import Measure
-from covsel_dist.core.targets import POPULATION, TABLE
+from covsel_dist.core.targets import POPULATION, TABLE, WHERE
 from covsel_dist.design.sources.source import POOR_CHANCE
 from covsel_dist.performance.curves import positions
 from covsel_dist.performance.measures import measures_in
@@ -315,8 +315,10 @@ def _defined_by_user(dataset: xr.Dataset, points: Sequence[Row]) -> str:
 
 def _defined(row: Row) -> str:
     first, _, second = (f"treatment {part}" for part in (row["contrast"] or "1-0").partition("-"))
-    estimand = ESTIMANDS.get(row["estimand"])
+    name, where, _ = row["estimand"].partition(WHERE)
+    estimand = ESTIMANDS.get(name)
     over = f", over {estimand.over.format(first, second)}" if estimand else ""
+    over += " in that subgroup" * bool(where)
     over += " in the replicate's own table" * (row.get("over") == TABLE)
     return (
         f"The {effect_name(row)} compares the mean outcome under {first} with that under {second} "

@@ -66,6 +66,7 @@ class Equations(Source):
         *("equations", "covariates", "unobserved", "correlations", "sampling"),
         *("columns", "parameters"),
     )
+    how_to_cut = 'Add a covariate that cuts it, as in G = "cut(X1, -1, 1)".'
     replaces = True  # whether a table may hold one of a population's rows twice
 
     def __init__(self, context: Context) -> None:
@@ -195,6 +196,11 @@ class Equations(Source):
         """The variables behind these equations of [sampling]. "Y" stands for any outcome."""
         used = self._sampling.uses(keys)
         return used | ({"Y"} if used.intersection(self.model.outcomes) else set())
+
+    def level_names(self, covariate: str) -> tuple[str, ...]:
+        if column := self.model.columns.get(covariate):
+            return column.levels
+        return tuple(map(str, range(self.levels[self.names.index(covariate)])))
 
     def _rows(self, n: int, rng: np.random.Generator, besides: Array | None = None) -> Array | None:
         """Which of a population's rows a table has, or its test rows `besides` those."""

@@ -13,6 +13,7 @@ import os
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ import numpy as np
 
 from covsel_dist.core.errors import CovselError, counted, listing
 from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.targets import label_of
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.expression import natural_order
 from covsel_dist.design.locations import LocatedError, at
@@ -29,7 +31,7 @@ from covsel_dist.design.sources.files import Keys, unreserved
 from covsel_dist.design.sources.pitfalls import pitfalls_in_table
 from covsel_dist.design.sources.ready_table import OWN_KEYS, TableReader
 from covsel_dist.design.sources.sampling import GivenColumns, check_keys
-from covsel_dist.design.sources.scan import File, Level, own_effect, scan_files
+from covsel_dist.design.sources.scan import File, Level, own_effect, own_effects, scan_files
 from covsel_dist.design.sources.source import (
     TASK_BYTES,
     TEST_ROWS,
@@ -55,6 +57,7 @@ class Folder(Source):
 
     reads: ClassVar[tuple[str, ...]] = ("tables", "columns", "sampling")
     needs_n = False
+    how_to_cut = "If its values are codes, name it under tables.unordered."
 
     def __init__(self, context: Context) -> None:
         keys, n = Keys(context, "tables", OWN_KEYS), context.scope.factors.get("n")
@@ -129,6 +132,8 @@ class Folder(Source):
         """The mean of the files' own."""
         if not self._reader.potential:
             raise UnknownEffectError('Name the potential outcomes, as in potential = ["y0", "y1"].')
+        if comparison.by is not None:
+            return self._subgroup_effect(comparison)
         if error := self._scan.failures.get(comparison):
             raise error
         return Effect(math.fsum(self._scan.effects[comparison]) / len(self._files), 0.0)
@@ -136,7 +141,15 @@ class Folder(Source):
     def replicate_effect(self, data: Data, comparison: Comparison) -> float:
         if comparison in self._scan.failures or data.potential is None:
             return math.nan  # the study has declared one effect for all
+        if not (inside := data.subgroup(comparison)).all():
+            with suppress(CovselError):  # a file need not have every subgroup
+                return own_effect(data.take(np.flatnonzero(inside)), comparison)
+            return math.nan
         return own_effect(data, comparison)
+
+    def level_names(self, covariate: str) -> tuple[str, ...]:
+        column = self._columns[self.names.index(covariate)]
+        return tuple(map(label_of, self._levels.get(column, ())))
 
     def overlap(self, n: int) -> Overlap:
         return Overlap(tuple(self._scan.shares.tolist()), self._scan.poor)
@@ -184,7 +197,22 @@ class Folder(Source):
                     now = listing(self._levels[name])
                     yield f"the levels of {name} were {listing(levels)}, and are now {now}"
 
+    def _subgroup_effect(self, comparison: Comparison) -> Effect:
+        """The mean over the files that have one. One more pass over them serves all of `by`."""
+        assert comparison.by is not None
+        if comparison.by not in self._by:
+            self._by[comparison.by] = [
+                own_effects(self._table(k, np.random.default_rng(0))[0], comparison.by)
+                for k in range(len(self._files))
+            ]
+        found = [each[comparison] for each in self._by[comparison.by] if comparison in each]
+        if not found:
+            whole = comparison._replace(by=None, level=None)
+            raise self._scan.failures.get(whole) or CovselError("No file has such an effect.")
+        return Effect(math.fsum(found) / len(found), 0.0)
+
     def _describe(self) -> None:
+        self._by: dict[str, list[dict[Comparison, float]]] = {}
         self._digests = [file.digest for file in self._files]
         files = [[file.digest, file.path.name] for file in self._files]
         self.description = self._fixed | {
@@ -238,7 +266,7 @@ class Folder(Source):
         """Workers are sent tables, and need nothing that leads to the files."""
         scan = copy.copy(self._scan)
         scan.files, scan.effects = [], {}
-        return vars(self) | {"_files": [], "_reader": None, "_scan": scan}
+        return vars(self) | {"_files": [], "_reader": None, "_scan": scan, "_by": {}}
 
 
 def _outcome_at(outcomes: Mapping[float, Array], dose: float) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, listing, suggest
 from covsel_dist.core.methods import checked_settings, signature
 from covsel_dist.core.rows import Array, Covariates, Kind
+from covsel_dist.core.targets import label_of
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.expression import MOST_VARIABLES, is_reserved
 from covsel_dist.design.equations.model import MOST_ARMS
@@ -68,6 +69,7 @@ class Generator(Source):
     """
 
     reads = ("generator", "sampling", "columns", "parameters")
+    how_to_cut = "Have the generator return it as text, a pandas Categorical or an R factor."
 
     def __init__(self, context: Context) -> None:
         entries, scope = context.entries["generator"], context.scope
@@ -261,6 +263,9 @@ class Generator(Source):
                 counts += np.bincount(self.draw(n, rng).treatment, minlength=self.arms)
         return Overlap(tuple((counts / max(1, counts.sum())).tolist()), math.nan)
 
+    def level_names(self, covariate: str) -> tuple[str, ...]:
+        return tuple(map(label_of, self._categories[self.names.index(covariate)]))
+
     def _drawn_effect(self, n: int, draw: Draw, comparison: Comparison, most: int) -> float:
         """The effect under one draw of the parameters, from so many tables if it varies."""
         rng = np.random.default_rng(np.array([*draw.values()]).view(np.uint64))
@@ -286,6 +291,7 @@ class Generator(Source):
             raise CovselError("The generator must return Y0 and Y1 every time, or never.")
         first, second = data.potential[list(comparison.contrast)]
         weights = np.ones(n) if comparison.needs_scores else comparison.weights(data.treatment)
+        weights = weights * data.subgroup(comparison)
         # As they come: scaled within each table, they would bias the mean by O(1/n).
         survey = self._weights(columns)
         return first, second, weights if survey is None else weights * survey

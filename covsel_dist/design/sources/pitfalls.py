@@ -104,6 +104,7 @@ def _arm_means(data: Data, comparison: Comparison) -> tuple[Array, Array]:
     """A table's mean outcomes under the two treatments, and their covariance matrix."""
     assert data.potential is not None
     weights = comparison.weights(data.treatment) * (1.0 if data.weights is None else data.weights)
+    weights = weights * data.subgroup(comparison)
     outcomes, shares = data.potential[list(comparison.contrast)], weights / weights.sum()
     means = outcomes @ shares
     influence, units = (outcomes - means[:, None]) * shares, shares

@@ -284,6 +284,18 @@ def own_effect(table: Data | ReadyTable, comparison: Comparison) -> float:
     return weighted_effect(first, second, weights, comparison)
 
 
+def own_effects(table: Data, by: str) -> dict[Comparison, float]:
+    """Every effect that the table has in each level of this covariate."""
+    assert table.potential is not None
+    found, codes = {}, table.covariates.take([by]).values[:, 0]
+    for level in np.unique(codes).astype(int).tolist():
+        part = table.take(np.flatnonzero(codes == level))
+        for comparison in _comparisons(len(table.potential)):
+            with suppress(CovselError):
+                found[comparison._replace(by=by, level=level)] = own_effect(part, comparison)
+    return found
+
+
 def _comparisons(arms: int) -> list[Comparison]:
     contrasts = list(itertools.permutations(range(arms), 2))
     return [Comparison(e, (a, b), s) for e in ESTIMANDS for a, b in contrasts for s in SCALES]

@@ -98,6 +98,12 @@ class Data(Rows):
         outcome = self.outcome if observed is None else np.where(observed, self.outcome, np.nan)
         return replace(full, covariates=covariates, outcome=outcome, full=full)
 
+    def subgroup(self, comparison: Comparison) -> Array:
+        """Which rows are in the comparison's subgroup, whether or not a method can see that."""
+        if comparison.by is None:
+            return np.ones(len(self.treatment), dtype=bool)
+        return (self.full or self).covariates.take([comparison.by]).values[:, 0] == comparison.level
+
     def with_test(self, test: Data) -> Data:
         return replace(self, test=test, full=self.full and replace(self.full, test=test))
 
@@ -218,6 +224,7 @@ class Source(ABC):
     ----------
     reads : the tables of a study file that it takes; the first one asks for it
     needs_n : whether the study must say how many rows a table has
+    how_to_cut : advice to someone who wants subgroups by a continuous covariate
     names, kinds : the covariates that methods see
     arms : the number of treatment levels, or 1 for a continuous treatment
     description : all that decides the tables, as text. Stores hold it, to notice an edit.
@@ -234,6 +241,7 @@ class Source(ABC):
 
     reads: ClassVar[tuple[str, ...]]
     needs_n: ClassVar[bool] = True
+    how_to_cut: ClassVar[str]
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]
     arms: int
@@ -265,6 +273,10 @@ class Source(ABC):
 
     @abstractmethod
     def overlap(self, n: int) -> Overlap: ...
+
+    @abstractmethod
+    def level_names(self, covariate: str) -> tuple[str, ...]:
+        """A covariate's levels as a user knows them, by code. A continuous one has none."""
 
     def population(
         self,

@@ -82,6 +82,8 @@ def effect_is_drawn(model: StructuralModel, comparison: Comparison) -> bool:
     # Who is treated bears on the effect among the treated, and on an outcome's intercept.
     if (varies and not _is_for_everyone(model, comparison)) or any(map(needs_population, means)):
         means.append(model.equations["T"])
+    if varies and comparison.by in model.equations:  # and so does who is in the subgroup
+        means.append(model.equations[comparison.by])
     return model.depends_on_parameters(means)
 
 
@@ -171,24 +173,36 @@ def _stream(
     estimand, assignment = ESTIMANDS[comparison.estimand], model.equations["T"]
     # Chances in place of draws of the treatment make a population's effect exact.
     by_chance = comparison.needs_scores or bool(model.population_size)
+    by = [] if comparison.by is None else [Name(comparison.by)]
     if everyone := _is_for_everyone(model, comparison):
-        batch = model.sampler(means, rng, size)
+        batch = model.sampler(means, rng, size, by)
     elif by_chance:
-        batch = model.sampler(means, rng, size, [Name(x) for x in sorted(names_in(assignment))])
+        batch = model.sampler(means, rng, size, [*map(Name, sorted(names_in(assignment))), *by])
     else:
-        batch = model.sampler(means | {"T": assignment}, rng, size)
+        batch = model.sampler(means | {"T": assignment}, rng, size, by)
 
     def stream() -> tuple[Array, Array, Array]:
         values = batch()
         first, second = (values[name] for name in means)
+        inside = np.ones(len(first), dtype=bool) & _in_subgroup(model, values, comparison)
         if everyone:
-            return first, second, np.ones(len(first), dtype=bool)
+            return first, second, inside
         if by_chance:
             scores, _ = chances(assignment, values, model.arms, len(first), rng)
-            return first, second, estimand.tilt(scores, comparison.contrast)
-        return first, second, comparison.weights(values["T"])
+            return first, second, estimand.tilt(scores, comparison.contrast) * inside
+        return first, second, comparison.weights(values["T"]) & inside
 
     return stream
+
+
+def _in_subgroup(
+    model: StructuralModel, values: Mapping[str, Array], comparison: Comparison
+) -> Array | bool:
+    if comparison.by is None or comparison.level is None:
+        return True
+    if column := model.columns.get(comparison.by):  # equations see the file's own numbers
+        return values[comparison.by] == column.number_of(column.levels[comparison.level])
+    return values[comparison.by] == comparison.level
 
 
 def _terms(node: Expression) -> list[Expression]:

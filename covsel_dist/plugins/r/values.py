@@ -127,6 +127,8 @@ def _labelled(answer: Vector, labels: Sequence[str]) -> dict[str, Any] | None:
         rows = zip(columns.pop("label"), *columns.values(), strict=False)
         return {x: estimate_from(list(zip(columns, row, strict=True)), True) for x, *row in rows}
     parts = {part for label in labels for part in (label, *label.split(":"))}
+    levels = [label.rpartition("=")[2] for label in labels if "=" in label]  # of subgroups
+    parts |= {*levels, *map(str, range(len(levels)))}
     if parts.isdisjoint(map(label_of, names)) or "estimate" in names:
         return None
     if not answer.is_list:
