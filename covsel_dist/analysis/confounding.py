@@ -123,7 +123,8 @@ def _of_risks(answer: Answer, sample: Sample, weights: Array, confidence: float)
         risk, se = min(risks[other].estimate, 1.0), risks[other].se
         rows = [_independent_rows(sample, weights * arm) for arm in arms]
         if risk < 1 and se > 0 and not sample.outcome[arms[other]].all():
-            rows[other] = risk * (1 - risk) / se**2
+            # Clusters with equal rates leave a standard error that is mere rounding.
+            rows[other] = min(risk * (1 - risk) / se**2, np.count_nonzero(arms[other]))
         limit = sensitivity.least_risk_ratio(risk, rows[other], rows[none], confidence)
         lacking = f"the arm {shown(answer.levels[none])} has no events"
         return record(interval=sensitivity.e_value(max(limit, 1.0)), lacking=lacking)
