@@ -139,6 +139,9 @@ def analyze(
         Names or functions of a `Sample`, or a dict from those to their settings.
     confidence
         The level of the intervals.
+    by
+        Also give the effect in each level of this column, or of each of several. A measurement is
+        cut at its quartiles, or at the points in a dict such as {"age": [50, 65], "sex": None}.
 
     Returns
     -------

@@ -16,7 +16,8 @@ from covsel_dist.core.effects import ESTIMANDS, Contrast
 from covsel_dist.core.errors import CovselError, counted, listing, option
 from covsel_dist.core.methods import Method, configure
 from covsel_dist.core.rows import Array, take_rows
-from covsel_dist.core.sample import Sample, features_of, population, row_weights
+from covsel_dist.core.sample import Sample, features_of, population, row_weights, rows_of
+from covsel_dist.estimation.aipw import aipw_weights
 from covsel_dist.estimation.balance import (
     balance_columns,
     effective_size,
@@ -101,6 +102,27 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     if table.gaps:
         found["observed"] = tables[1]
     return found, warnings
+
+
+def overlap_in_subgroup(sample: Sample, where: str) -> tuple[Row, list[str]]:
+    """The overlap among a subgroup's rows, and warnings if it is poor.
+
+    The scores are always those of the default `aipw`, whose slopes differ between subgroups.
+    """
+    rows = np.flatnonzero(sample.subgroup)
+    scores, weights = aipw_weights(sample)
+    own = rows_of(sample, rows)
+    overlap = _overlap(own, scores[rows], {"weighted": weights[rows]})
+    warnings = list(_poor_overlap(overlap, own, where))
+    for count, effective in zip(
+        overlap["rows"], overlap["effective_rows"]["weighted"], strict=True
+    ):
+        if effective < count / 4:
+            warnings.append(
+                f"Small effective sample{where}: under inverse probability weights, the {count:,} "
+                f"rows of one arm count as {effective:,.0f}."
+            )
+    return overlap, warnings
 
 
 def _covariates_by_arm(table: Table, columns: Array, terms: list[Row]) -> list[Row]:

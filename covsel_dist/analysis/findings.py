@@ -96,6 +96,37 @@ class Diagnostics(ArmComparison):
     observed: NotRequired[ArmComparison]  # without the values that were filled in, if any were
 
 
+class SubgroupRow(TypedDict):
+    """The recommended estimator's effect in one level. Without one, `reason` says why."""
+
+    column: str
+    level: str
+    estimate: float | None
+    se: float | None
+    lower: float | None
+    upper: float | None
+    contrast: list[str]
+    rows: list[int]  # in each arm of the contrast
+    effective_rows: list[float] | None
+    thin_share: float | None
+    clipped: int
+    reason: str | None
+
+
+class SubgroupTest(TypedDict):
+    """The test that the effects in these `levels` are equal, as an F ratio."""
+
+    column: str
+    contrast: list[str]
+    levels: list[str]
+    statistic: float | None
+    df: int | None
+    denominator_df: float | None
+    p_value: float | None
+    cut: str | None  # "quartiles" or "stated", for a measurement
+    added: list[str]  # the covariates that were selected within a level, and not in the whole
+
+
 class Results(TypedDict, total=False):
     """`select` has the keys up to `warnings`, and `analyze` has them all."""
 
@@ -118,6 +149,8 @@ class Results(TypedDict, total=False):
     scale: str
     adjusted: list[Adjusted]
     sensitivity: list[Sensitivity]
+    subgroups: list[SubgroupRow]  # these two only with `by`
+    subgroup_tests: list[SubgroupTest]
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,8 @@ class AnalysisResult(SelectionResult):
         Every estimate, and the differences between the arms.
     adjusted, sensitivity : list of dict
         Each arm's adjusted mean, and how strong an unmeasured confounder would have to be.
+    subgroups, subgroup_tests : pandas.DataFrame
+        With `by`, the effect in each level, and whether those differ.
 
     Examples
     --------
@@ -154,6 +156,16 @@ class AnalysisResult(SelectionResult):
     def sensitivity(self) -> list[dict[str, Any]]:
         """For each contrast, the `e_value`, the `robustness_value` and the `benchmarks`."""
         return self._part("sensitivity")
+
+    @property
+    def subgroups(self) -> pd.DataFrame:
+        """With `by`, a row for each column, contrast and level."""
+        return _frame(self._part("subgroups") or [])
+
+    @property
+    def subgroup_tests(self) -> pd.DataFrame:
+        """With `by`, for each column and contrast, the test that the levels' effects are equal."""
+        return _frame(self._part("subgroup_tests") or [])
 
     def manuscript(
         self, path: str | os.PathLike[str] | None = None, *, format: str | None = None

@@ -13,6 +13,7 @@ from covsel_dist.analysis.findings import Findings, Results, plain
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
 from covsel_dist.analysis.progress import Progress, estimation_seconds, forecast, selection_seconds
 from covsel_dist.analysis.selecting import Selecting, Sets
+from covsel_dist.analysis.subgroups import estimate_subgroups
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.methods import Method, check_features, check_kinds
 from covsel_dist.core.records import FEATURES
@@ -33,6 +34,11 @@ def run(
 ) -> Findings:
     """`warn` and `note` hear of each matter as it arises, so that the user can stop early."""
 
+    if options.get("by") is not None and not plan.estimation:
+        raise CovselError(
+            f"{option('by')} is for analyze. To keep a covariate, give {option('force')}."
+        )
+
     def say(text: str) -> None:
         if plan.progress:
             print(text, file=sys.stderr, flush=True)
@@ -51,7 +57,7 @@ def run(
         selecting = Selecting(table, plan.method, plan.seed, plan.union)
         pairs = estimation.pairs(selecting.labels, plan.adjust_for) if estimation else []
         estimates = len(contrasts(len(table.arms))) * len(pairs)
-        steps = 1 + plan.other_thresholds + plan.stability + estimates
+        steps = 1 + plan.other_thresholds + plan.stability + estimates + len(table.by)
         with Progress(steps + 2 * bool(estimation), plan.progress) as progress:
             progress.begin("Selecting")
             sets = _select(selecting, plan, warn)
@@ -134,7 +140,9 @@ def _estimate(
     models = weighting_estimator(estimation)
     assessed = (assess(answer, models, estimation.confidence) for answer in effects.answers)
     found["sensitivity"] = [one for one in assessed if one]
-    return found, [*warnings, *effects.warnings(found), *predictable_loss(selecting.table)]
+    subgroups, said = estimate_subgroups(effects, progress)
+    warnings += [*effects.warnings(found), *predictable_loss(selecting.table), *said]
+    return found | subgroups, warnings
 
 
 def _unknown_ways(plan: Plan, features: list[str]) -> list[str]:

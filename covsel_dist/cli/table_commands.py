@@ -142,6 +142,12 @@ def analyze(
     scale: Annotated[
         str, flag("--scale", "NAME", "difference, ratio or odds_ratio.")
     ] = "difference",
+    by: Annotated[
+        Words,
+        flag(
+            "--by", "COL", "Also give the effect in each level, or quartile; COL=50,65 cuts there."
+        ),
+    ] = None,
     estimators: Annotated[
         Words, flag("--estimator", "NAME", "In place of the default ones.")
     ] = None,
@@ -169,6 +175,7 @@ def analyze(
     wanted = {name: chosen.get(name) for name in names}
     estimation = plan_estimation(wanted, estimand, scale, confidence, by_default=not estimators)
     shared["settings"] = [word for word in words if next(iter(_settings([word]))) not in names]
+    shared["options"] |= {"by": by}
     _run(estimation, other_thresholds, manuscript, **shared)
 
 

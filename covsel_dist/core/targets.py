@@ -12,6 +12,7 @@ from covsel_dist.core.records import Record
 
 SINGLE = ""  # the label of a target that is one number
 POPULATION, TABLE = "population", "table"  # what a true value is taken over
+MOST_SUBGROUPS = 50  # of one covariate
 WHERE = " where "  # between a target's name and its subgroup, as in "ate where sex=f"
 
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from covsel_dist.core.errors import CovselError, suggest
-from covsel_dist.core.targets import WHERE, Target
+from covsel_dist.core.targets import MOST_SUBGROUPS, WHERE, Target
 from covsel_dist.design.document import listed
 from covsel_dist.design.grid import check_label
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.sources.source import Data
 from covsel_dist.design.truth.effects import Effect
-from covsel_dist.estimation.subgroups import MOST_SUBGROUPS
 
 if TYPE_CHECKING:
     from covsel_dist.design.targets import EffectTarget, FunctionTarget, Stream

@@ -101,11 +101,11 @@ def influence_values(sample: Sample, splits: Sequence[ArmMeans]) -> Array:
     return values
 
 
-def covariance(samples: Sequence[Sample], answers: Sequence[Sequence[ArmMeans]]) -> Array:
-    """That of several effects from the same rows, on the link's scale.
+def correlations(samples: Sequence[Sample], answers: Sequence[Sequence[ArmMeans]]) -> Array:
+    """Those of several effects from the same rows, on the link's scale.
 
-    The variances are those of `effect`, with all their corrections. The correlations are those of
-    the influence values, so what a variance adds to these is taken to be independent.
+    They are the correlations of the influence values' totals in the sampling units. What a variance
+    adds to the influence values is taken to be independent.
     """
     found = []
     for splits in zip(*answers, strict=True):
@@ -113,14 +113,16 @@ def covariance(samples: Sequence[Sample], answers: Sequence[Sequence[ArmMeans]])
         seen, whole = np.empty((2, len(splits)))
         for k, (sample, split) in enumerate(zip(samples, splits, strict=True)):
             scale = SCALES[sample.scale]
-            a, b = (scale.slope(mean * split.unit) * split.unit for mean in split.means)
+            unit = split.unit if scale.logarithmic else 1.0
+            a, b = (scale.slope(mean * unit) * unit for mean in split.means)
             values[slice(None) if split.rows is None else split.rows, k] = split.combined(a, -b)
             whole[k] = _variance(sample, split, a, -b)[0]
             seen[k] = whole[k] - (split.added_variance(a, -b) if split.added_variance else 0.0)
         raw = design_covariance(samples[0], values)
         stretch = np.sqrt(seen.clip(0) / np.diag(raw).clip(1e-300))
         found.append(raw * np.outer(stretch, stretch) + np.diag(whole - seen))
-    return np.mean(found, axis=0)
+    total = np.sum(found, axis=0)
+    return total / np.sqrt(np.outer(np.diag(total), np.diag(total)))
 
 
 def critical_value(confidence: float, df: float = math.inf) -> float:

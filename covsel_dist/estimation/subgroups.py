@@ -11,10 +11,17 @@ from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method
 from covsel_dist.core.records import EstimatorRecord
 from covsel_dist.core.rows import Array, Covariates, varies
-from covsel_dist.core.sample import Sample, arm_of, once, row_weights, rows_of, sharing
+from covsel_dist.core.sample import (
+    Sample,
+    arm_of,
+    once,
+    row_weights,
+    rows_of,
+    seen_outcome,
+    sharing,
+)
 from covsel_dist.numerics.canonical import is_binary
 
-MOST_SUBGROUPS = 50
 FEWEST_ROWS = 10  # in each arm of a subgroup
 FEWEST_EVENTS = 10  # in its two arms together
 ROWS_PER_COEFFICIENT = 2
@@ -94,8 +101,12 @@ def _alone(sample: Sample, rows: Array) -> Sample:
     return sharing(own, once(sample, ("subgroup", sample.by, sample.level), dict))
 
 
-def _has_events(sample: Sample) -> bool:
-    return is_binary(sample.outcome[~np.isnan(sample.outcome)])
+def _events(sample: Sample) -> Array | None:
+    """Which rows have the event, by the horizon if there is one. None for a measurement."""
+    if sample.horizon is not None:
+        return seen_outcome(replace(sample, quantity="risk")) == 1
+    known = sample.outcome[~np.isnan(sample.outcome)]
+    return sample.outcome == known.max() if is_binary(known) else None
 
 
 def _check_size(sample: Sample, strictly: bool) -> None:
@@ -112,13 +123,13 @@ def _check_size(sample: Sample, strictly: bool) -> None:
         return
     if (cluster := sample.cluster) is not None and not all(varies(cluster[arm]) for arm in arms):
         raise CovselError("One arm of the subgroup lies in a single cluster.")
-    if _has_events(sample):
-        upper = sample.outcome[arms[0] | arms[1]] == np.nanmax(sample.outcome)
+    if (events := _events(sample)) is not None:
+        upper, when = events[arms[0] | arms[1]], " by the horizon" * (sample.horizon is not None)
         if (rarer := int(min(upper.sum(), (~upper).sum()))) < FEWEST_EVENTS:
             side = "with" if rarer == upper.sum() else "without"
             raise CovselError(
-                f"The subgroup has {counted(rarer, 'row')} {side} the event, and needs at least "
-                f"{FEWEST_EVENTS}."
+                f"The subgroup has {counted(rarer, 'row')} {side} the event{when}, and needs at "
+                f"least {FEWEST_EVENTS}."
             )
 
 
@@ -143,10 +154,13 @@ def _check_coefficients(sample: Sample, split: ArmMeans) -> None:
 def _with_one_more_event(sample: Sample, split: ArmMeans) -> ArmMeans:
     """An arm with few events, or none, looks surer than it is. Each is given the variance of one
     more, as Agresti and Caffo (2000) add one to each cell."""
-    if not _has_events(sample):
+    if _events(sample) is None or sample.quantity == "hazard_ratio":
         return split
     pulls = split.model.pulls if split.model else [row_weights(sample) * x for x in _arms(sample)]
-    step = (np.nanmax(sample.outcome) - np.nanmin(sample.outcome)) / split.unit
+    if sample.horizon is None:
+        step = (np.nanmax(sample.outcome) - np.nanmin(sample.outcome)) / split.unit
+    else:  # an event takes about half of the time up to the horizon
+        step = (1.0 if sample.quantity == "risk" else sample.horizon / 2) / split.unit
     first, second = (step * (pull @ pull) / (np.abs(pull).sum() ** 2 or 1) for pull in pulls)
 
     def added(a: float, b: float) -> float:

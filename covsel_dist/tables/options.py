@@ -33,6 +33,7 @@ class TableOptions(TypedDict, total=False):
     weights: str
     frequency: str
     missing_outcome: Literal["drop", "weight"]
+    by: Names | Mapping[str, Any]
 
 
 _CHOICES = {
@@ -66,7 +67,7 @@ def checked(options: Mapping[str, Any]) -> TableOptions:
 def refuse_sampling(options: Mapping[str, Any]) -> None:
     """Refuse the options of a survey in a study, whose rows are drawn independently."""
     for key in sorted(
-        options.keys() & {"cluster", "strata", "weights", "frequency", "missing_outcome"}
+        options.keys() & {"cluster", "strata", "weights", "frequency", "missing_outcome", "by"}
     ):
         raise CovselError(f"{spelt(key)} applies only to an analysis of the table.")
 

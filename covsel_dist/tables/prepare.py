@@ -33,6 +33,7 @@ from covsel_dist.tables.missing_codes import suspect_codes
 from covsel_dist.tables.options import TableOptions, checked, several, spelt
 from covsel_dist.tables.raw import RawTable, Request
 from covsel_dist.tables.roles import read_outcome, read_treatment
+from covsel_dist.tables.subgroups import divisions
 from covsel_dist.tables.table import Table
 
 FEWEST_IN_ARM = 5
@@ -156,6 +157,7 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         measured.take(known), partial(found.other_columns, known), {c.name for c in covariates}
     )
     found.warnings += outcome_leaks(observed, y[seen])
+    by = divisions(found, columns, rows, weights, covariates)
     covariates, forced = _with_interactions(found, covariates)
     found.conclude(covariates)
     return Table(
@@ -190,6 +192,7 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         frequency_name=frequency_name,
         weights=weights,
         weights_name=weights_name,
+        by=by,
     )
 
 

@@ -37,6 +37,7 @@ class ColumnChoices:
     forced: list[str]
     pairs: list[tuple[str, str]]
     forced_pairs: list[tuple[str, str]]
+    by: dict[str, list[Any]]  # the columns that make subgroups, and where to cut them
 
 
 def resolve(known: Sequence[str], wanted: Sequence[Any], options: TableOptions) -> ColumnChoices:
@@ -69,6 +70,12 @@ def resolve(known: Sequence[str], wanted: Sequence[Any], options: TableOptions) 
     words = several(options.get("covariates"))
     chosen = names.find_all(words, known, "covariates") if "covariates" in options else known
     excluded = names.find_all(several(options.get("exclude")), known, "exclude")
+    by = _subgroups(options.get("by"), known)
+    for role, name in (*roles.items(), *(("excluded", name) for name in excluded)):
+        if name in by:
+            what = role if role == "excluded" else f"the {role}"
+            raise CovselError(f"{spelt('by')}: {shown(name)} is {what}, so it makes no subgroups.")
+    forced = list(dict.fromkeys([*forced, *by]))
     needed = {*forced, *(name for pair in pairs for name in pair)}
     spelt_out = set(names.find_all(words, known, "covariates", patterns=False))
     for role, name in roles.items():
@@ -122,7 +129,27 @@ def resolve(known: Sequence[str], wanted: Sequence[Any], options: TableOptions) 
         forced,
         pairs,
         forced_pairs,
+        by,
     )
+
+
+def _subgroups(given: Any, known: Sequence[str]) -> dict[str, list[Any]]:
+    """The columns that `by` names, each with any points at which it is to be cut."""
+    pairs: list[tuple[str, list[Any]]] = []
+    for item in [given] if isinstance(given, Mapping) else several(given):
+        if isinstance(item, Mapping):
+            pairs += [(names.find(k, known, "by"), several(v)) for k, v in item.items()]
+        elif not names.matches(word := str(item), known) and (
+            pair := names.assignment(word, known)
+        ):
+            pairs.append((names.find(pair[0], known, "by"), pair[1].split(",")))
+        else:
+            pairs += [(name, []) for name in names.find_all([word], known, "by")]
+    found: dict[str, list[Any]] = {}
+    for name, points in pairs:
+        if found.setdefault(name, points) != points:
+            raise CovselError(f"{spelt('by')} cuts {shown(name)} in two ways. Give it once.")
+    return found
 
 
 def _orders(given: Any, known: Sequence[str]) -> tuple[dict[str, Sequence[Any]], list[Any]]:

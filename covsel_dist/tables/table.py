@@ -1,12 +1,13 @@
 """A table ready for analysis, with the record of how it was read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from covsel_dist.core.rows import Array, Rows
 from covsel_dist.numerics.sampling import is_nested
+from covsel_dist.tables.subgroups import Division
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +34,7 @@ class Table(Rows):
     strata_name: str | None = None
     weights_name: str | None = None
     frequency_name: str | None = None  # of the counts, by which the rows have been repeated
+    by: dict[str, Division] = field(default_factory=dict)  # the subgroups, by column
     # The table that keeps the rows that lack only the outcome, if five or more were dropped.
     with_lost_rows: "Table | None" = None
 

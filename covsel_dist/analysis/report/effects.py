@@ -19,21 +19,28 @@ from covsel_dist.analysis.report.blocks import (
     set_text,
     versus,
 )
+from covsel_dist.analysis.report.subgroups import summary
 from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
 from covsel_dist.core.errors import listing
 from covsel_dist.selection.algorithms import MEANINGS
 
 
 def answer(findings: Findings) -> list[str]:
-    """The recommended answer: a sentence for each contrast, then one on how it was found."""
+    """The recommended answer: a sentence for each contrast, one on how it was found, and then
+    any on subgroups."""
     data, label = findings.data, findings.plan.adjust_for
     chosen = set_text(data["adjustment_sets"][label])
     if "estimates" not in data:
         return [f"Adjust for {label}: {chosen}."]
     lines = [effect_sentence(findings, row) for row in data["estimates"] if row["recommended"]]
     if not adjusts(findings):
-        return [*lines, "By the unadjusted comparison, which ignores the covariates."]
-    return [*lines, f"By {findings.estimator.name}, adjusting for {label}: {chosen}."]
+        return [
+            *lines,
+            "By the unadjusted comparison, which ignores the covariates.",
+            *summary(data),
+        ]
+    how = f"By {findings.estimator.name}, adjusting for {label}: {chosen}."
+    return [*lines, how, *summary(data)]
 
 
 def adjusts(findings: Findings) -> bool:

@@ -10,12 +10,14 @@ from covsel_dist.analysis.report.balance import observed, weightings
 from covsel_dist.analysis.report.blocks import Note, by_contrast, confidence_text, versus
 from covsel_dist.analysis.report.effects import answer
 from covsel_dist.analysis.report.sections import sections, title
+from covsel_dist.analysis.report.subgroups import by_column
 from covsel_dist.render.page import embed, render
 
 _MOST_ROWS = 200
 # The answer leads, and what it rests on follows.
 _FIRST = (
     "Adjusted outcomes",
+    "Subgroups",
     "Effects",
     "Unmeasured confounding",
     "Balance",
@@ -90,6 +92,18 @@ def _figures(findings: Findings) -> dict[str, list[tuple[Markup, str]]]:
         for section, (figure, caption) in drawn.items():
             figure = plots.titled(figure, pair if which else None)
             found[section].append((embed(figure, caption), caption))
+    for pair, groups in by_column(data).items():
+        if any(row["estimate"] is not None for _, rows in groups for row in rows):
+            whole = next(row for row in estimates[pair] if row["recommended"])
+            figure = plots.titled(
+                plots.subgroups(groups, whole, data), pair if len(estimates) > 1 else None
+            )
+            caption = (
+                f"Forest plot of the subgroups: estimates with {confidence_text(data)} intervals. "
+                "The dashed line is the estimate for all rows, and p is for a difference between "
+                "the levels."
+            )
+            found.setdefault("Subgroups", []).append((embed(figure, caption), caption))
     for one in data["sensitivity"]:
         figure, pair = plots.bounds(one), versus(one)
         caption = (

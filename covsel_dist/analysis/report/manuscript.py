@@ -14,7 +14,7 @@ from typing import Any
 from covsel_dist._version import __version__
 from covsel_dist.analysis.effects import NO_SET
 from covsel_dist.analysis.findings import Findings, Results
-from covsel_dist.analysis.report import effects
+from covsel_dist.analysis.report import effects, subgroups
 from covsel_dist.analysis.report.balance import baseline
 from covsel_dist.analysis.report.blocks import (
     arm_label,
@@ -90,6 +90,7 @@ def contents(findings: Findings, most_rows: int | None = None) -> list[Section]:
     methods = [
         " ".join([*_rows(data), *_covariates(data), *_adjustment(findings, cite)]),
         " ".join([*_estimator(findings, cite), *_uncertainty(findings, cite)]),
+        *filter(None, [" ".join(subgroups.methods(findings))]),
         " ".join([*_sensitivity(findings, cite), *_software(findings)]),
     ]
     caveats = [assumptions(data)]
@@ -98,7 +99,10 @@ def contents(findings: Findings, most_rows: int | None = None) -> list[Section]:
         caveats += warnings
     found = [
         Section("Methods", methods),
-        Section("Results", [*_results(findings), *baseline(findings, most_rows)]),
+        Section(
+            "Results",
+            [*_results(findings), *subgroups.results(data), *baseline(findings, most_rows)],
+        ),
         Section("Caveats", caveats),
         Section("References", [f"[{k}] {source}" for k, source in enumerate(cite.cited, 1)]),
     ]

@@ -4,12 +4,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from covsel_dist.analysis.findings import Results, Sensitivity
 from covsel_dist.analysis.report.balance import least_balanced
-from covsel_dist.analysis.report.blocks import outcome_measure, term
+from covsel_dist.analysis.report.blocks import (
+    digits_for,
+    effect_text,
+    interval_text,
+    outcome_measure,
+    term,
+)
+from covsel_dist.analysis.report.subgroups import Group, p_text
 from covsel_dist.core.effects import SCALES
 from covsel_dist.estimation.sensitivity import strength
 from covsel_dist.render.style import (
@@ -64,6 +72,45 @@ def forest(estimates: Rows, data: Results) -> Figure:
     labels = ["Unadjusted" if s == "none" else f"{set_name(s)} ({sizes[s]:,})" for s in sets]
     axes.set_yticks(range(len(sets)), labels, fontsize=9)
     axes.set_ylim(len(sets) - 0.5, -0.5)
+    _effect_axis(axes, data)
+    axes.set_ylabel("Adjustment set (size)")
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4)
+    return figure
+
+
+@styled()
+def subgroups(groups: Sequence[Group], whole: Mapping[str, Any], data: Results) -> Figure:
+    """The effect on all rows, and under each column's name and test, that in each level."""
+    lines: list[tuple[str, Mapping[str, Any] | None, str]] = [("All rows", whole, "")]
+    for test, rows in groups:
+        lines.append((test["column"], None, p_text(test)))
+        lines += ((row["level"], row, "no estimate") for row in rows)
+    figure = new_figure(7, 0.8 + 0.24 * len(lines))
+    axes, scale = figure.subplots(), data["scale"]
+    digits = digits_for([row for _, row, _ in lines if row and row["estimate"] is not None])
+    for y, (_, row, words) in enumerate(lines):
+        if row and row["estimate"] is not None:
+            color, marker = (GREY, "D") if row is whole else (BLUE, "s")
+            words = effect_text(row["estimate"], digits, scale)
+            if row["lower"] is not None:
+                axes.plot([row["lower"], row["upper"]], [y, y], color=color, linewidth=1.4)
+                words += f" ({interval_text(row, digits, scale)})"
+            axes.plot(row["estimate"], y, marker, color=color, markersize=5)
+        elif row is None:
+            axes.axhspan(y - 0.5, y + 0.5, color=_BAND, zorder=0)
+        axes.text(1.02, y, words, transform=axes.get_yaxis_transform(), va="center")
+    axes.axvline(whole["estimate"], color=GREY, linewidth=0.8, linestyle="--")
+    axes.set_yticks(range(len(lines)), [plain(name, 40) for name, _, _ in lines], fontsize=9)
+    for tick, (_, row, _) in zip(axes.get_yticklabels(), lines, strict=True):
+        tick.set_fontweight("bold" if row is None or row is whole else "normal")
+    axes.tick_params(axis="y", length=0)
+    axes.set_ylim(len(lines) - 0.5, -0.5)
+    _effect_axis(axes, data)
+    return figure
+
+
+def _effect_axis(axes: Axes, data: Results) -> None:
+    """The horizontal axis of a forest plot, with a line at no effect."""
     scale = SCALES[data["scale"]]
     axes.axvline(scale.null, color="black", linewidth=0.6)
     if scale.logarithmic:
@@ -77,9 +124,6 @@ def forest(estimates: Rows, data: Results) -> Figure:
     axes.grid(axis="x")
     how = "Ratio of" if scale.logarithmic else "Difference in"
     axes.set_xlabel(f"{how} the {plain(outcome_measure(data), 60)}")
-    axes.set_ylabel("Adjustment set (size)")
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4)
-    return figure
 
 
 @styled()

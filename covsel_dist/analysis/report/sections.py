@@ -4,6 +4,7 @@ from covsel_dist.analysis.findings import Findings, Results
 from covsel_dist.analysis.report import balance, effects, selection
 from covsel_dist.analysis.report.blocks import Block
 from covsel_dist.analysis.report.confounding import confounding
+from covsel_dist.analysis.report.subgroups import subgroups
 
 
 def sections(findings: Findings, most_rows: int) -> dict[str, list[Block]]:
@@ -20,6 +21,7 @@ def sections(findings: Findings, most_rows: int) -> dict[str, list[Block]]:
         found["Overlap"] = list(balance.overlap(findings))
         found["Effects"] = list(effects.effects(findings))
         found["Adjusted outcomes"] = list(effects.adjusted(data))
+        found["Subgroups"] = list(subgroups(findings))
         found["Unmeasured confounding"] = list(confounding(data))
     found["Assumptions"] = [assumptions(data)]
     return {title: blocks for title, blocks in found.items() if blocks}

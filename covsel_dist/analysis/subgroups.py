@@ -1,0 +1,177 @@
+"""The recommended estimator's effect in each subgroup, and whether those effects differ."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from covsel_dist.analysis.diagnostics import overlap_in_subgroup
+from covsel_dist.analysis.effects import Effects, contrasts
+from covsel_dist.analysis.findings import Results, SubgroupRow, SubgroupTest
+from covsel_dist.analysis.progress import Progress
+from covsel_dist.core.effects import SCALES
+from covsel_dist.core.errors import CovselError, option
+from covsel_dist.core.means import ArmMeans
+from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, sharing
+from covsel_dist.estimation.answers import estimate_with_means
+from covsel_dist.estimation.heterogeneity import WaldTest, equal_effects
+from covsel_dist.estimation.influence import correlations, critical_value
+from covsel_dist.estimation.subgroups import divided_by
+from covsel_dist.numerics.sampling import is_nested
+from covsel_dist.tables.cells import shown
+from covsel_dist.tables.covariates import as_matrix
+from covsel_dist.tables.subgroups import Division
+
+
+class _Answer(NamedTuple):
+    sample: Sample
+    found: Estimate
+    splits: list[ArmMeans]
+
+
+def estimate_subgroups(effects: Effects, progress: Progress) -> tuple[Results, list[str]]:
+    """For each column of `by` and contrast, a row for every level and one test; and warnings."""
+    rows: list[SubgroupRow] = []
+    tests: list[SubgroupTest] = []
+    said: list[str] = []
+    for name, division in effects.table.by.items():
+        progress.begin(f"Estimating by {name}")
+        column = _Column(effects, name, division)
+        for contrast in contrasts(len(effects.table.arms)):
+            own, test = column.estimate(effects.sample(effects.adjust_for, contrast))
+            rows += own
+            tests.append(test)
+        said += column.warnings()
+    return {"subgroups": rows, "subgroup_tests": tests} if rows else {}, said
+
+
+class _Column:
+    """The subgroups of one column. All its levels and contrasts share their fits."""
+
+    def __init__(self, effects: Effects, name: str, division: Division) -> None:
+        self._effects, self._name, self._division = effects, name, division
+        self._fits: dict[Any, Any] = {}
+        self._scores: dict[Any, Any] = {}
+        self._said: list[str] = []
+        self._refused: dict[str, str] = {}
+        self._further = sorted(self._selected_within())
+
+    def estimate(self, sample: Sample) -> tuple[list[SubgroupRow], SubgroupTest]:
+        table, groups = self._effects.table, self._division.groups
+        added = [name for name in self._further if name not in sample.covariates.names]
+        names = [*sample.covariates.names, *added]
+        sample = replace(sample, covariates=table.covariates.take(names))
+        sample = divided_by(sample, as_matrix([groups]))
+        contrast = [table.arms[level] for level in sample.contrast]
+        rows, answers = [], {}
+        for code, level in enumerate(groups.levels):
+            row, answer = self._level(replace(sample, level=code), level, contrast)
+            rows.append(row)
+            if answer and answer.found.se > 0:
+                answers[level] = answer
+        found = _test(list(answers.values())) if len(answers) > 1 else None
+        return rows, SubgroupTest(
+            column=self._name,
+            contrast=contrast,
+            levels=list(answers),
+            **(found._asdict() if found else dict.fromkeys(WaldTest._fields)),  # type: ignore[typeddict-item]
+            cut=self._division.cut,
+            added=added,
+        )
+
+    def warnings(self) -> list[str]:
+        refused = [f"There is no estimate {where}. {why}" for where, why in self._refused.items()]
+        if refused:
+            refused[-1] += (
+                f" To join subgroups, cut elsewhere, as in {option('by', f'{self._name}=POINT')}."
+                if self._division.cut
+                else " Small levels can be joined in the file."
+            )
+        return list(dict.fromkeys([*refused, *self._said]))
+
+    def _selected_within(self) -> set[str]:
+        """A covariate that confounds in one level, or in opposite ways in two, may show no effect
+        in the whole table. So the set is selected again in each."""
+        effects, groups, found = self._effects, self._division.groups, set[str]()
+        reselect = effects.sample(effects.adjust_for, (1, 0)).reselect
+        for code in range(len(groups.levels)) if reselect else ():
+            assert reselect
+            with suppress(CovselError), warnings.catch_warnings(action="ignore"):  # too few rows
+                found.update(reselect(np.flatnonzero(groups.values == code)).names)
+        return found
+
+    def _level(
+        self, sample: Sample, level: str, contrast: list[str]
+    ) -> tuple[SubgroupRow, _Answer | None]:
+        estimation = self._effects.estimation
+        where = f"where {shown(self._name)} is {shown(level)}"
+        if len(self._effects.table.arms) > 2:
+            where += f", for {' against '.join(map(shown, contrast))}"
+        row = SubgroupRow(
+            column=self._name,
+            level=level,
+            estimate=None,
+            se=None,
+            lower=None,
+            upper=None,
+            contrast=contrast,
+            rows=[int((sample.subgroup & (sample.treatment == t)).sum()) for t in sample.contrast],
+            effective_rows=None,
+            thin_share=None,
+            clipped=0,
+            reason=None,
+        )
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            try:
+                found, splits = estimate_with_means(
+                    estimation.recommended, sharing(sample, self._fits)
+                )
+            except CovselError as error:
+                row["reason"] = self._refused[where] = str(error)
+                return row, None
+        self._said += _heard(caught, f"{estimation.recommended.name} by {shown(self._name)}")
+        reach = critical_value(estimation.confidence, _df(found, splits))
+        lower, upper = SCALES[sample.scale].interval(found.estimate, found.se, reach)
+        if not splits and not math.isnan(found.lower) and estimation.confidence == OWN_LEVEL:
+            lower, upper = found.lower, found.upper
+        row |= {"estimate": found.estimate, "se": found.se, "lower": lower, "upper": upper}
+        row["clipped"] = found.clipped
+        with suppress(CovselError), warnings.catch_warnings(action="ignore"):
+            overlap, said = overlap_in_subgroup(sharing(replace(sample), self._scores), f" {where}")
+            row["effective_rows"] = overlap["effective_rows"]["weighted"]
+            row["thin_share"] = overlap["thin_share"]
+            self._said += said
+        return row, _Answer(sample, found, splits)
+
+
+def _heard(caught: list[warnings.WarningMessage], who: str) -> Iterator[str]:
+    for one in caught:
+        if not issubclass(one.category, DeprecationWarning | FutureWarning | ResourceWarning):
+            yield f"{who}: {one.message}"
+
+
+def _df(found: Estimate, splits: list[ArmMeans]) -> float:
+    return found.extra.get("df", math.inf) if splits else math.inf
+
+
+def _test(answers: list[_Answer]) -> WaldTest | None:
+    """On the link's scale: ratios are compared by their logarithms."""
+    sample = answers[0].sample
+    effects, errors = np.array([(x.found.estimate, x.found.se) for x in answers]).T
+    if SCALES[sample.scale].logarithmic:
+        effects, errors = np.log(effects), errors / effects
+    codes = sample.covariates.take([str(sample.by)]).values[:, 0].astype(np.intp)
+    share_clusters = sample.cluster is not None and not is_nested(sample.cluster, codes)
+    if all(x.splits for x in answers):
+        related = correlations([x.sample for x in answers], [x.splits for x in answers])
+    elif share_clusters:  # without influence values, nothing tells how they are related
+        return None
+    else:
+        related = np.eye(len(answers))
+    effects, errors = effects / errors.max(), errors / errors.max()
+    dfs = [_df(x.found, x.splits) for x in answers]
+    return equal_effects(effects, related * np.outer(errors, errors), dfs, share_clusters)
