@@ -8,7 +8,7 @@ from typing import Any, Unpack
 from covsel_dist.analysis.plan import ESTIMATORS, SELECTOR, Plan, configured, plan_estimation
 from covsel_dist.analysis.results import AnalysisResult, SelectionResult
 from covsel_dist.analysis.run import run
-from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE
+from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_QUANTITY, DEFAULT_SCALE
 from covsel_dist.tables.options import TableOptions
 
 Use = str | Callable[..., Any]
@@ -77,6 +77,9 @@ def select(
     missing_outcome
         Rows without an outcome are dropped, unless this is "weight": they then stay, and the
         others are weighted for having been observed.
+    status
+        If the outcome is a censored time, the column that says which rows had the event. `event`
+        then names that column's level for it.
     sheet, encoding, separator, decimal
         For a file that leaves them in doubt. `sheet` also names an R data frame, or a file in an
         archive.
@@ -114,6 +117,8 @@ def analyze(
     settings: Mapping[str, Any] | None = None,
     estimand: str = DEFAULT_ESTIMAND,
     scale: str = DEFAULT_SCALE,
+    horizon: float | Iterable[float] | None = None,
+    quantity: str = DEFAULT_QUANTITY,
     estimators: Use | Iterable[Use] | Mapping[Use, Mapping[str, Any] | None] = ESTIMATORS,
     confidence: float = 0.95,
     union: bool = False,
@@ -135,6 +140,10 @@ def analyze(
         ("atc"), or those who could have had either treatment ("ato").
     scale
         How the two mean outcomes are compared: by their "difference", "ratio" or "odds_ratio".
+    horizon, quantity
+        With a `status`: the time up to which the arms are compared, or several, and whether by the
+        "risk" of the event or by the restricted mean time, "rmst". The recommended answer is for
+        the first horizon. By default one is chosen that every arm supports.
     estimators
         Names or functions of a `Sample`, or a dict from those to their settings.
     confidence
@@ -160,6 +169,7 @@ def analyze(
     """
     selector = configured("selector", method, settings)
     estimation = plan_estimation(estimators, estimand, scale, confidence, estimators is ESTIMATORS)
+    estimation = estimation.up_to(horizon, quantity)
     plan = Plan(
         selector,
         bool(other_thresholds),

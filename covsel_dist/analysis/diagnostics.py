@@ -61,7 +61,9 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     """
     table, estimator = effects.table, effects.estimation.recommended
     in_arm = [table.treatment == level for level in range(len(table.arms))]
-    (means,), (sds,) = _by_arm(table.outcome[:, None], in_arm, table.weights)
+    # The mean of a censored time would mislead, so the share with the event stands in its place.
+    outcome = table.outcome if table.status is None else table.status + 0 * table.outcome
+    (means,), (sds,) = _by_arm(outcome[:, None], in_arm, table.weights)
     # The covariates as the estimators see them and, if any were filled in, as they were observed.
     views = [_columns(table, {}), *([_columns(table, table.gaps)] if table.gaps else [])]
     tables = [

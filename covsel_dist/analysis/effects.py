@@ -6,17 +6,18 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
+from typing import Any
 
 from covsel_dist.analysis.findings import Adjusted, EffectRow, Failure, Interval, Results
 from covsel_dist.analysis.plan import Estimation, is_small
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.analysis.selecting import Selecting
-from covsel_dist.core.effects import DEFAULT_SCALE, SCALES, Contrast
+from covsel_dist.core.effects import DEFAULT_SCALE, QUANTITIES, SCALES, Contrast
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method, configure
-from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample
+from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
 from covsel_dist.estimation.influence import arm_mean, critical_value, effect
 
@@ -56,6 +57,9 @@ class Effects:
         self._seed, self._reselector = selecting.seed, selecting.reselector()
         self._said: dict[tuple[str, str], list[str]] = {}  # by estimator and text, with the sets
         self.answers: list[Answer] = []
+        # For a censored outcome: the recommended estimator's, and the fits that horizons share.
+        self.splits: dict[tuple[Contrast, float | None], list[ArmMeans]] = {}
+        self._fits: dict[tuple[str, str], dict[Any, Any]] = {}
 
     def sample(self, label: str, contrast: Contrast) -> Sample:
         table, selected = self.table, label not in ("X", NO_SET)
@@ -67,6 +71,8 @@ class Effects:
             contrast=contrast,
             estimand=self.estimation.estimand,
             scale=self.estimation.scale,
+            horizon=next(iter(self.estimation.horizons), None),
+            quantity=self.estimation.quantity,
             reselect=partial(self._reselector, label) if selected else None,
             candidates=table.covariates if selected else None,
             _seed=(self._seed,),
@@ -102,10 +108,28 @@ class Effects:
                     )
             estimates += [rows[k] for k in sorted(rows)]
             failed += [refusals[k] for k in sorted(refusals)]
+        estimates += self._at_later_horizons(pairs, failed)
         advice: dict[str, object] = {"set": self.adjust_for, "estimator": best.name}
         if len(self.table.arms) == 2:
             advice = next(dict(row) for row in estimates if row["recommended"])
         return {"estimates": estimates, "failed": failed, "recommended": advice}
+
+    def _at_later_horizons(
+        self, pairs: list[tuple[str, Method]], failed: list[Failure]
+    ) -> list[EffectRow]:
+        rows, pairs = [], [(NO_SET, configure("estimator", "unadjusted")), *pairs]
+        asked = product(self.estimation.horizons[1:], contrasts(len(self.table.arms)), pairs)
+        for horizon, contrast, (label, estimator) in asked:
+            try:
+                rows.append(self._row(estimator, label, contrast, horizon=horizon))
+            except CovselError as error:
+                levels, why = self._levels(contrast), str(error)
+                failure = Failure(set=label, estimator=estimator.name, contrast=levels, reason=why)
+                if failure not in failed:
+                    failed.append(
+                        failure | {"reason": f"That is at the horizon {horizon:g}. {why}"}
+                    )
+        return rows
 
     def adjusted(self) -> list[Adjusted]:
         """After `estimate`."""
@@ -113,7 +137,7 @@ class Effects:
             Adjusted(
                 contrast=answer.levels,
                 means=[
-                    self._interval(arm_mean(answer.sample, answer.splits, side), DEFAULT_SCALE)
+                    self.interval(arm_mean(answer.sample, answer.splits, side), DEFAULT_SCALE)
                     for side in (0, 1)
                 ],
                 scales=answer.scales,
@@ -132,7 +156,7 @@ class Effects:
             for (estimator, text), labels in self._said.items()
         ]
         advised = [row for row in found["estimates"] if row["recommended"]]
-        clipped = max(row["clipped"] for row in advised)
+        clipped, censored = max(row["clipped"] for row in advised), self.table.status is not None
         # A stray row or two is in the table of effects; it does not move the estimate.
         if clipped > len(self.table.outcome) / 100:
             what = (
@@ -142,10 +166,10 @@ class Effects:
             )
             said.append(
                 f"The recommended estimate {what} {clipped:,} rows, which had little chance of "
-                "one of the treatments."
+                f"one of the treatments{', or of being followed to the horizon' * censored}."
             )
         unadjusted = (row for row in found["estimates"] if row["set"] == NO_SET)
-        pairs = zip(advised, unadjusted, strict=True)
+        pairs = zip(advised, unadjusted, strict=False)  # later horizons follow
         if any(self._precision(a) < self._precision(u) / 20 for a, u in pairs):
             said.append(
                 f"Too good a fit: adjusting for {self.adjust_for} cuts the standard error over "
@@ -160,15 +184,25 @@ class Effects:
         return se / row["estimate"] if SCALES[self.estimation.scale].logarithmic else se
 
     def _row(
-        self, estimator: Method, label: str, contrast: Contrast, recommended: bool = False
+        self,
+        estimator: Method,
+        label: str,
+        contrast: Contrast,
+        recommended: bool = False,
+        horizon: float | None = None,
     ) -> EffectRow:
         sample = self.sample(label, contrast)
+        if self.estimation.horizons[1:] and estimator.built_in:
+            work = self._fits.setdefault((label, estimator.name), {})
+            sample = sharing(replace(sample, horizon=horizon or sample.horizon), work)
+        elif horizon:
+            sample = replace(sample, horizon=horizon)
         with warnings.catch_warnings(record=True, action="always") as caught:
             found, splits = estimate_with_means(estimator, sample)
         for one in caught:
             if not issubclass(one.category, DeprecationWarning | FutureWarning | ResourceWarning):
                 self._said.setdefault((estimator.name, str(one.message)), []).append(label)
-        interval = self._interval(found, sample.scale)
+        interval = self.interval(found, sample.scale)
         if not splits and not math.isnan(found.lower):
             if self.estimation.confidence == OWN_LEVEL:
                 interval |= {"lower": found.lower, "upper": found.upper}
@@ -191,7 +225,7 @@ class Effects:
         )
         extra = dict(found.extra)
         if splits and "sample_se" in extra:
-            own = self._interval(replace(found, se=extra.pop("sample_se")), sample.scale)
+            own = self.interval(replace(found, se=extra.pop("sample_se")), sample.scale)
             row |= {
                 "sample_se": own["se"],
                 "sample_lower": own["lower"],
@@ -199,19 +233,23 @@ class Effects:
             }
         if extra:
             row["extra"] = {**extra}
+        if sample.horizon:
+            row |= {"horizon": sample.horizon, "quantity": sample.quantity}
+            if label == self.adjust_for and estimator is self.estimation.recommended:
+                self.splits[contrast, sample.horizon] = splits
         return row
 
     def _other_scales(self, sample: Sample, splits: list[ArmMeans]) -> dict[str, Interval]:
         """The same means give the difference, and for a binary outcome every ratio there is."""
         found = {}
-        for scale in (
-            (SCALES if self.table.event is not None else [DEFAULT_SCALE]) if splits else ()
-        ):
+        scales = tuple(SCALES) if self.table.event is not None else (DEFAULT_SCALE,)
+        scales = QUANTITIES[sample.quantity].scales if sample.horizon else scales
+        for scale in scales if splits else ():
             with suppress(CovselError):  # as for an arm without events
-                found[scale] = self._interval(effect(replace(sample, scale=scale), splits), scale)
+                found[scale] = self.interval(effect(replace(sample, scale=scale), splits), scale)
         return found
 
-    def _interval(self, found: Estimate, scale: str) -> Interval:
+    def interval(self, found: Estimate, scale: str) -> Interval:
         df = found.extra.get("df", math.inf) if self.table.cluster is not None else math.inf
         reach = critical_value(self.estimation.confidence, df)
         lower, upper = SCALES[scale].interval(found.estimate, found.se, reach)

@@ -31,6 +31,8 @@ class EffectRow(TypedDict):
     sample_lower: NotRequired[float]
     sample_upper: NotRequired[float]
     extra: NotRequired[dict[str, float | None]]
+    horizon: NotRequired[float]
+    quantity: NotRequired[str]
 
 
 class Interval(TypedDict):
@@ -46,6 +48,24 @@ class Adjusted(TypedDict):
     contrast: list[str]
     means: list[Interval]
     scales: dict[str, Interval]
+
+
+class AtHorizon(TypedDict):
+    """The recommended estimator's figures. A quantity has the arms' `means`, and each scale."""
+
+    contrast: list[str]
+    horizon: float
+    risk: dict[str, Any]
+    rmst: dict[str, Any]
+    hazard_ratio: Interval | None
+    e_value: float | None
+    e_value_interval: float | None
+
+
+class Survival(TypedDict):
+    follow_up: dict[str, Any]  # counts in each of the `arms`, at some `times`
+    at_horizons: list[AtHorizon]
+    curves: list[dict[str, Any]]  # for each contrast, its arms' `adjusted` and `unadjusted` ones
 
 
 class Benchmark(TypedDict):
@@ -149,6 +169,9 @@ class Results(TypedDict, total=False):
     scale: str
     adjusted: list[Adjusted]
     sensitivity: list[Sensitivity]
+    horizons: list[float]  # with the next two, for a censored outcome
+    quantity: str
+    survival: Survival
     subgroups: list[SubgroupRow]  # these two only with `by`
     subgroup_tests: list[SubgroupTest]
 

@@ -6,7 +6,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from covsel_dist.core.effects import ESTIMANDS, SCALES
+from covsel_dist.analysis.horizons import checked_horizons
+from covsel_dist.core.effects import DEFAULT_QUANTITY, ESTIMANDS, SCALES
 from covsel_dist.core.errors import CovselError, listing, option
 from covsel_dist.core.methods import Method, Role, check_effect, check_features, configure, gives
 from covsel_dist.selection.algorithms import ONE_SET
@@ -15,6 +16,8 @@ from covsel_dist.tables.table import Table
 
 SELECTOR = "auto"
 ESTIMATORS = ("aipw", "match_ps", "bma")
+# For a censored outcome, the usual two take the place of those that cannot allow for it.
+FOR_CENSORED = ("ipw_normalized", "regression")
 # Of the estimators asked for, the first of these is recommended, or else the first asked for.
 RECOMMENDED = ("bma", "aipw")
 RECOMMENDED_SET = "X_Y"  # by `select`, which knows of no estimator
@@ -34,12 +37,21 @@ class Estimation:
     scale: str
     confidence: float
     by_default: bool
+    horizons: tuple[float, ...] = ()
+    quantity: str = DEFAULT_QUANTITY
+
+    def up_to(self, horizon: Any, quantity: Any) -> "Estimation":
+        """With the horizons and the quantity that the user gave for a censored outcome."""
+        horizons, quantity = checked_horizons(horizon, quantity, self.scale)
+        return replace(self, horizons=horizons, quantity=quantity)
 
     def suited_to(self, table: Table, features: Collection[str]) -> "Estimation":
         """Without the default estimators that cannot allow for the table's features, and with
         the settings that its size affords."""
         estimators, kept = [], []
-        for method, given in zip(self.estimators, self.given, strict=True):
+        further = FOR_CENSORED if self.by_default and "censoring" in features else ()
+        asked = [*zip(self.estimators, self.given, strict=True)]
+        for method, given in asked + [(configure("estimator", name), {}) for name in further]:
             if self.by_default and not given and not set(features) <= set(method.record.honours):
                 continue
             check_features(method, features)

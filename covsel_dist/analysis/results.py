@@ -112,6 +112,8 @@ class AnalysisResult(SelectionResult):
         Every estimate, and the differences between the arms.
     adjusted, sensitivity : list of dict
         Each arm's adjusted mean, and how strong an unmeasured confounder would have to be.
+    survival : dict or None
+        For a censored outcome: the curves, the numbers at risk, and each horizon's figures.
     subgroups, subgroup_tests : pandas.DataFrame
         With `by`, the effect in each level, and whether those differ.
 
@@ -134,7 +136,7 @@ class AnalysisResult(SelectionResult):
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """A row for each contrast, set and estimator."""
+        """A row for each contrast, set and estimator, and for a censored outcome each horizon."""
         return _frame(self._part("estimates"))
 
     @property
@@ -166,6 +168,11 @@ class AnalysisResult(SelectionResult):
     def subgroup_tests(self) -> pd.DataFrame:
         """With `by`, for each column and contrast, the test that the levels' effects are equal."""
         return _frame(self._part("subgroup_tests") or [])
+
+    @property
+    def survival(self) -> dict[str, Any] | None:
+        """For a censored outcome, its `follow_up`, its `curves`, and the figures `at_horizons`."""
+        return self._part("survival")
 
     def manuscript(
         self, path: str | os.PathLike[str] | None = None, *, format: str | None = None

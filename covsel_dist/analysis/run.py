@@ -10,6 +10,7 @@ from covsel_dist.analysis.compiling import first_use
 from covsel_dist.analysis.diagnostics import diagnose, predictable_loss, weighting_estimator
 from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts
 from covsel_dist.analysis.findings import Findings, Results, plain
+from covsel_dist.analysis.horizons import horizons_for
 from covsel_dist.analysis.plan import SMALL_TABLE, Estimation, Plan
 from covsel_dist.analysis.progress import Progress, estimation_seconds, forecast, selection_seconds
 from covsel_dist.analysis.selecting import Selecting, Sets
@@ -53,6 +54,12 @@ def run(
         features = features_of(table)
         check_features(plan.method, features)
         estimation = plan.estimation and plan.estimation.suited_to(table, features)
+        early = list(table.warnings)
+        if estimation:
+            horizons, said = horizons_for(table, estimation.horizons, estimation.quantity)
+            estimation, early = replace(estimation, horizons=horizons), early + said
+            for text in said:
+                warn(text)
         plan = replace(plan, estimation=estimation)
         selecting = Selecting(table, plan.method, plan.seed, plan.union)
         pairs = estimation.pairs(selecting.labels, plan.adjust_for) if estimation else []
@@ -85,7 +92,7 @@ def run(
                 found["stability"] = selecting.stability(plan.stability, progress)
     for text in late:
         warn(text)
-    found["warnings"] = [*table.warnings, *late]
+    found["warnings"] = [*early, *late]
     return Findings(
         plain(found),
         table.source,
@@ -125,6 +132,7 @@ def _estimate(
 ) -> tuple[Results, list[str]]:
     # SciPy's root finder takes a while to import, and `select` does not need it.
     from covsel_dist.analysis.confounding import assess
+    from covsel_dist.analysis.survival import describe_survival
 
     effects = Effects(selecting, selecting.members(sets), estimation, adjust_for)
     found: Results = {
@@ -138,8 +146,13 @@ def _estimate(
     found["scale"], found["adjusted"] = estimation.scale, effects.adjusted()
     progress.begin("Checking sensitivity to unmeasured confounding")
     models = weighting_estimator(estimation)
-    assessed = (assess(answer, models, estimation.confidence) for answer in effects.answers)
+    # The bounds rest on a model of the outcome's mean, which a censored time does not have.
+    answers = [] if estimation.horizons else effects.answers
+    assessed = (assess(answer, models, estimation.confidence) for answer in answers)
     found["sensitivity"] = [one for one in assessed if one]
+    if estimation.horizons:
+        found["horizons"], found["quantity"] = list(estimation.horizons), estimation.quantity
+        found["survival"] = describe_survival(effects)
     subgroups, said = estimate_subgroups(effects, progress)
     warnings += [*effects.warnings(found), *predictable_loss(selecting.table), *said]
     return found | subgroups, warnings

@@ -126,7 +126,8 @@ class Selecting:
 
     def _near(self, selected: SelectedSet) -> list[str]:
         figures = self.figures(selected)
-        return [name for name, f in figures.items() if f.near and name not in self.table.forced]
+        safe = {*self.table.forced, *selected.evidence.get("predict_censoring", ())}
+        return [name for name, figure in figures.items() if figure.near and name not in safe]
 
     def _halves(self, count: int) -> Iterator[Array]:
         """Without replacement, as a repeated row would be its own neighbour in cross-validation.

@@ -148,6 +148,13 @@ def analyze(
             "--by", "COL", "Also give the effect in each level, or quartile; COL=50,65 cuts there."
         ),
     ] = None,
+    horizon: Annotated[
+        list[float] | None,
+        flag("--horizon", "TIME", "With --status: compare the arms up to this time, or several."),
+    ] = None,
+    quantity: Annotated[
+        str, flag("--quantity", "NAME", "With --status: risk, or rmst (restricted mean time).")
+    ] = "risk",
     estimators: Annotated[
         Words, flag("--estimator", "NAME", "In place of the default ones.")
     ] = None,
@@ -174,6 +181,7 @@ def analyze(
     chosen = _settings(words)
     wanted = {name: chosen.get(name) for name in names}
     estimation = plan_estimation(wanted, estimand, scale, confidence, by_default=not estimators)
+    estimation = estimation.up_to(horizon, quantity)
     shared["settings"] = [word for word in words if next(iter(_settings([word]))) not in names]
     shared["options"] |= {"by": by}
     _run(estimation, other_thresholds, manuscript, **shared)

@@ -40,7 +40,12 @@ def _table_flags(
     unordered: Annotated[Words, flag("--unordered", "COL", "Take as categories.")] = None,
     treated: Annotated[Words, flag("--treated", "LEVEL", "The treated level.")] = None,
     control: Annotated[Words, flag("--control", "LEVEL", "The control level.")] = None,
-    event: Annotated[Words, flag("--event", "LEVEL", "The outcome that counts as 1.")] = None,
+    event: Annotated[
+        Words, flag("--event", "LEVEL", "The outcome that counts as 1, or the status.")
+    ] = None,
+    status: Annotated[
+        Text, flag("--status", "COL", "If the outcome is a censored time: who had the event.")
+    ] = None,
     na: Annotated[Words, flag("--na", "[COL=]VALUE", "A further value that means missing.")] = None,
     not_na: Annotated[
         Words, flag("--not-na", "[COL=]VALUE", "A level that only looks missing, such as NA.")

@@ -21,6 +21,7 @@ from covsel_dist.tables.cells import key, number_text, shown
 from covsel_dist.tables.columns import Column
 from covsel_dist.tables.covariates import MOST_LEVELS_MODELLED, Covariate, default_kind
 from covsel_dist.tables.names import is_group, words
+from covsel_dist.tables.options import spelt
 from covsel_dist.tables.roles import Outcome
 
 
@@ -393,7 +394,8 @@ def censored_outcome(outcome: Column, others: Others, adjusted: set[str]) -> Ite
                 yield (
                     f"The outcome {shown(outcome.name)} looks like a censored time: {count:,} rows "
                     f"have its greatest value, {number_text(last)}. If follow-up ended there, the "
-                    "effect is on the time up to then, and not on the time to the event."
+                    "effect is on the time up to then, and not on the time to the event. If a "
+                    f"column says which rows had the event, name it with {spelt('status')}."
                 )
 
 
@@ -536,9 +538,8 @@ def _time_as_outcome(pair: _TimeAndFlag, adjusted: set[str]) -> str:
         f"The outcome {shown(pair.time.name)} looks like a censored time, with {flag} as the flag "
         f"of its event: follow-up would have ended first in the {len(pair.censored):,} rows where "
         f"that is {shown(pair.flag.label(pair.level))}. If so, the effect mixes the time to the "
-        "event with the length of follow-up, and may even have the wrong sign. Use a method for "
-        "survival times, or take as the outcome whether the event came by a time up to which all "
-        "were followed."
+        "event with the length of follow-up, and may even have the wrong sign. To analyse the "
+        f"time to the event, give {option('status', pair.flag.name)}."
     )
     return text + f" Adjusting for {flag} does not mend it." * (pair.flag.name in adjusted)
 
@@ -550,9 +551,9 @@ def _flag_as_outcome(pairs: list[_TimeAndFlag], adjusted: set[str]) -> str:
         f"The outcome {shown(pairs[0].flag.name)} looks like the flag of a censored time, "
         f"{' or '.join(map(shown, times))}: rows without the event would have been followed for "
         f"unequal times, mostly from {low} to {high}. If so, the effect mixes the risk with the "
-        "length of follow-up. Use a method for survival times, or take as the outcome whether the "
-        "event came by a time up to which all were followed."
+        f"length of follow-up. To analyse the time to the event, give "
+        f"{option('outcome', times[0])} and {option('status', pairs[0].flag.name)}."
     )
     if used := [name for name in times if name in adjusted]:
-        text += f" A time of follow-up is no covariate: give {option('exclude', used)}."
+        text += f" Otherwise, a time of follow-up is no covariate: give {option('exclude', used)}."
     return text

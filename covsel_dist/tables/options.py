@@ -33,6 +33,7 @@ class TableOptions(TypedDict, total=False):
     weights: str
     frequency: str
     missing_outcome: Literal["drop", "weight"]
+    status: str
     by: Names | Mapping[str, Any]
 
 
@@ -55,7 +56,7 @@ def checked(options: Mapping[str, Any]) -> TableOptions:
             raise CovselError(
                 f"{spelt(key)} must be '{allowed[0]}' or '{allowed[1]}', not {given[key]!r:.80}."
             )
-    for key in "weights", "frequency":
+    for key in "weights", "frequency", "status":
         if not isinstance(given.get(key, ""), str | int):
             raise CovselError(f"{spelt(key)} takes the name of one column.")
     for key in "cluster", "strata":

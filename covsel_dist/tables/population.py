@@ -46,6 +46,10 @@ def read_columns(
     """
     given = checked(options or {})
     refuse_sampling(given)
+    if "status" in given:
+        raise CovselError(
+            "A population has no outcome. Hide its status, and give [sampling] censoring."
+        )
     found = Candidates(read_table(data, Request(list(keep), given, header)), given)
     rows = np.ones(len(found.raw.row_numbers), bool)
     columns = found.usable(

@@ -32,7 +32,8 @@ from covsel_dist.tables.misleading import (
 from covsel_dist.tables.missing_codes import suspect_codes
 from covsel_dist.tables.options import TableOptions, checked, several, spelt
 from covsel_dist.tables.raw import RawTable, Request
-from covsel_dist.tables.roles import read_outcome, read_treatment
+from covsel_dist.tables.roles import Outcome, read_outcome, read_treatment
+from covsel_dist.tables.status import other_times, read_status, read_times
 from covsel_dist.tables.subgroups import divisions
 from covsel_dist.tables.table import Table
 
@@ -81,12 +82,18 @@ def _uncollapsed(
 def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> Table:
     """The table with these columns as the treatment and the outcome."""
     found = Candidates(raw, given, roles)
-    treatment_name, outcome_name = found.choices.roles
+    treatment_name, outcome_name = found.choices.roles[:2]
     assigned = found.role(treatment_name, as_levels=True)
     arms = read_treatment(assigned, given)
-    measured = found.role(outcome_name, as_levels="event" in given)
-    result = read_outcome(measured, given, found.choices.kinds.get(outcome_name) == "continuous")
-    compared = arms.arm != -1
+    compared, status_name, status = arms.arm != -1, found.choices.status, None
+    measured = found.role(outcome_name, as_levels="event" in given and not status_name)
+    if status_name:
+        times = read_times(raw, measured, compared)
+        status = read_status(found.role(status_name, as_levels=True), times, given)
+        result = Outcome(np.where(np.isnan(status.values), np.nan, times), warning=status.warning)
+    else:
+        as_numbers = found.choices.kinds.get(outcome_name) == "continuous"
+        result = read_outcome(measured, given, as_numbers)
     found.warnings += filter(None, [arms.warning, result.warning])
     found.warnings += [*suspect_codes(measured), *suspect_codes(assigned.take(compared))]
 
@@ -98,7 +105,8 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         wanted = compared & ~zero
     gaps = {treatment_name: np.isnan(arms.arm)}
     if given.get("missing_outcome") != "weight":
-        gaps[outcome_name] = np.isnan(result.values)
+        gaps[outcome_name] = np.isnan(measured.values if status else result.values)
+        gaps |= {str(status_name): np.isnan(status.values)} if status else {}
     columns, rows, missing = _complete_rows(found, wanted, gaps, arms.arm)
     arm, y = arms.arm[rows].astype(np.intp), result.values[rows]
     by_outcome = missing_by_outcome(found, columns, wanted, arms.arm, result)
@@ -115,6 +123,12 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         raise CovselError(
             f"The outcome {shown(outcome_name)} is the same in every usable row. {dropped}".rstrip()
         )
+    ended = status and (status.values[rows] == 1) & seen
+    if status and not np.any(ended):
+        raise CovselError(
+            f"No usable row has the event, which is {shown(status.event)} in {shown(status_name)}. "
+            f"{dropped}".rstrip()
+        )
     weights = sampling.weights_of(raw, weighing, rows) if weighing else None
     grouping = [list(map(found.read, c)) for c in (found.choices.cluster, found.choices.strata)]
     units = sampling.units(raw, grouping[0], grouping[1], rows)
@@ -127,6 +141,9 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
 
     covariates = [c for column in columns for c in found.covariates(column, rows)]
     found.left_out |= _uninformative(covariates, arm, y, cluster)
+    if ended is not None:
+        copies = (c for c in covariates if partition(c.values) == partition(ended))
+        found.left_out |= {c.name: "a copy of the status" for c in copies if varies(ended)}
     covariates = found.merged([c for c in covariates if c.name not in found.left_out])
     for covariate in covariates:
         refuse_separation(covariate, arm, arms.levels)
@@ -153,9 +170,13 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
     for covariate in covariates:
         found.warnings += thin_levels(covariate, arm, len(arms.levels), found.fill)
     known = rows & ~np.isnan(result.values)
-    found.warnings += censored_outcome(
-        measured.take(known), partial(found.other_columns, known), {c.name for c in covariates}
-    )
+    if ended is None:
+        found.warnings += censored_outcome(
+            measured.take(known), partial(found.other_columns, known), {c.name for c in covariates}
+        )
+    else:
+        found.warnings += other_times(observed, y[seen])
+        found.warnings += outcome_leaks(observed, ended[seen] * 1.0) if varies(ended[seen]) else ()
     found.warnings += outcome_leaks(observed, y[seen])
     by = divisions(found, columns, rows, weights, covariates)
     covariates, forced = _with_interactions(found, covariates)
@@ -192,6 +213,9 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         frequency_name=frequency_name,
         weights=weights,
         weights_name=weights_name,
+        status=ended,
+        status_name=status_name,
+        status_event=status.event if status else None,
         by=by,
     )
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,19 @@ from covsel_dist.tables.covariates import parse_pair
 from covsel_dist.tables.options import TableOptions, several, spelt
 
 CLUSTER = "the cluster"
-_LEVEL_OPTIONS = {"treatment": ("treated", "control"), "outcome": ("event",)}
+_LEVEL_OPTIONS = {"treatment": ("treated", "control"), "outcome": ("event",), "status": ("event",)}
 
 
 @dataclass(frozen=True)
 class ColumnChoices:
     """The user's wishes for each column, matched to the names that the table has."""
 
-    roles: tuple[str, ...]  # the treatment and the outcome, or nothing
+    roles: tuple[str, ...]  # the treatment, the outcome and any status, or nothing
     cluster: list[str]
     strata: list[str]
     weights: str | None
     frequency: str | None
+    status: str | None
     candidates: list[str]
     unused: dict[str, str]  # the other columns, and why
     insisted: set[str]  # named by the user, so never left out on a guess
@@ -46,10 +48,11 @@ def resolve(known: Sequence[str], wanted: Sequence[Any], options: TableOptions) 
         role: names.find(name, known, role)
         for role, name in zip(_LEVEL_OPTIONS, wanted, strict=False)
     }
-    if len(set(roles.values())) < len(roles):
-        raise CovselError(
-            f"{shown(roles['outcome'])} cannot be both the treatment and the outcome."
-        )
+    if "status" in options:
+        roles["status"] = names.find(options["status"], known, "status")
+    for (role, name), (other, same) in combinations(roles.items(), 2):
+        if name == same:
+            raise CovselError(f"{shown(name)} cannot be both the {role} and the {other}.")
     orders, ordered = _orders(options.get("ordered"), known)
     stated: dict[Kind, Any] = {
         "continuous": options.get("continuous"),
@@ -109,6 +112,7 @@ def resolve(known: Sequence[str], wanted: Sequence[Any], options: TableOptions) 
         strata,
         weights,
         frequency,
+        roles.get("status"),
         [name for name in dict.fromkeys(known) if name in used],
         {
             name: why.get(name, "not among the covariates named")
@@ -169,15 +173,15 @@ def _orders(given: Any, known: Sequence[str]) -> tuple[dict[str, Sequence[Any]],
 
 MOST_ARMS = 10
 
-_YES = "yes|true|ja|oui|s[ií]|sim|sant|wahr|vrai|present|positive|pos|[+]"
-_NO = "no|false|nej|nein|nei|non|n[aã]o|falskt|falsch|faux|absent|negative|neg|none|never|-"
-_TREATED = re.compile(f"{_YES}|treat|treated|treatment|exposed|intervention|active|experimental")
+YES = "yes|true|ja|oui|s[ií]|sim|sant|wahr|vrai|present|positive|pos|[+]"
+NO = "no|false|nej|nein|nei|non|n[aã]o|falskt|falsch|faux|absent|negative|neg|none|never|-"
+_TREATED = re.compile(f"{YES}|treat|treated|treatment|exposed|intervention|active|experimental")
 _CONTROL = re.compile(
-    f"{_NO}|controls?|ctrl|placebo|sham|untreated|unexposed|comparison|comparator|reference"
+    f"{NO}|controls?|ctrl|placebo|sham|untreated|unexposed|comparison|comparator|reference"
     "|(usual|standard)( of)?( care)?|(no|not|non)[ _-].+"
 )
-_EVENT = re.compile(f"{_YES}|event|case|dead|died|death|deceased")
-_NO_EVENT = re.compile(f"{_NO}|control|(no|not|non)[ _-].+")
+_EVENT = re.compile(f"{YES}|event|case|dead|died|death|deceased")
+_NO_EVENT = re.compile(f"{NO}|control|(no|not|non)[ _-].+")
 _INITIALS = {("n", "y"), ("f", "t"), ("n", "j"), ("c", "t")}
 
 

@@ -35,6 +35,8 @@ class Table(Rows):
     weights_name: str | None = None
     frequency_name: str | None = None  # of the counts, by which the rows have been repeated
     by: dict[str, Division] = field(default_factory=dict)  # the subgroups, by column
+    status_name: str | None = None
+    status_event: str | None = None  # its level for the event, if the outcome is a censored time
     # The table that keeps the rows that lack only the outcome, if five or more were dropped.
     with_lost_rows: "Table | None" = None
 
@@ -77,6 +79,13 @@ class Table(Rows):
             }
         if self.strata is not None:
             record["strata"] = {"name": self.strata_name, "count": int(self.strata.max()) + 1}
+        if self.status is not None:
+            record["outcome"]["kind"] = "time to event"
+            record["status"] = {
+                "name": self.status_name,
+                "event": self.status_event,
+                "events": np.bincount(self.treatment[self.status], None, len(self.arms)).tolist(),
+            }
         if self.frequency_name:
             record["frequency"] = {"name": self.frequency_name}
         if self.rows_of_weight_zero:

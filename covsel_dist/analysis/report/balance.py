@@ -32,7 +32,8 @@ def by_arm(data: Results, most: int) -> Iterator[Block]:
     table, diagnostics = data["table"], data["diagnostics"]
     treatment, outcome = table["treatment"], table["outcome"]
     arms, covariates = range(len(treatment["levels"])), observed(data)["covariates_by_arm"]
-    last = {"covariate": outcome["name"], "level": outcome["event"]} | diagnostics["outcome_by_arm"]
+    seen = table.get("status", outcome)
+    last = {"covariate": seen["name"], "level": seen["event"]} | diagnostics["outcome_by_arm"]
     rows = [["Rows", *(f"{size:,}" for size in treatment["rows"])]]
     rows += ([term(row), *_unadjusted_cells(row, arms)] for row in covariates[:most])
     rows.append([f"{term(last)} (outcome)", *_unadjusted_cells(last, arms)])

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from covsel_dist.analysis.findings import Results
+from covsel_dist.analysis.findings import EffectRow, Results
 from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import listing
 
@@ -51,9 +51,30 @@ def arm_label(data: Results, level: str) -> str:
 def outcome_measure(data: Results) -> str:
     """What the effect changes, such as "risk of death = yes"."""
     outcome = data["table"]["outcome"]
+    if "horizons" in data:
+        until = time_text(data["horizons"][0])
+        if data["quantity"] == "rmst":
+            return f"restricted mean of {outcome['name']} up to {until}"
+        risk = SCALES[data["scale"]].of_risks
+        return f"{risk} of {event_label(data)} up to {outcome['name']} = {until}"
     if outcome["event"] is None:
         return f"{SCALES[data['scale']].of_means} of {outcome['name']}"
     return f"{SCALES[data['scale']].of_risks} of {outcome['name']} = {outcome['event']}"
+
+
+def event_label(data: Results) -> str:
+    """The event of a censored outcome, such as "status = dead"."""
+    return "{name} = {event}".format(**data["table"]["status"])
+
+
+def time_text(time: float) -> str:
+    return f"{time:,.8g}"
+
+
+def main_estimates(data: Results) -> list[EffectRow]:
+    """All of them or, for a censored outcome, those at the first horizon."""
+    first = data["estimates"][0].get("horizon")
+    return [row for row in data["estimates"] if row.get("horizon") == first]
 
 
 def by_contrast(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Mapping[str, Any]]]:

@@ -15,6 +15,7 @@ from covsel_dist.analysis.report.blocks import (
     effect_text,
     fixed,
     interval_text,
+    main_estimates,
     outcome_measure,
     set_text,
     versus,
@@ -139,7 +140,7 @@ def _all_alike(data: Results, found: Adjusted) -> list[str]:
 def effects(findings: Findings) -> Iterator[Block]:
     """The table of all estimates, by set and estimator."""
     data = findings.data
-    groups = by_contrast(data["estimates"])
+    groups = by_contrast(main_estimates(data))
     for contrast, estimates in groups.items():
         digits, rows = digits_for(estimates), []
         for row in estimates:
@@ -173,8 +174,9 @@ def effects(findings: Findings) -> Iterator[Block]:
         if method.built_in:  # of a user's function, nothing is known
             ways.setdefault(method.record.interval, []).append(method.name)
     intervals = " ".join(f"The interval of {listing(names)} {way}." for way, names in ways.items())
+    what = f", in the {outcome_measure(data)}" if "horizons" in data else ""
     yield Note(
-        f"Each estimate is the {SCALES[data['scale']].label} between the treatments, averaged "
-        f"over {over}. {meanings}. Clipped counts the rows that an estimator clipped, trimmed "
-        f"or found to have no counterpart. {intervals}".rstrip()
+        f"Each estimate is the {SCALES[data['scale']].label} between the treatments{what}, "
+        f"averaged over {over}. {meanings}. Clipped counts the rows that an estimator clipped, "
+        f"trimmed or found to have no counterpart. {intervals}".rstrip()
     )

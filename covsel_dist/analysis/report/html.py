@@ -7,7 +7,13 @@ from markupsafe import Markup
 from covsel_dist.analysis.findings import Findings
 from covsel_dist.analysis.report import manuscript
 from covsel_dist.analysis.report.balance import observed, weightings
-from covsel_dist.analysis.report.blocks import Note, by_contrast, confidence_text, versus
+from covsel_dist.analysis.report.blocks import (
+    Note,
+    by_contrast,
+    confidence_text,
+    main_estimates,
+    versus,
+)
 from covsel_dist.analysis.report.effects import answer
 from covsel_dist.analysis.report.sections import sections, title
 from covsel_dist.analysis.report.subgroups import by_column
@@ -17,6 +23,7 @@ _MOST_ROWS = 200
 # The answer leads, and what it rests on follows.
 _FIRST = (
     "Adjusted outcomes",
+    "Follow-up",
     "Subgroups",
     "Effects",
     "Unmeasured confounding",
@@ -62,11 +69,12 @@ def _context(findings: Findings) -> dict[str, Any]:
 def _figures(findings: Findings) -> dict[str, list[tuple[Markup, str]]]:
     """Images with their captions, by the section that they lead."""
     from covsel_dist.analysis.report import plots
+    from covsel_dist.analysis.report.survival_plot import survival_curves
 
     data = findings.data
     label, diagnostics = data["recommended"]["set"], data["diagnostics"]
     balance = by_contrast(observed(data)["balance"])
-    estimates = by_contrast(data["estimates"])
+    estimates = by_contrast(main_estimates(data))
     found: dict[str, list[tuple[Markup, str]]] = {"Effects": [], "Balance": [], "Overlap": []}
     for overlap in diagnostics["overlap"]:
         pair, treatment = versus(overlap), data["table"]["treatment"]["name"]
@@ -104,6 +112,14 @@ def _figures(findings: Findings) -> dict[str, list[tuple[Markup, str]]]:
                 "the levels."
             )
             found.setdefault("Subgroups", []).append((embed(figure, caption), caption))
+    for curves in data["survival"]["curves"] if "survival" in data else ():
+        caption = (
+            f"Survival curves, with pointwise {confidence_text(data)} bands. Dashed lines are the "
+            "unadjusted Kaplan–Meier curves, and the numbers below are plain counts."
+        )
+        figure = plots.titled(survival_curves(curves, data), versus(curves) * (len(estimates) > 1))
+        section = "Adjusted outcomes" if "adjusted" in curves else "Follow-up"
+        found.setdefault(section, []).append((embed(figure, caption), caption))
     for one in data["sensitivity"]:
         figure, pair = plots.bounds(one), versus(one)
         caption = (

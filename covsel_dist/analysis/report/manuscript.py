@@ -14,7 +14,7 @@ from typing import Any
 from covsel_dist._version import __version__
 from covsel_dist.analysis.effects import NO_SET
 from covsel_dist.analysis.findings import Findings, Results
-from covsel_dist.analysis.report import effects, subgroups
+from covsel_dist.analysis.report import effects, subgroups, survival
 from covsel_dist.analysis.report.balance import baseline
 from covsel_dist.analysis.report.blocks import (
     arm_label,
@@ -24,6 +24,7 @@ from covsel_dist.analysis.report.blocks import (
     digits_for,
     fixed,
     limit_text,
+    main_estimates,
     outcome_measure,
     settings_text,
     versus,
@@ -208,6 +209,8 @@ def _estimator(findings: Findings, cite: _References) -> Iterator[str]:
     levels = ["the first treatment of each pair", "the second treatment of each pair"]
     if "contrast" in data["recommended"]:
         levels = [arm_label(data, level) for level in data["recommended"]["contrast"]]
+    if "survival" in data:
+        yield from survival.method_sentences(data)
     how = "ratio of" if SCALES[data["scale"]].logarithmic else "difference in"
     yield (
         f"The marginal {how} the {outcome_measure(data)}, averaged over "
@@ -216,7 +219,8 @@ def _estimator(findings: Findings, cite: _References) -> Iterator[str]:
     )
     if not method.built_in:
         return
-    if models := method.record.models(method.all_settings):
+    described = method.record.censored_models if "survival" in data else method.record.models
+    if models := described(method.all_settings):
         yield models
     if link := _link(findings):
         yield f"The outcome's model had the {link} link."
@@ -230,7 +234,7 @@ def _estimator(findings: Findings, cite: _References) -> Iterator[str]:
 def _link(findings: Findings) -> str | None:
     """The link of a built-in estimator's model of the outcome, if it has one of ours."""
     data, settings = findings.data, findings.estimator.all_settings
-    if "family" not in settings or settings.get("outcome_model") is not None:
+    if "family" not in settings or settings.get("outcome_model") is not None or "survival" in data:
         return data["diagnostics"]["outcome_link"]
     binary = data["table"]["outcome"]["event"] is not None
     return _LINKS.get(settings["family"], "logit" if binary else "identity")
@@ -298,6 +302,8 @@ def _allows_for_selection(method: Method) -> bool:
 
 
 def _sensitivity(findings: Findings, cite: _References) -> Iterator[str]:
+    if any(survival.unmeasured(findings.data)):
+        yield f"Sensitivity to unmeasured confounding was assessed by the E-value{cite(_E_VALUE)}."
     if not (found := findings.data["sensitivity"]):
         return
     assert findings.weighted_by
@@ -340,6 +346,11 @@ def _software(findings: Findings) -> Iterator[str]:
         **({"settings": plan.method.settings} if plan.method.settings else {}),
         "estimators": {method: method.settings},
         **{key: data[key] for key in ("estimand", "scale", "confidence")},  # type: ignore[literal-required]
+        **(
+            {"horizon": data["horizons"], "quantity": data["quantity"]}
+            if "survival" in data
+            else {}
+        ),
         "seed": plan.seed,
     }
     call = ", ".join(f"{key} = {_python(value)}" for key, value in arguments.items())
@@ -367,7 +378,10 @@ def _results(findings: Findings) -> Iterator[str]:
     data, scale = findings.data, findings.data["scale"]
     sensitivity = {versus(one): one for one in data["sensitivity"]}
     means = {versus(one): one["means"] for one in data["adjusted"]}
-    for pair, rows in by_contrast(data["estimates"]).items():
+    if "survival" in data:
+        means = {}  # each horizon's paragraph has them
+        yield " ".join(survival.follow_up_sentences(data))
+    for pair, rows in by_contrast(main_estimates(data)).items():
         best: Any = next(row for row in rows if row["recommended"])
         sentences = [effects.effect_sentence(findings, best)]
         if effects.adjusts(findings):
@@ -394,5 +408,7 @@ def _results(findings: Findings) -> Iterator[str]:
                 f"other estimators ({names}), {span}."
             )
         yield " ".join(sentences)
+        if "survival" in data:
+            yield from survival.result_sentences(data, pair)
         if pair in sensitivity:
             yield verdict(data, sensitivity[pair])

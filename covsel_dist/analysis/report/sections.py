@@ -1,7 +1,7 @@
 """The report's title and sections, which the terminal and the HTML page both show."""
 
 from covsel_dist.analysis.findings import Findings, Results
-from covsel_dist.analysis.report import balance, effects, selection
+from covsel_dist.analysis.report import balance, effects, selection, survival
 from covsel_dist.analysis.report.blocks import Block
 from covsel_dist.analysis.report.confounding import confounding
 from covsel_dist.analysis.report.subgroups import subgroups
@@ -19,10 +19,12 @@ def sections(findings: Findings, most_rows: int) -> dict[str, list[Block]]:
         found["Covariates by arm"] = list(balance.by_arm(data, most_rows))
         found["Balance"] = list(balance.balance(findings, most_rows // 3))
         found["Overlap"] = list(balance.overlap(findings))
+        found["Follow-up"] = list(survival.follow_up(data))
         found["Effects"] = list(effects.effects(findings))
-        found["Adjusted outcomes"] = list(effects.adjusted(data))
+        adjusted = survival.at_horizons if "survival" in data else effects.adjusted
+        found["Adjusted outcomes"] = list(adjusted(data))
         found["Subgroups"] = list(subgroups(findings))
-        found["Unmeasured confounding"] = list(confounding(data))
+        found["Unmeasured confounding"] = [*confounding(data), *survival.unmeasured(data)]
     found["Assumptions"] = [assumptions(data)]
     return {title: blocks for title, blocks in found.items() if blocks}
 
@@ -44,4 +46,5 @@ def assumptions(data: Results) -> str:
         f"precede the treatment. The data can check neither. {units} are taken as independent"
         f"{within}, and every kind of row must have had some chance of each treatment."
         f"{lost * any(table.get('outcomes_missing', ()))}{filled * bool(table['filled'])}"
+        f"{survival.ASSUMPTION * ('status' in table)}"
     )

@@ -9,6 +9,7 @@ from covsel_dist.analysis.report.blocks import (
     Grid,
     Note,
     counts_text,
+    event_label,
     set_text,
     settings_text,
     share_text,
@@ -33,6 +34,11 @@ def reading(data: Results, most: int) -> Iterator[Block]:
         for k, (level, size) in enumerate(zip(treatment["levels"], treatment["rows"], strict=True))
     ]
     kind = "continuous" if outcome["event"] is None else f"binary, the event is {outcome['event']}"
+    if status := table.get("status"):
+        kind = (
+            f"the time to {event_label(data)}, which came in "
+            f"{counted(sum(status['events']), 'row')}; the others are censored"
+        )
     lines = [
         ["Rows", rows],
         ["Treatment", f"{treatment['name']}: {', '.join(arms)}"],
@@ -92,14 +98,15 @@ def selected_sets(findings: Findings) -> Iterator[Block]:
     method = data["method"] + (f" ({settings_text(data['settings'])})" if data["settings"] else "")
     yield f"Method: {method}" + (f", by {'; or '.join(routes)}." if routes else ".")
     levels, rows = data["table"]["treatment"]["levels"], []
+    assigned = "treatment or censoring" if "status" in data["table"] else "treatment"
     for label, one in data["sets"].items():
         stem, _, arm = label.partition("_")
         if label == ONE_SET:
             question = "treatment and outcome, from X"
         elif label == "X_T":
-            question = "treatment, from X"
+            question = f"{assigned}, from X"
         elif stem == "Z":
-            question = f"treatment, from X_{arm}"
+            question = f"{assigned}, from X_{arm}"
         else:
             question = f"outcome in arm {levels[int(arm)]}, from {'X_T' if stem == 'Q' else 'X'}"
         rows.append([label, question, set_text(one["kept"])])
@@ -136,6 +143,11 @@ def evidence(findings: Findings, most: int) -> Iterator[Block]:
     yield f"Each candidate's {findings.plan.method.record.statistic}."
     yield Grid(["Covariate", *sets], [*rows, ["(threshold)", *limits]], marks=marks)
     yield from truncation_note(len(listed), len(names), "covariates kept or near a threshold")
+    if also := {k: x["predict_censoring"] for k, x in sets.items() if x.get("predict_censoring")}:
+        named = "; ".join(f"{listing(names, most)} in {label}" for label, names in also.items())
+        yield Note(
+            f"Kept for predicting censoring, whatever the figure for the treatment: {named}."
+        )
 
 
 def _statistic_text(value: float) -> str:

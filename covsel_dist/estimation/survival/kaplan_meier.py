@@ -34,7 +34,7 @@ def kaplan_meier(
     """
     assert sample.status is not None
     horizon = horizon_of(sample)
-    arms = [_Arm(sample.outcome, sample.status, w, horizon) for w in weights]
+    arms = [ProductLimit(sample.outcome, sample.status, w, horizon) for w in weights]
 
     def sums(coefficients: Sequence[Array]) -> ArmMeans:
         outcome = np.where(np.isnan(sample.outcome), np.nan, 0.0)
@@ -48,7 +48,9 @@ def kaplan_meier(
     return at_horizon(sample, Curves([arm.curve for arm in arms], sums))
 
 
-class _Arm:
+class ProductLimit:
+    """The Kaplan–Meier curve of the `rows` that have a weight."""
+
     def __init__(self, time: Array, status: Array, weights: Array, horizon: float) -> None:
         self.rows = np.flatnonzero(weights)
         time, weights = time[self.rows], weights[self.rows] / weights.sum()
