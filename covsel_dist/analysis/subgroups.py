@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,22 +15,14 @@ from covsel_dist.analysis.findings import Results, SubgroupRow, SubgroupTest
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.core.effects import SCALES
 from covsel_dist.core.errors import CovselError, option
-from covsel_dist.core.means import ArmMeans
-from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, sharing
+from covsel_dist.core.sample import OWN_LEVEL, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
-from covsel_dist.estimation.heterogeneity import WaldTest, equal_effects
-from covsel_dist.estimation.influence import correlations, critical_value
+from covsel_dist.estimation.heterogeneity import LevelEffect, WaldTest, equality_of
+from covsel_dist.estimation.influence import critical_value
 from covsel_dist.estimation.subgroups import divided_by
-from covsel_dist.numerics.sampling import is_nested
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.covariates import as_matrix
 from covsel_dist.tables.subgroups import Division
-
-
-class _Answer(NamedTuple):
-    sample: Sample
-    found: Estimate
-    splits: list[ArmMeans]
 
 
 def estimate_subgroups(effects: Effects, progress: Progress) -> tuple[Results, list[str]]:
@@ -73,7 +65,7 @@ class _Column:
             rows.append(row)
             if answer and answer.found.se > 0:
                 answers[level] = answer
-        found = _test(list(answers.values())) if len(answers) > 1 else None
+        found = equality_of(list(answers.values())) if len(answers) > 1 else None
         return rows, SubgroupTest(
             column=self._name,
             contrast=contrast,
@@ -106,7 +98,7 @@ class _Column:
 
     def _level(
         self, sample: Sample, level: str, contrast: list[str]
-    ) -> tuple[SubgroupRow, _Answer | None]:
+    ) -> tuple[SubgroupRow, LevelEffect | None]:
         estimation = self._effects.estimation
         where = f"where {shown(self._name)} is {shown(level)}"
         if len(self._effects.table.arms) > 2:
@@ -134,7 +126,8 @@ class _Column:
                 row["reason"] = self._refused[where] = str(error)
                 return row, None
         self._said += _heard(caught, f"{estimation.recommended.name} by {shown(self._name)}")
-        reach = critical_value(estimation.confidence, _df(found, splits))
+        answer = LevelEffect(sample, found, splits)
+        reach = critical_value(estimation.confidence, answer.df)
         lower, upper = SCALES[sample.scale].interval(found.estimate, found.se, reach)
         if not splits and not math.isnan(found.lower) and estimation.confidence == OWN_LEVEL:
             lower, upper = found.lower, found.upper
@@ -145,33 +138,10 @@ class _Column:
             row["effective_rows"] = overlap["effective_rows"]["weighted"]
             row["thin_share"] = overlap["thin_share"]
             self._said += said
-        return row, _Answer(sample, found, splits)
+        return row, answer
 
 
 def _heard(caught: list[warnings.WarningMessage], who: str) -> Iterator[str]:
     for one in caught:
         if not issubclass(one.category, DeprecationWarning | FutureWarning | ResourceWarning):
             yield f"{who}: {one.message}"
-
-
-def _df(found: Estimate, splits: list[ArmMeans]) -> float:
-    return found.extra.get("df", math.inf) if splits else math.inf
-
-
-def _test(answers: list[_Answer]) -> WaldTest | None:
-    """On the link's scale: ratios are compared by their logarithms."""
-    sample = answers[0].sample
-    effects, errors = np.array([(x.found.estimate, x.found.se) for x in answers]).T
-    if SCALES[sample.scale].logarithmic:
-        effects, errors = np.log(effects), errors / effects
-    codes = sample.covariates.take([str(sample.by)]).values[:, 0].astype(np.intp)
-    share_clusters = sample.cluster is not None and not is_nested(sample.cluster, codes)
-    if all(x.splits for x in answers):
-        related = correlations([x.sample for x in answers], [x.splits for x in answers])
-    elif share_clusters:  # without influence values, nothing tells how they are related
-        return None
-    else:
-        related = np.eye(len(answers))
-    effects, errors = effects / errors.max(), errors / errors.max()
-    dfs = [_df(x.found, x.splits) for x in answers]
-    return equal_effects(effects, related * np.outer(errors, errors), dfs, share_clusters)

@@ -7,7 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from covsel_dist.core.effects import SCALES
+from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.rows import Array
+from covsel_dist.core.sample import Estimate, Sample
+from covsel_dist.estimation.influence import correlations
+from covsel_dist.numerics.sampling import is_nested
+
+
+class LevelEffect(NamedTuple):
+    """The answer for one subgroup. `splits` is empty if the estimator has no influence values."""
+
+    sample: Sample
+    found: Estimate
+    splits: list[ArmMeans]
+
+    @property
+    def df(self) -> float:
+        return self.found.extra.get("df", math.inf) if self.splits else math.inf
 
 
 class WaldTest(NamedTuple):
@@ -19,7 +36,26 @@ class WaldTest(NamedTuple):
     p_value: float
 
 
-def equal_effects(
+def equality_of(levels: Sequence[LevelEffect]) -> WaldTest | None:
+    """The test for two or more subgroups of one table. Ratios are compared by their logarithms."""
+    sample = levels[0].sample
+    effects, errors = np.array([(x.found.estimate, x.found.se) for x in levels]).T
+    if SCALES[sample.scale].logarithmic:
+        effects, errors = np.log(effects), errors / effects
+    codes = sample.covariates.take([str(sample.by)]).values[:, 0].astype(np.intp)
+    share_clusters = sample.cluster is not None and not is_nested(sample.cluster, codes)
+    if all(x.splits for x in levels):
+        related = correlations([x.sample for x in levels], [x.splits for x in levels])
+    elif share_clusters:  # without influence values, nothing tells how they are related
+        return None
+    else:
+        related = np.eye(len(levels))
+    effects, errors = effects / errors.max(), errors / errors.max()
+    covariance = related * np.outer(errors, errors)
+    return wald_test(effects, covariance, [x.df for x in levels], share_clusters)
+
+
+def wald_test(
     effects: Array, covariance: Array, dfs: Sequence[float], share_clusters: bool
 ) -> WaldTest | None:
     """Wald's test that the effects are all the same, or None if the variances cannot bear one.
@@ -32,7 +68,7 @@ def equal_effects(
 
     Examples
     --------
-    >>> test = equal_effects(np.array([0, 2.771808]), np.eye(2), [math.inf] * 2, False)
+    >>> test = wald_test(np.array([0, 2.771808]), np.eye(2), [math.inf] * 2, False)
     >>> round(test.p_value, 4)
     0.05
     """
