@@ -30,6 +30,7 @@ class Design:
     missing: bool = False
     arms: int = 2
     category: bool = False
+    subgroups: bool = False  # X1 then confounds the other way in one, which has its own effect
     estimand: str = "ate"
     scale: str = "difference"
 
@@ -42,6 +43,7 @@ FEATURES: dict[str, dict[str, Any]] = {
     "missing": {"missing": True},
     "three arms": {"arms": 3},
     "category": {"category": True},
+    "subgroups": {"subgroups": True},
     "binary": {"outcome": "binary"},
     "skewed": {"outcome": "skewed"},
     "att": {"estimand": "att"},
@@ -96,6 +98,11 @@ def case(design: Design) -> dict[str, Any]:
         covariates["G"] = f"multinomial_logit({', '.join(['0'] * levels)})"
         index, signal = f"{index} + 0.5*cos(2*G)", f"{signal} + 0.8*cos(2*G)"
         sampling |= {"by_cluster": [*sampling["by_cluster"], "G"]} if sampling else {}
+    if design.subgroups:
+        covariates["S"] = "bernoulli(0.4)"
+        index, signal, effect = f"{index} - S*X1", f"{signal} - 1.2*S*X1", f"{effect} - 0.4*S"
+        if design.clusters == "clusters":
+            sampling["by_cluster"] = [*sampling["by_cluster"], "S"]
     treatment = f"bernoulli(expit({index}))"
     if design.arms == 3:
         treatment = f"multinomial_logit(0, 0.5*({index}), {index})"
@@ -127,6 +134,7 @@ def estimators(design: Design) -> dict[str, dict[str, Any]]:
     if design.outcome == "skewed":
         found["regression"]["family"] = "poisson"
     asked = {"estimand": design.estimand, "scale": design.scale, "contrast": [design.arms - 1, 0]}
+    asked |= {"by": "S"} if design.subgroups else {}
     return {label: entry | asked for label, entry in found.items()}
 
 
@@ -145,7 +153,8 @@ def scenario(design: Design) -> str:
 
 
 def label(name: str, design: Design) -> str:
-    return f"{name} ({design.estimand} {design.scale} {design.arms} {design.outcome})"
+    by = " by S" * design.subgroups
+    return f"{name} ({design.estimand} {design.scale} {design.arms} {design.outcome}{by})"
 
 
 def study(designs: dict[str, Design], replicates: int) -> dict[str, Any]:
@@ -172,8 +181,9 @@ def study(designs: dict[str, Design], replicates: int) -> dict[str, Any]:
 def judged(results: Any, designs: dict[str, Design], replicates: int) -> pd.DataFrame:
     """Each cell's figures, and in `fault` those that are off."""
     wanted = {
-        (scenario(design), label(name, design)): (pair, name)
+        (scenario(design), label(name, design) + level): (pair + level, name)
         for pair, design in designs.items()
+        for level in ((":S=0", ":S=1") if design.subgroups else ("",))
         for name, entry in estimators(design).items()
         if accepts(entry["use"], design)
     }
