@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from covsel_dist.reporting.ademp import describe
     from covsel_dist.reporting.export import export
     from covsel_dist.reporting.html import report
+    from covsel_dist.reporting.labels import relabel
+    from covsel_dist.reporting.manuscript import tabulate
     from covsel_dist.reporting.paper import compare
     from covsel_dist.reporting.plots import plot
     from covsel_dist.reporting.summary import summarize
@@ -50,12 +52,14 @@ __all__ = [
     "open_results",
     "plasmode",
     "plot",
+    "relabel",
     "replay",
     "report",
     "run",
     "select",
     "status",
     "summarize",
+    "tabulate",
 ]
 
 # Imported on first use, so that `covsel --help` and each worker load only what they need.
@@ -77,12 +81,14 @@ _HOMES = {
     "open_results": "store.reader",
     "plasmode": "analysis.plasmode.api",
     "plot": "reporting.plots",
+    "relabel": "reporting.labels",
     "replay": "engine.replay",
     "report": "reporting.html",
     "run": "engine.run",
     "select": "analysis.api",
     "status": "store.status",
     "summarize": "reporting.summary",
+    "tabulate": "reporting.manuscript",
 }
 
 

@@ -1,4 +1,4 @@
-"""The commands that read a store: summary, report, plot, describe, compare and export."""
+"""The commands that read a store: summary, table, report, plot, describe, compare and export."""
 
 import sys
 from pathlib import Path
@@ -36,17 +36,33 @@ Common = Annotated[
         "--common", help="Count only the replicates in which every method and estimator succeeded."
     ),
 ]
+Display = Annotated[
+    Path | None,
+    typer.Option(
+        "--display",
+        metavar="FILE",
+        help="Take the labels and benchmarks from this file's [display].",
+    ),
+]
 _IMAGES = (".png", ".pdf", ".svg")
 
 
 def _open(
-    store: str, scenario: Globs, method: Globs = None, sets: Globs = None, estimator: Globs = None
+    store: str,
+    scenario: Globs,
+    method: Globs,
+    sets: Globs,
+    estimator: Globs,
+    display: Path | None = None,
 ) -> "xr.Dataset":
     from covsel_dist.performance.results import as_dataset, narrow
 
-    return narrow(
-        as_dataset(store), scenario=scenario, method=method, set=sets, estimator=estimator
-    )
+    dataset = as_dataset(store)
+    if display is not None:
+        from covsel_dist.reporting.labels import relabel
+
+        dataset = relabel(dataset, display)
+    return narrow(dataset, scenario=scenario, method=method, set=sets, estimator=estimator)
 
 
 def _warn(text: str) -> None:
@@ -83,13 +99,14 @@ def summary(
     method: Methods = None,
     sets: Sets = None,
     estimator: Estimators = None,
+    display: Display = None,
 ) -> None:
     """Print a study's tables, with Monte Carlo standard errors."""
     from covsel_dist.performance.results import Options
     from covsel_dist.reporting.summary import PAPER_TABLES, summary_text, table_of
 
     options = Options(level, log, common)
-    dataset = _open(store, scenario, method, sets, estimator)
+    dataset = _open(store, scenario, method, sets, estimator, display)
     if table is None and baseline is not None:
         table = "differences"
     if table in (None, "estimation") and measures:
@@ -99,6 +116,69 @@ def summary(
         print("This is the estimation table; --table selection gives the other.", file=sys.stderr)
     tables = PAPER_TABLES if table is None else [table]
     print(summary_text(dataset, tables, format, baseline, measures or None, options, _warn), end="")
+
+
+@commands.command("table")
+def tabulate(
+    store: Store,
+    measures: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--measure", metavar="NAME", help="In this order. By default bias, rmse and coverage."
+        ),
+    ] = None,
+    format: Annotated[
+        str, typer.Option(metavar="NAME", help="text, markdown, latex, html, csv or json.")
+    ] = "text",
+    rows: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAMES",
+            help="What runs down, from the outermost: factors, scenario, target, point, method, "
+            "set, estimator or measure, with commas between.",
+        ),
+    ] = None,
+    columns: Annotated[
+        list[str] | None, typer.Option(metavar="NAMES", help="What runs across, likewise.")
+    ] = None,
+    bold: Annotated[
+        list[str] | None,
+        typer.Option(metavar="MEASURE", help="Mark the best in this measure only."),
+    ] = None,
+    no_bold: Annotated[bool, typer.Option("--no-bold", help="Mark none.")] = False,
+    digits: Annotated[
+        int | None, typer.Option(metavar="N", help="The decimals of all but percentages.")
+    ] = None,
+    no_mcse: Annotated[
+        bool, typer.Option("--no-mcse", help="State only the largest Monte Carlo errors.")
+    ] = False,
+    level: Level = 0.95,
+    log: Log = False,
+    common: Common = False,
+    scenario: Scenarios = None,
+    method: Methods = None,
+    sets: Sets = None,
+    estimator: Estimators = None,
+    display: Display = None,
+) -> None:
+    """Print a table for a manuscript: methods by scenarios, the best in bold."""
+    from covsel_dist.performance.results import Options
+    from covsel_dist.reporting.manuscript import manuscript_table
+
+    options = Options(level, log, common)
+    table = manuscript_table(
+        _open(store, scenario, method, sets, estimator, display),
+        options,
+        _warn,
+        measures,
+        format,
+        rows=rows or (),
+        columns=columns or (),
+        bold=not no_bold and (bold or True),
+        digits=digits,
+        mcse=not no_mcse,
+    )
+    print(table, end="")
 
 
 @commands.command()
@@ -112,6 +192,7 @@ def report(
     method: Methods = None,
     sets: Sets = None,
     estimator: Estimators = None,
+    display: Display = None,
 ) -> None:
     """Write a study's report as one self-contained HTML file."""
     from rich.console import Console
@@ -121,7 +202,7 @@ def report(
     from covsel_dist.reporting.html import write_report
 
     options = Options(level, log, common)
-    dataset = _open(store, scenario, method, sets, estimator)
+    dataset = _open(store, scenario, method, sets, estimator, display)
     console = Console(stderr=True)
     # A thread that refreshed the bar would keep the drawing to one core.
     bar = Progress(
@@ -145,7 +226,7 @@ def plot(
         str,
         typer.Option(
             metavar="NAME",
-            help="estimation, selection, covariates, lollipop, nested-loop, zipper, curve or "
+            help="estimation, selection, covariates, lollipop, nested-loop, zipper, box, curve or "
             "parameters.",
         ),
     ] = "estimation",
@@ -164,6 +245,7 @@ def plot(
     method: Methods = None,
     sets: Sets = None,
     estimator: Estimators = None,
+    display: Display = None,
 ) -> None:
     """Draw a study's results."""
     from covsel_dist.render.files import local_path, replacing
@@ -173,7 +255,7 @@ def plot(
     from covsel_dist.render.style import as_file
     from covsel_dist.reporting import plots
 
-    dataset = _open(store, scenario, method, sets, estimator)
+    dataset = _open(store, scenario, method, sets, estimator, display)
     with replacing(output) as stream:
         figure = plots.plot(dataset, kind, measure=measure, level=level, log=log, common=common)
         image, lacking = as_file(figure, output.suffix[1:].lower())

@@ -120,7 +120,13 @@ def counted(number: int, noun: str) -> str:
 
 
 # A flag is given once for each value, so its name is singular.
-_FLAGS = {"covariates": "covariate", "estimators": "estimator", "interactions": "interaction"}
+_FLAGS = {
+    "measures": "measure",
+    "names": "name",
+    "covariates": "covariate",
+    "estimators": "estimator",
+    "interactions": "interaction",
+}
 _reader = "python"
 
 

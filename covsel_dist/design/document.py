@@ -53,7 +53,7 @@ def _flat(value: Any) -> Any:
     """Labels by name. TOML reads the key of `0.5 = "half"` as two, and a dict may have numbers."""
     if not isinstance(value, Mapping):
         return value
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in value.items():
         name = str(key).lower() if isinstance(key, bool) else str(key)
         inner = _flat(item) if isinstance(item, Mapping) else None

@@ -22,19 +22,19 @@ def as_markdown(sheets: Sequence[Sheet]) -> str:
     """The tables as Markdown, each under its title and caption."""
     blocks = []
     for sheet in sheets:
-        blocks += [f"## {sheet.title}", _escaped(sheet.caption if sheet.panels else sheet.if_empty)]
+        blocks += [f"## {sheet.title}", escaped(sheet.caption if sheet.panels else sheet.if_empty)]
         blocks += (block for panel in sheet.panels for block in _table(panel))
-        blocks += (f"**Warning:** {_escaped(warning)}" for warning in sheet.warnings)
+        blocks += (f"**Warning:** {escaped(warning)}" for warning in sheet.warnings)
     return "\n\n".join(blocks) + "\n"
 
 
 def markdown_document(title: str, sections: Sequence[Section]) -> str:
     """Sections of paragraphs and tables as Markdown."""
-    blocks = [f"# {_escaped(title)}"]
+    blocks = [f"# {escaped(title)}"]
     for section in sections:
-        blocks.append(f"## {_escaped(section.title)}")
+        blocks.append(f"## {escaped(section.title)}")
         for part in section.parts:
-            blocks += [_paragraph(part)] if isinstance(part, str) else _table(part)
+            blocks += [paragraph(part)] if isinstance(part, str) else _table(part)
     return "\n\n".join(blocks) + "\n"
 
 
@@ -43,22 +43,23 @@ def _table(panel: Panel) -> Iterator[str]:
         [*panel.stubs, *(column.heading for column in panel.columns)],
         *([*line.labels, *map(_inline, line.entries)] for line in panel.shown()),
     ]
-    lines = ["| " + " | ".join(map(_escaped, row)) + " |" for row in rows]
+    lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in rows]
     sides = [":--"] * len(panel.stubs) + [":--" if c.words else "--:" for c in panel.columns]
     lines.insert(1, f"|{'|'.join(sides)}|")
-    yield from [f"### {_escaped(panel.title)}", "\n".join(lines), *map(_escaped, panel.notes)]
+    yield from [f"### {escaped(panel.title)}", "\n".join(lines), *map(escaped, panel.notes)]
 
 
 def _inline(entry: TableEntry) -> str:
     return f"{entry.value} ({entry.error})" if entry.error else entry.value
 
 
-def _paragraph(text: str) -> str:
+def paragraph(text: str) -> str:
     """A user's text that starts like an item of a list stays a paragraph."""
-    return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", _escaped(text).strip())
+    return re.sub(r"^(\d*)([-+.)])", r"\1\\\2", escaped(text).strip())
 
 
-def _escaped(text: str) -> str:
+def escaped(text: str) -> str:
+    """Text that Markdown shows as it is."""
     # An underscore inside a word is not emphasis, and is left readable.
     text = re.sub(r"[\\`*\[\]|~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", printable(text))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")

@@ -14,7 +14,9 @@ from covsel_dist.render.table import (
     printable,
 )
 
-_NEEDS = r"% Needs \usepackage{booktabs,longtable}."
+NEEDS = r"% Needs \usepackage{booktabs,longtable}."
+# A longtable that is wider than the text overhangs both margins alike.
+OVERHANG = r"\setlength{\LTleft}{-10cm plus 1fill}\setlength{\LTright}{\LTleft}"
 _SPECIAL = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -34,11 +36,15 @@ _GREEK = (
 )
 _SPECIAL |= {chr(k): f"$\\{name}$" for k, name in enumerate(_GREEK.split(), 0x3B1) if name != "-"}
 _SPECIAL |= {"≤": r"$\le$", "≥": r"$\ge$", "−": "$-$", "×": r"$\times$"}
+_SPECIAL |= {"∞": r"$\infty$", "√": r"$\surd$", "≈": r"$\approx$", "≠": r"$\ne$"}
+_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_SPECIAL |= {x: f"$\\{name}$" for x, name in zip("ΓΔΘΛΞΠΣΥΦΨΩ", _CAPITALS.split(), strict=True)}
+_SPECIAL |= {x: rf"\textsubscript{{{k}}}" for k, x in enumerate("₀₁₂₃₄₅₆₇₈₉")}
 
 
 def as_latex(sheets: Sequence[Sheet]) -> str:
     """One `longtable` for each scenario, so that any number of them and of lines can be set."""
-    lines = [_NEEDS]
+    lines = [NEEDS]
     for sheet in sheets:
         if not sheet.panels:
             lines += ["", f"% {sheet.title}: {sheet.if_empty}"]
@@ -50,12 +56,12 @@ def as_latex(sheets: Sequence[Sheet]) -> str:
 
 def latex_document(title: str, sections: Sequence[Section]) -> str:
     """A section of a paper, without a preamble."""
-    lines = [_NEEDS, "", rf"\section{{{_latex(title)}}}"]
+    lines = [NEEDS, "", rf"\section{{{_latex(title)}}}"]
     for section in sections:
         lines += ["", rf"\subsection{{{_latex(section.title)}}}"]
         for part in section.parts:
             if isinstance(part, str):
-                lines += ["", _prose(part)]
+                lines += ["", prose(part)]
             else:
                 lines += ["", *_longtable(part, " ".join([f"{part.title}.", *part.notes]))]
     return "\n".join(lines) + "\n"
@@ -66,8 +72,8 @@ def _longtable(panel: Panel, caption: str) -> Iterator[str]:
         return " & ".join(cells) + r" \\"
 
     share = {1: 0.9, 2: 0.6, 3: 0.6}.get(len(panel.stubs) + len(panel.columns), 0.45)
-    prose = rf"p{{{share}\linewidth}}"
-    sides = "".join(prose if column.words else "r" for column in panel.columns)
+    wrapped = rf"p{{{share}\linewidth}}"
+    sides = "".join(wrapped if column.words else "r" for column in panel.columns)
     head, first, rules = [r"\toprule"], len(panel.stubs) + 1, ""
     if groups := panel.groups():
         spans = [rf"\multicolumn{{{span}}}{{c}}{{{_latex(group)}}}" for group, span in groups]
@@ -79,8 +85,7 @@ def _longtable(panel: Panel, caption: str) -> Iterator[str]:
     crowded = len(panel.stubs) + len(panel.columns) > 11
     yield rf"\begingroup\{'scriptsize' if crowded else 'small'}"
     yield rf"\setlength{{\tabcolsep}}{{{3 if crowded else 5}pt}}"
-    # A table wider than the text overhangs both margins alike.
-    yield r"\setlength{\LTleft}{-10cm plus 1fill}\setlength{\LTright}{\LTleft}"
+    yield OVERHANG
     yield rf"\begin{{longtable}}{{{'l' * len(panel.stubs)}{sides}}}"
     yield rf"\caption{{{_latex(caption)}}} \\"
     yield from [*head, r"\endfirsthead", *head, r"\endhead", r"\bottomrule", r"\endfoot"]
@@ -89,18 +94,18 @@ def _longtable(panel: Panel, caption: str) -> Iterator[str]:
         cells = [
             _latex(entry.value)
             if column.words
-            else _number(entry.value) + ("" if beneath else f" {_error(entry)}".rstrip())
+            else number(entry.value) + ("" if beneath else f" {_error(entry)}".rstrip())
             for entry, column in zip(entries, panel.columns, strict=True)
         ]
         if beneath and any(entry.error for entry in entries):
-            yield row([*map(_prose, labels), *cells]) + "*"
+            yield row([*map(prose, labels), *cells]) + "*"
             yield row([""] * len(labels) + [_error(entry) for entry in entries])
         else:
-            yield row([*map(_prose, labels), *cells])
+            yield row([*map(prose, labels), *cells])
     yield from [r"\end{longtable}", r"\endgroup"]
 
 
-def _prose(text: str) -> str:
+def prose(text: str) -> str:
     """With the sets that it names in mathematics."""
     cuts = [0, *(end for found in SUBSCRIPTED.finditer(text) for end in found.span()), len(text)]
     return "".join(_latex(text[start:stop]) for start, stop in pairwise(cuts))
@@ -114,11 +119,12 @@ def _latex(text: str) -> str:
     return re.sub("-(?=-)", "-{}", printable(text).translate(str.maketrans(_SPECIAL)))
 
 
-def _number(text: str) -> str:
+def number(text: str) -> str:
+    """A rounded figure, with a real minus sign and power of ten."""
     if text == MISSING:
         return "--"
     return re.sub(r"e(-?\d+)$", r"$\\times10^{\1}$", re.sub("^-", "$-$", _latex(text)))
 
 
 def _error(entry: TableEntry) -> str:
-    return f"({_number(entry.error)})" if entry.error else ""
+    return f"({number(entry.error)})" if entry.error else ""

@@ -12,9 +12,14 @@ _GAP = "  "
 _FOR_FIGURES = 36  # columns that labels must leave
 
 
+def terminal_width() -> int:
+    """Between 80 and 100 columns."""
+    return min(max(shutil.get_terminal_size((100, 24)).columns, 80), 100)
+
+
 def as_text(sheets: Sequence[Sheet], width: int | None = None) -> str:
     """The tables as plain text, of this width or else the terminal's."""
-    width = width or min(max(shutil.get_terminal_size((100, 24)).columns, 80), 100)
+    width = width or terminal_width()
     blocks = []
     for sheet in sheets:
         about = textwrap.wrap(sheet.caption if sheet.panels else sheet.if_empty, width)
@@ -59,7 +64,7 @@ def _grid(panel: Panel, width: int, beneath: bool = True) -> list[str]:
     for k, column in enumerate(panel.columns):
         if not column.words:
             entries = [line.entries[k] for line in lines]
-            columns.append([[printable(column.heading)], *_aligned(entries, beneath)])
+            columns.append([[printable(column.heading)], *aligned(entries, beneath)])
             widths.append(max(cell_len(text) for cell in columns[-1] for text in cell))
 
     def printed(row: int) -> Iterator[str]:
@@ -81,7 +86,7 @@ def _grid(panel: Panel, width: int, beneath: bool = True) -> list[str]:
     return [rule, *printed(0), rule, *body, rule]
 
 
-def _aligned(entries: Sequence[TableEntry], beneath: bool) -> list[list[str]]:
+def aligned(entries: Sequence[TableEntry], beneath: bool) -> list[list[str]]:
     """The lines of text for each entry of a column, with the decimal points under one another."""
     errors = [f"({entry.error})" if entry.error else "" for entry in entries]
     if beneath:

@@ -254,7 +254,7 @@ def _varies(row: Row) -> bool:
 
 def estimation_notes(rows: Rows) -> list[str]:
     """What the estimates in a scenario's rows were judged against, and by which intervals."""
-    return [*_truths(rows), *_own_intervals(rows), *_heavy_tails(rows)]
+    return [*_truths(rows), *_own_intervals(rows), *heavy_tails(rows)]
 
 
 def _truths(rows: Rows) -> list[str]:
@@ -280,7 +280,8 @@ def _truths(rows: Rows) -> list[str]:
     return [f"True {'; '.join(named)}.{own}"]
 
 
-def _heavy_tails(rows: Rows) -> list[str]:
+def heavy_tails(rows: Rows) -> list[str]:
+    """A note on the estimators whose SD and MSE a few replicates decide."""
     # Where the SD is over twice as uncertain as that of normal estimates would be.
     heavy = [x for x in rows if x["sd_mcse"] * math.sqrt(max(x["replicates"] - 1, 0) / 2) > x["sd"]]
     if not heavy:

@@ -11,6 +11,7 @@ from covsel_dist.performance.results import Options, Results, as_dataset, factor
 from covsel_dist.performance.scenario import CellTarget, effects_of
 from covsel_dist.performance.summaries import RANKED, TABLES, summary_frames
 from covsel_dist.reporting.abridged import IN_PLOTS, few_points, with_whole_curves
+from covsel_dist.reporting.plots.box import box_plot
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
 from covsel_dist.reporting.plots.panels import Quantity
@@ -28,6 +29,7 @@ KINDS = (
     "zipper",
     "curve",
     "parameters",
+    "box",
 )
 _DEFAULT_MEASURES = {"lollipop": bias, "nested-loop": mse}
 
@@ -50,8 +52,8 @@ def plot(
     kind
         "estimation" (bias and MSE by set and estimator), "selection" (how often each set is
         right), "covariates" (how often each is selected), "lollipop", "nested-loop", "zipper",
-        "curve" (a target with labels, against its truth) or "parameters" (the error along each
-        drawn parameter).
+        "box" (the estimates), "curve" (a target with labels, against its truth) or "parameters"
+        (the error along each drawn parameter).
     measure
         The performance measure that a lollipop plot (default "bias") or a nested-loop plot
         (default "mse") shows. A nested-loop plot also takes "mse_ratio", the MSE over that of the
@@ -121,6 +123,8 @@ def plot(
             return covariate_frequencies(frame)
         case "estimation":
             return bias_and_mse(frame)
+        case "box":
+            return box_plot(dataset, frame, options)
         case "zipper":
             return zipper(dataset, frame, options)
     chosen = measures[measure] if measure else _DEFAULT_MEASURES[kind]
