@@ -5,12 +5,20 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES, Comparison, Contrast
+from covsel_dist.core.effects import (
+    DEFAULT_SCALE,
+    ESTIMANDS,
+    QUANTITIES,
+    SCALES,
+    Comparison,
+    Contrast,
+)
 from covsel_dist.core.errors import CovselError, listing, suggest
-from covsel_dist.core.methods import Method, check_effect, check_two_sets
+from covsel_dist.core.methods import Method, check_effect, check_features, check_two_sets
 from covsel_dist.core.targets import SINGLE
 from covsel_dist.design.document import EstimatorTable, listed
 from covsel_dist.design.grid import Factors, check_label, matches
+from covsel_dist.design.horizons import HORIZON_KEYS, at_horizons
 from covsel_dist.design.locations import LocatedError, at
 from covsel_dist.design.methods import (
     Variants,
@@ -20,6 +28,7 @@ from covsel_dist.design.methods import (
     ignored,
 )
 from covsel_dist.design.scenario import Scenario
+from covsel_dist.design.sources.source import HIDING
 from covsel_dist.design.subgroups import Subgroup, SubgroupTarget, subgroups_of
 from covsel_dist.design.targets import POPULATION, TABLE, EffectTarget, FunctionTarget, Question
 from covsel_dist.design.truth.effects import Effect, declarable
@@ -91,8 +100,21 @@ class StudyEstimator:
 
     def check(self, scenario: Scenario) -> None:
         check_scenario_features(self.estimator_for(scenario), self.ignore, scenario)
+        self._check_horizon(scenario)
         self.treatment_set_for(scenario)
         self.true_effect(scenario)
+
+    def _check_horizon(self, scenario: Scenario) -> None:
+        if not self.estimator.built_in:
+            return
+        effect, is_seen = self.question.comparison, {"censoring", HIDING}.isdisjoint(self.ignore)
+        if effect.horizon is None and is_seen and "censoring" in scenario.source.features:
+            raise CovselError(
+                "The outcome is censored, so say up to what time the arms are compared, as in "
+                "horizon = 5."
+            )
+        if QUANTITIES[effect.quantity].of is None:  # it takes survival curves
+            check_features(self.estimator, ["censoring"])
 
     def sets(self, method: str, offered: Sequence[str]) -> list[str]:
         """Those of this method's adjustment sets that it is run on."""
@@ -119,6 +141,9 @@ def make_estimators(
     # No study that ran without [targets] had this key, so here it cannot be a mere setting.
     wanted = listed((table.model_extra or {}).get("target", ()))
     claimed = ("target",) * any(isinstance(name, str) and name in targets for name in wanted)
+    where = [scenario for scenario in scenarios if matches(table.when, scenario.factors)]
+    # Nor had any a censored outcome, so there a function that takes a horizon is judged at it.
+    claimed += HORIZON_KEYS * any("censoring" in one.source.features for one in where)
     with at(place):
         estimator, shared, variants = configure_entry(
             "estimator", check_label(label), table, loader, place, points, claimed
@@ -133,7 +158,6 @@ def make_estimators(
     ):
         for name in (str(name) for name in names or () if name not in known):
             raise LocatedError(f"{place}.{key}", f"'{name:.60}' is unknown. {suggest(name, known)}")
-    where = [scenario for scenario in scenarios if matches(table.when, scenario.factors)]
     with at(f"{place}.answers"):
         stems = _stems(label, shared.get("answers"), estimator)
     questions = {
@@ -141,6 +165,8 @@ def make_estimators(
         for answer, stem in stems.items()
         for name, question in _questions(stem, table, shared, targets, where, arms, place)
     }
+    if shared.keys() & HORIZON_KEYS:
+        questions = at_horizons(questions, shared, place)
     if "by" in shared:
         with at(f"{place}.by"):
             questions = _in_subgroups(questions, stems, subgroups_of(shared["by"], where))
@@ -282,6 +308,8 @@ def _describe(question: Question) -> dict[str, Any]:
     estimand, (first, second), scale = question.comparison[:3]
     found = {} if scale == DEFAULT_SCALE else {"scale": scale}
     own = question.target.describe(question.label)
-    if "target" in own and (estimand, first, second) != ("ate", 1, 0):
+    if (horizon := question.comparison.horizon) and "horizon" not in own:
+        found["asked up to"] = f"{question.comparison.quantity} {horizon}"
+    if "target" in own and "horizon" not in own and (estimand, first, second) != ("ate", 1, 0):
         found["asked for"] = f"{estimand} {first}-{second}"
     return found | own

@@ -35,6 +35,7 @@ _SHARED_KEYS = {
     "selector": ("one_set", "ignore", "full_data"),
     "estimator": (
         *("scale", "ignore", "full_data", "target", "over", "treatment_set", "answers", "by"),
+        *("horizon", "quantity"),
     ),
 }
 
@@ -214,7 +215,7 @@ def describe_ignored(ignore: tuple[str, ...]) -> dict[str, Any]:
 
 
 def check_scenario_features(method: Method, ignore: tuple[str, ...], scenario: Scenario) -> None:
-    unseen = ("missing", "missing_covariates") if HIDING in ignore else ()
+    unseen = ("missing", "missing_covariates", "censoring") if HIDING in ignore else ()
     features = [name for name in scenario.source.features if name not in unseen]
     if _DOSE in features and method.built_in and _DOSE not in method.record.honours:
         raise CovselError(

@@ -112,7 +112,12 @@ class Scenario:
             )
         # A scale that was not declared is the mistake of whatever asked for it.
         with at(declared.place) if declared else nullcontext():
-            check_scale(comparison.scale, self.source.outcome_range)
+            if comparison.horizon is None:
+                check_scale(comparison.scale, self.source.outcome_range)
+            elif (least := self.source.outcome_range[0]) < 0:
+                raise CovselError(
+                    f"A horizon needs an outcome that is a time, and this one can be {least:.3g}."
+                )
         with at(declared.place if declared else f"truth.{comparison.key}"):
             try:
                 if comparison not in effects:

@@ -302,7 +302,8 @@ def value_changes(
 ) -> list[str]:
     """A user's target is worked out under fixed seeds, so another value shows any other change:
     of a helper, a data file or a library."""
-    if "target" not in description or math.isclose(old[0], new[0], rel_tol=1e-7, abs_tol=1e-13):
+    is_users = "target" in description and "horizon" not in description
+    if not is_users or math.isclose(old[0], new[0], rel_tol=1e-7, abs_tol=1e-13):
         return []
     return [
         f"its target {description['estimand']} had the value {old[0]:.8g} in {scenario}, and now "

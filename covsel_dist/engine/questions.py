@@ -9,7 +9,7 @@ from covsel_dist.core.effects import Comparison
 from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.methods import Method
 from covsel_dist.core.sample import Estimate, Sample, once, sharing
-from covsel_dist.core.targets import by_label, position_of
+from covsel_dist.core.targets import by_label, label_of, position_of
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.estimation.answers import ask, to_estimate
 
@@ -96,6 +96,8 @@ def _wanted(scenario: Scenario, members: Mapping[int, "StudyEstimator"]) -> dict
         if (effect := target.record.comparison) is not None:
             label = "{}-{}".format(*effect.contrast)
         is_implied = not label or (effect is not None and scenario.source.arms == 2)
+        if effect is not None and effect.horizon is not None:
+            label, is_implied = f"{label}:" * (not is_implied) + label_of(effect.horizon), False
         parts[e] = target.name, label, is_implied
     is_one_target = len({name for name, _, _ in parts.values()}) == 1
     short = Counter(x for name, label, _ in parts.values() for x in (name, label))
@@ -131,7 +133,7 @@ class Answering:
         if self.estimator.built_in:
             if len(self.call.wanted) > 1:  # a fit is for the levels of one covariate
                 sample = sharing(sample, self._work.setdefault(sample.by, {}))
-            key = "means", sample.estimand, sample.contrast, sample.level  # for every scale
+            key = "means", self.call.wanted[e].comparison._replace(scale="")  # for every scale
             answer = once(sample, key, lambda: ask(self.estimator, sample))
         elif e in self.call.alone:
             answer = self._own_in_subgroup(e, sample)

@@ -55,7 +55,7 @@ class Scorer:
         self._job, self._block, self._data = job, block, data
         self._refit, self._stream = refit, stream
         self._row_effects: dict[tuple[int, ...], Array] = {}  # by method, set and estimator
-        self._true_effects: dict[tuple[int, int], Array] = {}  # by contrast
+        self._true_effects: dict[Any, Array] = {}  # by contrast, horizon and quantity
 
     def note_row_effects(self, cell: Cell, estimated: Array) -> None:
         """Enter a cell's `pehe`, and keep its row effects for the user's measures."""
@@ -174,13 +174,18 @@ class Scorer:
         comparison, source = self._job.estimators[e].question.comparison, self._job.scenario.source
         if source.arms == 1 or not comparison.is_difference:
             raise CovselError("Conditional effects are differences between two treatment levels.")
-        if (contrast := comparison.contrast) not in self._true_effects:
+        key = comparison.contrast, comparison.horizon, comparison.quantity
+        if key not in self._true_effects:
+            data = self._data.test or self._data
             try:
-                effects = source.conditional_effects(self._data.test or self._data, contrast)
+                if comparison.horizon is None:
+                    effects = source.conditional_effects(data, comparison.contrast)
+                else:
+                    effects = source.effects_at_horizon(data, comparison)
             except CovselError as error:
                 raise CovselError(f"The true conditional effects are unknown. {error}") from None
-            self._true_effects[contrast] = effects
-        return self._true_effects[contrast]
+            self._true_effects[key] = effects
+        return self._true_effects[key]
 
 
 def _number(value: Any, name: str) -> float:

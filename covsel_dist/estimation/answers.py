@@ -16,6 +16,7 @@ from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Estimate, Sample, arm_of, features_of
 from covsel_dist.estimation.influence import ArmMeans, effect, effect_in_study
 from covsel_dist.estimation.subgroups import in_subgroup
+from covsel_dist.estimation.survival.curves import uncensored
 
 MOST_EXTRA = 100
 WRONG_FORM = " must return "  # stands in every message about the form of an answer
@@ -56,6 +57,9 @@ def estimate_with_means(
 
 def ask(estimator: Callable[[Sample], Any], sample: Sample) -> Any:
     """What the estimator returns, if the question can be put to it."""
+    is_built_in = isinstance(estimator, Method) and estimator.built_in
+    if is_built_in and sample.horizon is not None and sample.status is None:
+        sample = uncensored(sample)
     features = features_of(sample)
     for level in () if sample.treatment.dtype.kind == "f" else sample.contrast:  # a dose has none
         if not np.count_nonzero(sample.treatment == level):

@@ -37,6 +37,7 @@ from covsel_dist.design.truth.from_equations import (
     conditional_means,
     drawn_effect,
     effect_is_drawn,
+    means_at_horizon,
     outcome_means,
     population_effect,
     trial_chances,
@@ -127,10 +128,8 @@ class Equations(Source):
         design = self._design(self._parameters.draw(rng))
         _, model, sampling = design
         if sampling.features or sampling.columns:
-            values, rows, cluster, weights, observed, missing = sampling.draw(
-                model, n, rng, self._rows
-            )
-            data = self._table(design, values, rows).sampled(cluster, weights, observed, missing)
+            drawn = sampling.draw(model, n, rng, self._rows)
+            data = self._table(design, drawn.values, drawn.rows).sampled(*drawn[2:])
         else:
             rows = self._rows(n, rng)
             data = self._table(design, model.simulate(n, rng, rows), rows)
@@ -182,6 +181,11 @@ class Equations(Source):
 
     def conditional_effects(self, data: Data, contrast: tuple[int, int]) -> Array:
         return self._conditional(data, contrast, as_difference=True)
+
+    def effects_at_horizon(self, data: Data, comparison: Comparison) -> Array:
+        model, values = self.variables(data)
+        means = means_at_horizon(model, comparison)
+        return conditional_means(model, means, values, self._given, as_difference=True)
 
     def overlap(self, n: int) -> Overlap:
         if self.model.has_dose:
@@ -242,12 +246,12 @@ class Equations(Source):
                     f"None of {counts.sum():,} trial rows got the treatment {counts.argmin()}. "
                     "Every level needs a real chance.",
                 )
-        graph = self.graph = CausalGraph(model, values)
+        of_sampling = design.sampling.try_out(model, values)
+        graph = self.graph = CausalGraph(model, values, design.sampling.censoring(model))
         self._given, self._gives_scores = graph.given_by_covariates, graph.covariates_give_scores
         is_fixed = self._gives_scores and not noises_in(assignment)
         if model.has_dose and (is_fixed or len(np.unique(values["T"])) <= 2):
             raise LocatedError(place, NO_TREATMENT)
-        of_sampling = design.sampling.try_out(model, values)
         trial = self._table(design, design.sampling.with_columns(model, dict(values), rng), rows)
         self._note_trial(trial)
         warnings = [*pitfalls_in_equations(model, values), *pitfalls_in_table(trial), *of_sampling]

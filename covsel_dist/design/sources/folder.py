@@ -125,13 +125,20 @@ class Folder(Source):
         return [f"tables: {warning}" for warning in warnings]
 
     def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
-        data, missing = self._table(replicate, rng)
-        return data.sampled(missing=missing).holding_out(self.test_rows, rng)
+        data, hiding = self._table(replicate, rng)
+        return data.sampled(**hiding).holding_out(self.test_rows, rng)
 
     def true_effect(self, n: int, comparison: Comparison) -> Effect:
         """The mean of the files' own."""
         if not self._reader.potential:
             raise UnknownEffectError('Name the potential outcomes, as in potential = ["y0", "y1"].')
+        if comparison.horizon is not None:  # the first pass over the files knew of no horizon
+            rng = np.random.default_rng(0)
+            tables = (self._table(k, rng)[0] for k in range(len(self._files)))
+            effects = [self.replicate_effect(data, comparison) for data in tables]
+            if not (known := [effect for effect in effects if not math.isnan(effect)]):
+                raise CovselError("No file has such an effect.")
+            return Effect(math.fsum(known) / len(known), 0.0)
         if comparison.by is not None:
             return self._subgroup_effect(comparison)
         if error := self._scan.failures.get(comparison):
@@ -228,8 +235,8 @@ class Folder(Source):
             missing += [name] * (present[digest] < 0)
         return missing
 
-    def _table(self, replicate: int, rng: np.random.Generator) -> tuple[Data, dict[str, Array]]:
-        """A file's rows, and where each covariate is to be hidden."""
+    def _table(self, replicate: int, rng: np.random.Generator) -> tuple[Data, dict[str, Any]]:
+        """A file's rows, and what is to be hidden."""
         file, pooled = self._files[replicate], self._scan.columns
         table = self._reader.read(file.path, self._scan.kept)
         if table.digest != file.digest:
@@ -245,7 +252,7 @@ class Folder(Source):
         for name, column in zip(self.names, self._columns, strict=True):
             if name in self._given.needed:
                 numbers[name] = table.covariates[column].numbers_at()
-        columns, missing = self._given.draw(numbers, len(table.outcome), rng)
+        columns, hiding = self._given.draw(numbers, len(table.outcome), rng)
         data = Data(
             covariates=covariates,
             treatment=table.treatment,
@@ -260,7 +267,7 @@ class Folder(Source):
                 {} if data.potential is None else dict(zip(doses, data.potential, strict=True))
             )
             data = replace(data, potential=None, outcome_at=partial(_outcome_at, outcomes))
-        return data, missing
+        return data, hiding
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers are sent tables, and need nothing that leads to the files."""

@@ -192,7 +192,7 @@ class Generator(Source):
     def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
         # One call gives the test rows too, so that whatever it draws for a table holds for them.
         draw = self._parameters.draw(rng)
-        data, columns, missing = self._drawn(self.function, n + self.test_rows, rng, draw)
+        data, columns, hiding = self._drawn(self.function, n + self.test_rows, rng, draw)
         cluster, _, observed = map(self._sampling.get, _SAMPLING_KEYS)
         if observed and not np.isin(_numbers(columns, observed), (0, 1)).all():
             raise CovselError(f"The generator's column {observed} must hold 1 or 0.")
@@ -200,7 +200,7 @@ class Generator(Source):
             np.asarray(columns[cluster]) if cluster else None,
             self._weights(columns),
             _numbers(columns, observed) == 1 if observed else None,
-            missing,
+            **hiding,
         )
         return data.holding_out(self.test_rows, rng)
 
@@ -298,15 +298,15 @@ class Generator(Source):
 
     def _drawn(
         self, function: Any, n: int, rng: np.random.Generator, draw: Draw
-    ) -> tuple[Data, dict[str, Any], dict[str, Array]]:
-        """A table with nothing hidden, all that was returned, and where covariates go missing."""
+    ) -> tuple[Data, dict[str, Any], dict[str, Any]]:
+        """A table with nothing hidden, all that was returned, and what is to be hidden."""
         start = copy.deepcopy(rng) if self.arms == 1 else None
         data = self._table(draw, columns := self._columns(function, n, rng, draw))
         values = {**draw, "T": data.treatment, "Y": data.outcome}
         values |= {name: _numbers(columns, name) for name in self._given.needed - values.keys()}
-        further, missing = self._given.draw(values, n, rng)
+        further, hiding = self._given.draw(values, n, rng)
         outcome_at = None if start is None else partial(self._outcome_at, start, data)
-        return replace(data, columns=further, outcome_at=outcome_at), columns, missing
+        return replace(data, columns=further, outcome_at=outcome_at), columns, hiding
 
     def _outcome_at(self, start: np.random.Generator, data: Data, dose: float) -> Array:
         if not self._takes_dose:

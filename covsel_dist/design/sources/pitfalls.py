@@ -11,7 +11,7 @@ from covsel_dist.core.effects import SCALES
 from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.rows import Array, standardize, varies
 from covsel_dist.design.sources.source import Data, Source
-from covsel_dist.design.truth.effects import Comparison
+from covsel_dist.design.truth.effects import Comparison, averaged, is_of_means
 
 _ROWS_FOR_KEYS = 64
 
@@ -66,6 +66,7 @@ def effect_spread(source: Source, n: int, comparison: Comparison) -> float:
         or source.table_count
         or source.parameters
         or comparison.needs_scores
+        or not is_of_means(comparison)
     ):
         return 0.0
     rng, tables = np.random.default_rng(0), []
@@ -105,7 +106,8 @@ def _arm_means(data: Data, comparison: Comparison) -> tuple[Array, Array]:
     assert data.potential is not None
     weights = comparison.weights(data.treatment) * (1.0 if data.weights is None else data.weights)
     weights = weights * data.subgroup(comparison)
-    outcomes, shares = data.potential[list(comparison.contrast)], weights / weights.sum()
+    outcomes = averaged(data.potential[list(comparison.contrast)], comparison)
+    shares = weights / weights.sum()
     means = outcomes @ shares
     influence, units = (outcomes - means[:, None]) * shares, shares
     if data.cluster is not None:

@@ -1,13 +1,13 @@
-"""[sampling]: clusters, unequal chances of being sampled, values that go missing, and test rows.
+"""[sampling]: clusters, unequal chances of being sampled, missing values, censoring, and test rows.
 
-None of them changes the distribution of one row of the population, so the true effects and the
-target sets are those of the equations alone. [columns] that follow from a finished row are made
-here too.
+None of them changes the distribution of one row of the population, so the true effects are those
+of the equations alone. [columns] that follow from a finished row are made here too.
 """
 
 import copy
 import re
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from covsel_dist.core.errors import CovselError, counted, listing, suggest
 from covsel_dist.core.rows import Array, take_rows
 from covsel_dist.design.document import listed
 from covsel_dist.design.equations.constants import POINTS_PER_DRAW, work_out_constants
-from covsel_dist.design.equations.evaluate import solve, with_parameters
+from covsel_dist.design.equations.evaluate import solve, substituted, with_parameters
 from covsel_dist.design.equations.expression import (
     NAME,
     Call,
@@ -38,12 +38,12 @@ from covsel_dist.design.equations.scope import (
     needs_population,
 )
 from covsel_dist.design.locations import Entry, LocatedError, at
-from covsel_dist.design.sources.source import TEST_ROWS
+from covsel_dist.design.sources.source import TEST_ROWS, check_times
 
-EQUATION_KEYS = ("cluster_size", "chance", "observed")
+EQUATION_KEYS = ("cluster_size", "chance", "observed", "censoring")
 _KEYS = ("clusters", "by_cluster", *EQUATION_KEYS)
 _MISSING = "missing."  # and a covariate's name
-_SIZE, _CHANCE, _OBSERVED = (f"sampling.{key}" for key in EQUATION_KEYS)
+_SIZE, _CHANCE, _OBSERVED, _CENSORING = (f"sampling.{key}" for key in EQUATION_KEYS)
 _LEAST_CHANCE = 0.001  # on average; rows are drawn until enough are kept
 _BATCH_VALUES = 10_000_000
 
@@ -57,10 +57,12 @@ class Drawn(NamedTuple):
     weights: Array | None
     observed: Array | None
     missing: dict[str, Array]
+    censoring: Array | None
 
 
 def check_keys(entries: Mapping[str, Entry], known: Collection[str]) -> None:
-    """Every source takes test_rows and missing.NAME, besides the keys that it names."""
+    """Every source takes censoring, test_rows and missing.NAME, besides the keys that it names."""
+    known = [*known, "censoring"]
     for key, entry in entries.items():
         if key == "missing":
             raise LocatedError(
@@ -110,7 +112,7 @@ def bare_name(entry: Entry, scope: Scope) -> str | None:
 
 
 class GivenColumns:
-    """[columns] and missing.NAME for tables that come whole, from a generator or from files.
+    """[columns], missing.NAME and censoring for tables that come from a generator or from files.
 
     An entry that just names one of the table's columns takes it out of the candidates. Any other
     is an equation in the table's columns.
@@ -126,6 +128,8 @@ class GivenColumns:
         self._columns, self._sampling = list(entries["columns"]), entries["sampling"]
         hiding = {f"sampling.{k}": x for k, x in self._sampling.items() if k.startswith(_MISSING)}
         self._entries = {**entries["columns"], **hiding}
+        if "censoring" in self._sampling:
+            self._entries[_CENSORING] = self._sampling["censoring"]
         self.places = {key: entry.place for key, entry in self._entries.items()}
         self.named = {
             key: name
@@ -133,6 +137,7 @@ class GivenColumns:
             if (name := bare_name(entry, scope)) and (name == key or name not in self._columns)
         }
         self.features = ("missing_covariates",) * bool(hiding)
+        self.features += ("censoring",) * (_CENSORING in self._entries)
         self.test_rows = count_of_test_rows(self._sampling, scope)
         self._means = entries["truth"].pop("means", Entry([], "truth.means"))
         self.means = [str(name) for name in listed(self._means.value)]
@@ -173,15 +178,17 @@ class GivenColumns:
 
     def draw(
         self, values: Mapping[str, Any], n: int, rng: np.random.Generator
-    ) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The columns, and where each covariate is missing, from the parameters and `needed`."""
+    ) -> tuple[dict[str, Array], dict[str, Any]]:
+        """The columns, and the keywords of `Data.sampled` that hide values. The `values` are the
+        parameters and the columns that are `needed`."""
         noises = sorted(set().union(*map(noises_in, self._equations.values())))
         values = {**values, **{key: values[name] for key, name in self.named.items()}}
         values |= {noise: rng.standard_normal(n) for noise in noises}
         solve(self._equations, values, n, self.places)
         _check_indicators(self._missing.values(), values, self.places)
         missing = {name: values[key] == 1 for name, key in self._missing.items()}
-        return {name: values[name] for name in self._columns}, missing
+        hiding = {"missing": missing, "censoring": values.get(_CENSORING)}
+        return {name: values[name] for name in self._columns}, hiding
 
 
 class SamplingDesign:
@@ -230,6 +237,7 @@ class SamplingDesign:
                 'change the population. Write a draw alone, such as "gamma(2)".',
             )
         keys = {"cluster": "clusters", "weights": "chance", "missing": "observed"}
+        keys["censoring"] = "censoring"
         self.features = tuple(feature for feature, key in keys.items() if key in entries)
         self.features += ("missing_covariates",) * bool(self._missing)
 
@@ -262,6 +270,21 @@ class SamplingDesign:
             used |= names_in(self._equations[name]) if name in used else set()
         return used
 
+    def censoring(self, model: StructuralModel) -> list[Expression]:
+        """Its equation under each treatment, in the model's own variables, if there is one."""
+
+        def under(level: int, node: Expression) -> Expression | None:
+            if not isinstance(node, Name):
+                return None
+            if node.name in self.columns:
+                return substituted(self._equations[node.name], partial(under, level))
+            if node.name == "T" and not model.has_dose:
+                return Number(float(level))
+            return Name(model.outcomes[level]) if node.name == "Y" else None
+
+        levels = range(model.arms) if _CENSORING in self._equations else ()
+        return [substituted(self._equations[_CENSORING], partial(under, t)) for t in levels]
+
     def check_size(self, n: int) -> None:
         if self._clusters > n:
             raise LocatedError(
@@ -283,8 +306,14 @@ class SamplingDesign:
                 which = f" of treatment level {level:g}" * (not model.has_dose)
                 message = f"No trial row{which} has its outcome observed."
                 raise LocatedError(model.places[_OBSERVED], message)
-        rows = counted(len(trial["T"]), "trial row")
-        return [
+        rows, warnings = counted(len(trial["T"]), "trial row"), []
+        if _CENSORING in values:
+            with at(place := model.places[_CENSORING]):
+                check_times(values["Y"], values[_CENSORING])
+            if (lost := values[_CENSORING] < values["Y"]).all():
+                raise LocatedError(place, f"It comes before the event in all {rows}.")
+            warnings = [f"{place}: None of {rows} is censored."] * (not lost.any())
+        return warnings + [
             f"{model.places[name]}: It is {values[name][0]:g} in all {rows}."
             for name in (_CHANCE, _OBSERVED, *self._missing.values())
             if name in values and not np.ptp(values[name])
@@ -332,7 +361,7 @@ class SamplingDesign:
         weights = 1 / values[_CHANCE] if unequal else None
         observed = values[_OBSERVED] == 1 if _OBSERVED in values else None
         missing = {name: values[key] == 1 for name, key in self._missing.items()}
-        return Drawn(values, rows, cluster, weights, observed, missing)
+        return Drawn(values, rows, cluster, weights, observed, missing, values.get(_CENSORING))
 
     def _work_out_constants(self, model: StructuralModel, *points: int) -> None:
         whole = copy.copy(model)

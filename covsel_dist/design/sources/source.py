@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array, Kind, Rows
 from covsel_dist.design.truth.effects import UnknownEffectError
 
@@ -84,19 +85,25 @@ class Data(Rows):
         weights: Array | None = None,
         observed: Array | None = None,
         missing: Mapping[str, Array] | None = None,
+        censoring: Array | None = None,
     ) -> Data:
         """With these clusters and survey weights, and NaN for each value that is not seen.
 
         `observed` marks the outcomes that are seen, and `missing` a covariate's that are not.
+        Follow-up ends at the times of `censoring`, where an event at the same time is still seen.
         """
         full = replace(self, **_standardized(cluster, weights))
-        if observed is None and not missing:
+        if observed is None and not missing and censoring is None:
             return full
         covariates = self.covariates.take() if missing else self.covariates
         for name, hidden in (missing or {}).items():
             covariates.values[hidden, covariates.names.index(name)] = np.nan
         outcome = self.outcome if observed is None else np.where(observed, self.outcome, np.nan)
-        return replace(full, covariates=covariates, outcome=outcome, full=full)
+        status = None
+        if censoring is not None:
+            check_times(self.outcome, censoring)
+            outcome, status = np.minimum(outcome, censoring), outcome <= censoring
+        return replace(full, covariates=covariates, outcome=outcome, status=status, full=full)
 
     def subgroup(self, comparison: Comparison) -> Array:
         """Which rows are in the comparison's subgroup, whether or not a method can see that."""
@@ -134,6 +141,7 @@ class Data(Rows):
             cluster=None if "cluster" in features else self.cluster,
             weights=None if "weights" in features else self.weights,
         )
+        data = replace(data, status=None) if "censoring" in features else data
         return data if (rows := self.complete_cases(features)) is None else data.take(rows)
 
     def to_frame(self, test: bool = False) -> pd.DataFrame:
@@ -171,12 +179,22 @@ class Data(Rows):
         ):
             columns[name] = values.astype(int) if levels and not np.isnan(values).any() else values
         columns |= others
-        for name, values in (("cluster", self.cluster), ("weight", self.weights)):
+        status = None if self.status is None else self.status.astype(int)
+        for name, values in ("status", status), ("cluster", self.cluster), ("weight", self.weights):
             while name in columns:
                 name += "_"
             if values is not None:
                 columns[name] = values
         return pd.DataFrame(columns)
+
+
+def check_times(outcome: Array, censoring: Array) -> None:
+    for what, times in ("the outcome Y", outcome), ("the time of censoring", censoring):
+        if times.min() < 0:
+            raise CovselError(
+                f"With censoring, {what} cannot be negative, and it can be {times.min():.3g}. "
+                'Write a time, as in "weibull(1.5, exp(X1))".'
+            )
 
 
 def _standardized(cluster: Array | None, weights: Array | None) -> dict[str, Any]:
@@ -315,6 +333,10 @@ class Source(ABC):
         """The difference of two conditional means. It may be known where they are not."""
         first, second = self.conditional_means(data)[list(contrast)]
         return first - second
+
+    def effects_at_horizon(self, data: Data, comparison: Comparison) -> Array:
+        """Each row's conditional difference in risk, or in restricted mean time."""
+        raise UnknownEffectError("Only equations give them up to a horizon.")
 
     def rows(self, n: int | None) -> int:
         """The size of the tables, given the one that the study asks for."""

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from covsel_dist.core.effects import ESTIMANDS, SCALES, Comparison
+from covsel_dist.core.effects import ESTIMANDS, QUANTITIES, SCALES, Comparison
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array
+from covsel_dist.estimation.survival.curves import Curve, hazard_ratio
 
 STREAMS = 16  # independent, so that their spread gives the standard error
 _PRECISION = 2e-5  # sought, as a share of the SD of the outcomes' means
 _MOST_POINTS = 2**18  # in each stream
+_HAZARD_POINTS = 2**16  # in each stream
 _EXACT = 1e-14  # of the outcomes' size: what floating point leaves
 _ROUNDING = 0.005  # lets a declared effect have three digits
 
@@ -53,8 +55,24 @@ def check_scale(name: str, outcome_range: tuple[float, float]) -> None:
         )
 
 
+def averaged(outcomes: Array, comparison: Comparison) -> Array:
+    """The values whose means are compared: the outcomes, or what a horizon makes of these times."""
+    of = QUANTITIES[comparison.quantity].of
+    return (
+        outcomes if comparison.horizon is None or of is None else of(outcomes, comparison.horizon)
+    )
+
+
+def is_of_means(comparison: Comparison) -> bool:
+    """All effects compare two means, but for the hazard ratio."""
+    return QUANTITIES[comparison.quantity].of is not None
+
+
 def common_effect(first: Array, second: Array, comparison: Comparison) -> Effect | None:
     """The effect if it is the same however the rows are weighted, as in most designs."""
+    if not is_of_means(comparison):
+        return Effect(1.0, 0.0) if np.array_equal(first, second) else None
+    first, second = averaged(first, comparison), averaged(second, comparison)
     size = max(abs(first).max(), abs(second).max())
     if comparison.is_difference:
         if np.ptp(first - second) > _EXACT * size:
@@ -73,7 +91,11 @@ def weighted_effect(first: Array, second: Array, weights: Array, comparison: Com
     """The effect in just these rows."""
     if not weights.any():
         raise CovselError(f"Nobody is among those that the {comparison.estimand} averages over.")
-    means = (float(np.average(outcome, weights=weights)) for outcome in (first, second))
+    if not is_of_means(comparison):
+        assert comparison.horizon is not None
+        curves = (Curve.of_times(x, weights * 1.0, comparison.horizon) for x in (first, second))
+        return hazard_ratio(*curves)[0]
+    means = (float(np.average(averaged(x, comparison), weights=weights)) for x in (first, second))
     return SCALES[comparison.scale].effect(*means)
 
 
@@ -84,10 +106,13 @@ def integrate(
 
     Streams that share nothing can be given `thread_map` as their `mapper`.
     """
+    if not is_of_means(comparison):
+        return mean_effect([_pooled_effect(stream, comparison, most_rounds) for stream in streams])
     sums = np.zeros((4, STREAMS))  # of the weights, each outcome and their difference
     points = rounds = 0
     while True:
         for k, (first, second, weights) in enumerate(mapper(operator.call, streams)):
+            first, second = averaged(first, comparison), averaged(second, comparison)
             counted = weights != 0
             sums[:, k] += [(weights * x)[counted].sum() for x in (1, first, second, first - second)]
         points, rounds = points + len(first), rounds + 1
@@ -124,6 +149,14 @@ def reconcile(declared: float, computed: Effect) -> Effect:
             f"(standard error {computed.se:.1g}). Correct one of the two, or remove the line."
         )
     return Effect(declared, computed.se) if gap <= noise else computed
+
+
+def _pooled_effect(stream: Stream, comparison: Comparison, most_rounds: float) -> float:
+    batches = [stream()]
+    while len(batches) < most_rounds and len(batches) * len(batches[0][0]) < _HAZARD_POINTS:
+        batches.append(stream())
+    first, second, weights = np.hstack(batches)
+    return weighted_effect(first, second, weights, comparison)
 
 
 def _linearized(sums: Array, comparison: Comparison) -> tuple[float, Array, tuple[float, float]]:

@@ -50,7 +50,7 @@ def population_effect(model: StructuralModel, comparison: Comparison, gives_scor
 
     `gives_scores` tells whether the covariates give each row's chances of treatment.
     """
-    means = outcome_means(model, comparison.contrast)
+    means = _compared(model, comparison)
     if effect := _common_effect(model, means, comparison, gives_scores, 2**16):
         return effect
     slow = comparison.needs_scores and not trial_chances(model, 64)[1]
@@ -65,7 +65,7 @@ def drawn_effect(
     model: StructuralModel, comparison: Comparison, gives_scores: bool, rng: np.random.Generator
 ) -> float:
     """The same for one draw of the parameters: quicker, with an error far below an estimate's."""
-    means = outcome_means(model, comparison.contrast, comparison.is_difference)
+    means = _compared(model, comparison, comparison.is_difference)
     if effect := _common_effect(model, means, comparison, gives_scores, _POINTS_PER_DRAW // 2):
         return effect.value
     slow = comparison.needs_scores and not trial_chances(model, 2)[1]
@@ -75,7 +75,7 @@ def drawn_effect(
 
 def effect_is_drawn(model: StructuralModel, comparison: Comparison) -> bool:
     """Whether the parameters may change the effect."""
-    means = list(outcome_means(model, comparison.contrast, comparison.is_difference).values())
+    means = list(_compared(model, comparison, comparison.is_difference).values())
     if all(isinstance(mean, Number) for mean in means):
         return False
     varies = any(names_in(mean) or noises_in(mean) for mean in means)
@@ -95,6 +95,20 @@ def outcome_means(model: StructuralModel, levels: Sequence[int], cancel: bool = 
     terms = {name: Counter(_terms(mean)) for name, mean in means.items()}
     first, second = terms.values()
     return {name: applied("sum", [*(x - (first & second)).elements()]) for name, x in terms.items()}
+
+
+def means_at_horizon(model: StructuralModel, comparison: Comparison) -> Means:
+    """The equations of whether the event came by the horizon, or of the time up to it."""
+    assert comparison.horizon is not None
+    function, until = {"risk": "<=", "rmst": "min"}[comparison.quantity], Number(comparison.horizon)
+    return {name: Call(function, (x, until)) for name, x in _compared(model, comparison).items()}
+
+
+def _compared(model: StructuralModel, comparison: Comparison, cancel: bool = False) -> Means:
+    """What happens by a horizon depends on a time's whole distribution, so its noise stays."""
+    if comparison.horizon is None:
+        return outcome_means(model, comparison.contrast, cancel)
+    return {f"Y{t}": model.equations[f"Y{t}"] for t in comparison.contrast}
 
 
 def conditional_means(

@@ -3,10 +3,14 @@
 The graph is the single-world one: each potential outcome is a node, with no edge from T. Variables
 that are correlated share a hidden parent, which claims no independence that the copula lacks, and
 so do all the columns of a population. An answer is None where it cannot be told.
+
+The time of censoring under each treatment is a node too. The steps for the treatment then also
+keep what predicts it, and a set suffices only if it makes censoring independent of the event.
 """
 
+import copy
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -18,7 +22,9 @@ from covsel_dist.core.rows import Array
 from covsel_dist.design.equations.copula import is_normal
 from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import (
+    Call,
     Expression,
+    Number,
     expand,
     names_in,
     noises_in,
@@ -52,8 +58,19 @@ class CausalGraph:
     covariates_give_scores : whether they determine each row's chances of treatment
     """
 
-    def __init__(self, model: StructuralModel, trial: Mapping[str, Array]) -> None:
-        model = model.single_world()
+    def __init__(
+        self,
+        model: StructuralModel,
+        trial: Mapping[str, Array],
+        censoring: Sequence[Expression] = (),
+    ) -> None:
+        """`censoring` has the equation of its time under each treatment, if there is any."""
+        model = copy.copy(model.single_world())
+        self._losses = [f"censoring {t}" for t in range(len(censoring))]
+        for name, time in zip(self._losses, censoring, strict=True):
+            # With noise it is a node of its own, even where it is a constant or a covariate.
+            model.equations = model.equations | {name: Call("normal", (time, Number(1.0)), name)}
+            trial = {**trial, name: np.random.default_rng(0).normal(size=len(trial["T"]))}
         self.names, self.outcomes = model.names, model.outcomes
         shared = list(_shared_causes(model))
         graph = nx.DiGraph(shared)
@@ -64,7 +81,7 @@ class CausalGraph:
             graph.add_edges_from((parent, name) for parent in names_in(equation))
             if not noises_in(equation) and name not in ("T", *self.outcomes):
                 self._determined[name] = names_in(equation)
-        ends = ("T", *self.outcomes)
+        ends = ("T", *self.outcomes, *self._losses)
         linked = set().union(*(nx.node_connected_component(graph.to_undirected(), e) for e in ends))
         self._graph = graph.subgraph(linked).copy()
         self._linked = frozenset(linked)
@@ -89,24 +106,34 @@ class CausalGraph:
         return set(self.relevant(known)) - {"T", *self.outcomes}
 
     def unconfounded(self, adjusted: Collection[str], arms: Iterable[int]) -> bool | None:
-        """Whether Y_t ⟂ T given these covariates, for each of the arms."""
-        doubtful = [self.outcomes[t] for t in arms]
+        """Whether Y_t ⟂ T given these covariates, for each of the arms, and any C_t ⟂ Y_t too."""
+        doubtful: list[tuple[str, str, Collection[str]]] = []
+        for t in arms:
+            doubtful.append(("T", self.outcomes[t], adjusted))
+            doubtful += ((x, self.outcomes[t], {*adjusted, "T"}) for x in self._losses[t : t + 1])
         for separated in self._sure_tests():
-            doubtful = [outcome for outcome in doubtful if not separated("T", outcome, adjusted)]
+            doubtful = [claim for claim in doubtful if not separated(*claim)]
         if doubtful and self._dependence:
             possibly = self._dependence.possibly_separated
-            return None if all(possibly("T", outcome, adjusted) for outcome in doubtful) else False
+            return None if all(possibly(*claim) for claim in doubtful) else False
         return not doubtful
 
     def _targets(self) -> dict[str, Boundary]:
         """What each step of Algorithms A and B would select with unlimited data."""
         everything = Boundary(self.names)
-        sets = {"X_T": self._boundary("T", everything)}
+        sets = {"X_T": self._joint(["T", *self._losses], everything)}
         for t, outcome in enumerate(self.outcomes):
             sets[f"Q_{t}"] = self._boundary(outcome, sets["X_T"])
             sets[f"X_{t}"] = self._boundary(outcome, everything)
-            sets[f"Z_{t}"] = self._boundary("T", sets[f"X_{t}"])
+            sets[f"Z_{t}"] = self._joint(["T", *self._losses[t : t + 1]], sets[f"X_{t}"])
         return sets
+
+    def _joint(self, responses: list[str], candidates: Boundary) -> Boundary:
+        """Those that any of the responses needs."""
+        each = [self._boundary(response, candidates) for response in responses]
+        needed = {name for one in each for name in one.members}
+        members = tuple(name for name in candidates.members if name in needed)
+        return Boundary(members, all(one.known for one in each))
 
     def _boundary(self, response: str, candidates: Boundary) -> Boundary:
         """The fewest candidates that make the response independent of the others.
