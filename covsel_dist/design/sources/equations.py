@@ -128,8 +128,8 @@ class Equations(Source):
         design = self._design(self._parameters.draw(rng))
         _, model, sampling = design
         if sampling.features or sampling.columns:
-            drawn = sampling.draw(model, n, rng, self._rows)
-            data = self._table(design, drawn.values, drawn.rows).sampled(*drawn[2:])
+            values, rows, *seen = sampling.draw(model, n, rng, self._rows)
+            data = self._table(design, values, rows).sampled(*seen)
         else:
             rows = self._rows(n, rng)
             data = self._table(design, model.simulate(n, rng, rows), rows)
