@@ -22,11 +22,11 @@ if TYPE_CHECKING:
     from covsel_dist.engine.replay import replay
     from covsel_dist.engine.run import run
     from covsel_dist.reporting.ademp import describe
+    from covsel_dist.reporting.comparison import compare
     from covsel_dist.reporting.export import export
     from covsel_dist.reporting.html import report
     from covsel_dist.reporting.labels import relabel
     from covsel_dist.reporting.manuscript import tabulate
-    from covsel_dist.reporting.paper import compare
     from covsel_dist.reporting.plots import plot
     from covsel_dist.reporting.summary import summarize
     from covsel_dist.store.reader import open_results
@@ -74,7 +74,7 @@ _HOMES = {
     "Target": "core.targets",
     "analyze": "analysis.api",
     "check": "engine.check",
-    "compare": "reporting.paper",
+    "compare": "reporting.comparison",
     "describe": "reporting.ademp",
     "export": "reporting.export",
     "merge": "engine.merge",

@@ -1,5 +1,6 @@
 """The commands that read a store: summary, table, report, plot, describe, compare and export."""
 
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -293,19 +294,54 @@ def describe(
 @commands.command()
 def compare(
     store: Store,
+    table: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[TABLE.csv]",
+            help="The published figures, long or wide. By default, those of the study 'paper'.",
+        ),
+    ] = None,
+    replicates: Annotated[
+        int | None, typer.Option(metavar="N", help="How many the published figures rest on.")
+    ] = None,
+    measure: Annotated[
+        str | None, typer.Option(metavar="NAME", help="That of figures whose headings name none.")
+    ] = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--name", metavar="THEIRS=OURS", help="What the study calls a label; may be repeated."
+        ),
+    ] = None,
     misses: Annotated[
         bool, typer.Option("--misses", help="List only the comparable cells that disagree.")
     ] = False,
     format: Format = "text",
+    level: Level = 0.95,
+    log: Log = False,
+    common: Common = False,
     scenario: Scenarios = None,
     method: Methods = None,
     sets: Sets = None,
     estimator: Estimators = None,
+    display: Display = None,
 ) -> None:
-    """Set results beside the paper's published figures, cell by cell."""
-    from covsel_dist.reporting.paper import comparison_text
+    """Set results beside a published table, and say cell by cell whether they agree."""
+    from covsel_dist.performance.results import Options
+    from covsel_dist.reporting.comparison import Request, comparison
 
-    print(comparison_text(_open(store, scenario, method, sets, estimator), format, misses), end="")
+    request = Request(table, replicates, measure, dict(map(_name_pair, names or ())))
+    dataset = _open(store, scenario, method, sets, estimator, display)
+    print(comparison(dataset, request, Options(level, log, common), format, _warn, misses), end="")
+
+
+def _name_pair(text: str) -> tuple[str, str]:
+    """Where a side has an = of its own, as in "n = 50", the one without spaces divides them."""
+    parts = re.split(r"(?<! )=(?! )", text, maxsplit=1) if " = " in text else []
+    theirs, *ours = parts if len(parts) == 2 else text.split("=", 1)
+    if not (ours and theirs.strip()):
+        raise CovselError(f"--name takes their label and ours, as in DR=aipw, not '{text:.60}'.")
+    return theirs.strip(), ours[0].strip()
 
 
 @commands.command()

@@ -11,6 +11,7 @@ import xarray as xr
 from covsel_dist.core.effects import DEFAULT_SCALE
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.measures import Measure
+from covsel_dist.core.targets import WHERE
 from covsel_dist.design.display import beginnings, checked, is_level, strays
 from covsel_dist.design.grid import filled_in
 from covsel_dist.design.study_file import read_toml
@@ -66,13 +67,22 @@ def relabel(results: Results, display: str | os.PathLike[str] | Mapping[str, Any
 
 def stem_of(estimator: str, effect: CellTarget) -> str:
     """An estimator's label without the parts that say what it estimates."""
-    return estimator.removesuffix(f":{effect.contrast}").removesuffix(f":{target_key(effect)}")
+    for part in (effect.contrast, target_key(effect), subgroup_of(effect)):
+        estimator = estimator.removesuffix(f":{part}")
+    return estimator
+
+
+def subgroup_of(effect: CellTarget) -> str:
+    """As in "sex=f", or "" for the whole population."""
+    return effect.estimand.partition(WHERE)[2]
 
 
 def target_key(effect: CellTarget) -> str:
     """A target's name in a study file, such as "att" or "ate_odds_ratio"."""
     scale = effect.scale.removeprefix("log_")
-    return effect.estimand + f"_{scale}" * (scale != DEFAULT_SCALE and not effect.title)
+    return effect.estimand.partition(WHERE)[0] + f"_{scale}" * (
+        scale != DEFAULT_SCALE and not effect.title
+    )
 
 
 def _place(name: object, listed: Iterable[object]) -> int:
@@ -120,6 +130,7 @@ class Labels:
             return effect_name(effect._asdict())
         is_one_of_several = effect.contrast not in ("", "1-0") and effect.points == 1
         logged = " (log)" * effect.scale.startswith("log_")
+        label += f"{WHERE}{subgroup_of(effect)}" * bool(subgroup_of(effect))
         return label + f", {effect.contrast}" * is_one_of_several + logged
 
     def measure(self, measure: Measure) -> str:

@@ -177,7 +177,18 @@ _SEPARATOR_WORDS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 def read_delimited(data: bytes, source: str, request: Request) -> RawTable:
-    """The table in a text file, whose encoding and separator are detected unless given."""
+    """The table in a text file."""
+    rows, lines, notes, separator = delimited_rows(data, source, request)
+    return table_from_rows(rows, lines, source, request, notes, separator)
+
+
+def delimited_rows(
+    data: bytes, source: str, request: Request
+) -> tuple[list[list[str]], list[int], list[str], str]:
+    """A text file's rows, the line of each, notes on how it was saved, and its separator.
+
+    The encoding and the separator are detected unless given.
+    """
     options = request.options
     encoding = options.get("encoding") or detect(data)
     other = f"name its encoding, as in {option('encoding', 'cp1251')}."
@@ -205,7 +216,7 @@ def read_delimited(data: bytes, source: str, request: Request) -> RawTable:
         notes.append(f"Read as {name} text, with {between} between the fields.")
     if not (name.startswith("UTF") or "encoding" in options or text.isascii()):
         notes.append(f"If letters look wrong, {other}")
-    return table_from_rows(rows, lines, source, request, notes, separator)
+    return rows, lines, notes, separator
 
 
 def _stated_separator(separator: str | None) -> str | None:
