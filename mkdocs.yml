@@ -38,6 +38,7 @@ nav:
       - On a cluster: clusters.md
   - Judge methods:
       - Performance measures: measures.md
+      - Bounds and control variates: theory.md
       - Your own measures: own-measures.md
       - Tables, plots and reports: summaries.md
       - The store: results.md

@@ -66,8 +66,9 @@ def check(
     scenario: Scenarios = None,
     timing: Annotated[bool, typer.Option(help="Time a few replicates of each scenario.")] = True,
     cluster: Cluster = None,
+    bounds: Annotated[bool, typer.Option(help="Work out the efficiency bounds.")] = True,
 ) -> None:
-    """Check a study, and show its true effects, target sets, overlap and cost."""
+    """Check a study, and show its true effects, target sets, overlap, bounds and cost."""
     _restart_for_own_functions(study)
     from covsel_dist.cli.study_text import check_text
     from covsel_dist.engine.check import check
@@ -77,7 +78,9 @@ def check(
         from covsel_dist.engine.job_queue import JobQueue
 
         script = f"\nEach job's script\n\n{JobQueue(cluster).script()}"
-    table = check(study, replicates=replicates, scenarios=scenario or (), timing=timing)
+    table = check(
+        study, replicates=replicates, scenarios=scenario or (), timing=timing, bounds=bounds
+    )
     print(check_text(table) + script, end="")
 
 
@@ -123,6 +126,12 @@ def run(
     quiet: Annotated[
         bool, typer.Option("--quiet", help="Print no progress and no summary.")
     ] = False,
+    control_variates: Annotated[
+        bool,
+        typer.Option(
+            "--control-variates", help="Use control variates in the summary and any stopping rule."
+        ),
+    ] = False,
 ) -> None:
     """Run a study, or whatever its store still lacks, and print the summary."""
     _restart_for_own_functions(study)
@@ -142,6 +151,7 @@ def run(
             retry_failed=retry_failed,
             redo=redo or (),
             progress=not quiet,
+            control_variates=control_variates,
         )
     except KeyboardInterrupt:
         again = "the same command without --redo" if redo else "the same command"
@@ -150,11 +160,14 @@ def run(
     if part and not quiet:
         print("When all the parts are done, 'covsel merge' joins them.", file=sys.stderr)
     elif not quiet:
-        from covsel_dist.performance.results import narrow
+        from covsel_dist.performance.results import Options, narrow
         from covsel_dist.reporting.summary import summary_text
         from covsel_dist.store.reader import open_stored
 
-        print(summary_text(narrow(open_stored(storage), scenario=scenario)), end="")
+        results = narrow(open_stored(storage), scenario=scenario)
+        control_variates |= "--control-variates" in results.attrs["command"].split()
+        options = Options(control_variates=control_variates, bounds=False)
+        print(summary_text(results, options=options), end="")
 
 
 @commands.command()

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from rich.cells import cell_len
 from rich.filesize import decimal
 
-from covsel_dist.core.errors import counted
+from covsel_dist.core.errors import counted, listing
 from covsel_dist.core.targets import WHERE
 from covsel_dist.engine.progress import duration
 from covsel_dist.numerics.threads import available_cores
@@ -27,7 +27,8 @@ _ONLY_IF_ANY = ("damaged", "with_warnings")
 
 
 def check_text(table: pd.DataFrame) -> str:
-    attrs = table.attrs
+    attrs, table = table.attrs, table.copy()
+    table.attrs = {}  # pandas would copy them for each row
     truths = [name for name in table.columns if f"{name}_se" in table.columns]
     own = [name for name in truths if name.partition(":")[0] in attrs["targets"] or WHERE in name]
     effects = [name for name in truths if name not in own]
@@ -69,6 +70,7 @@ def check_text(table: pd.DataFrame) -> str:
         whose = "every scenario" if len(labels) == len(table) else ", ".join(labels)
         unknown = "  Unknown: state them under [truth]."
         lines += ["", *_wrap(f"Target sets of {whose}"), sets_text or unknown]
+    lines += _bound_lines(attrs["bounds"])
     lines += ["", *_wrap(f"Methods: {', '.join(['none', *attrs['methods']])}")]
     lines += _wrap(f"Estimators: {', '.join(attrs['estimators']) or '-'}")
     if attrs["measures"]:
@@ -82,6 +84,53 @@ def check_text(table: pd.DataFrame) -> str:
     each = f"{fewest:,} to " * bool(fewest < most) + counted(most, "replicate")
     size = f"{counted(len(table), 'scenario')} of {each}"
     return "\n".join([*lines, f"{size}. {cost}.", ""])
+
+
+def _bound_lines(records: list[dict[str, Any]]) -> list[str]:
+    """A table of the efficiency bounds, one of any limiting biases, and why some are not there."""
+    known = [record for record in records if not math.isnan(record["bound"])]
+    lines = []
+    if known:
+        lines += ["", "Efficiency bounds: the least SD of a regular estimator on each set"]
+        lines += _by_set(records, known, _bound)
+    if biased := [x for x in known if x["limiting_bias"] != 0 and x["bound"] < math.inf]:
+        lines += ["", "The bias that remains in the limit, after adjusting for each set"]
+        lines += _by_set(
+            records, biased, lambda x: _effect(x["limiting_bias"], x["limiting_bias_se"])
+        )
+    elif any(record["bound"] < math.inf for record in known):
+        lines.append("Where it is finite, adjusting for the set leaves no bias in the limit.")
+    reasons: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for record in (record for record in records if record["reason"]):
+        reasons.setdefault((_bound(record), record["reason"]), []).append(record)
+    lines += [""] * bool(reasons and not known)
+    for (state, reason), own in reasons.items():
+        where = ""
+        for key, word in (("effect", "for"), ("set", "on"), ("scenario", "in")):
+            some = dict.fromkeys(record[key] for record in own)
+            where += f" {word} {listing(some, 4)}" * any(x[key] not in some for x in records)
+        lines += _wrap(f"The efficiency bound is {state}{where}: {reason}.")
+    return lines
+
+
+def _by_set(
+    records: list[dict[str, Any]], wanted: list[dict[str, Any]], show: Callable[[Any], str]
+) -> list[str]:
+    """A line for each scenario and effect that has one of the wanted records."""
+    keys = ["scenario", *["effect"] * (len({record["effect"] for record in records}) > 1)]
+    rows: dict[tuple[str, ...], dict[str, str]] = {tuple(x[k] for k in keys): {} for x in wanted}
+    for record in records:
+        rows.get(tuple(record[key] for key in keys), {})[record["set"]] = show(record)
+    sets = list(dict.fromkeys(label for row in rows.values() for label in row))
+    cells = ([*names, *(row.get(label, "-") for label in sets)] for names, row in rows.items())
+    return _columns([*keys, *sets], cells, len(keys))
+
+
+def _bound(record: dict[str, Any]) -> str:
+    sd, error = record["bound"], record["bound_se"]
+    if not math.isfinite(sd):
+        return "unknown" if math.isnan(sd) else "infinite"
+    return _effect(sd, error) if error > 0.005 * sd else f"{sd:#.3g}".rstrip(".")
 
 
 def status_text(table: pd.DataFrame, failures: Failures, manifest: Manifest) -> str:

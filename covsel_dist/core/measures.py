@@ -41,6 +41,8 @@ class Replicates:
     p_values : those of the estimator's test of no effect, if it gave any
     scores : by measure, what was worked out for each answer while its table was at hand
     is_effect : False if the target is a level, which has no value that means no effect
+    bound : gives the least SD of a regular estimator. It may take an integral, so it is a function.
+    controlled : the errors and their squares, less what control variates explain, if any are used
     """
 
     estimates: Array
@@ -53,6 +55,8 @@ class Replicates:
     p_values: Array | None = None
     scores: Mapping[str, Array] = field(default_factory=dict)
     is_effect: bool = True
+    bound: Callable[[], Measured] = Measured
+    controlled: tuple[Array, Array] | None = None
 
     @property
     def null(self) -> float:
@@ -62,6 +66,16 @@ class Replicates:
     def errors(self) -> Array:
         """Each estimate less its true effect."""
         return self.estimates - self.truth
+
+    @property
+    def error_terms(self) -> Array:
+        """Terms whose mean is the bias: the errors, unless control variates have steadied them."""
+        return self.controlled[0] if self.controlled else self.errors
+
+    @property
+    def square_terms(self) -> Array:
+        """The same for the mean squared error."""
+        return self.controlled[1] if self.controlled else self.errors**2
 
     @property
     def deviations(self) -> Array:

@@ -160,6 +160,7 @@ class Stop(_Table):
     mcse: Above0
     max_replicates: Replicates
     measure: str = "bias"
+    control_variates: bool = False
 
 
 class Display(_Table):

@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from covsel_dist.core.errors import CovselError
+from covsel_dist.core.errors import CovselError, listing
 from covsel_dist.core.targets import WHERE
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.design.targets import TABLE, Question
+from covsel_dist.design.theory.scope import UnknownError, question_in
 from covsel_dist.engine import registration, supervisor
+from covsel_dist.engine.bounds import as_columns, study_bounds
 from covsel_dist.engine.job import Job, make_job
 from covsel_dist.engine.measure_trial import check_names, try_measures
 from covsel_dist.engine.own_functions import (
@@ -30,6 +32,7 @@ from covsel_dist.engine.plan import batch_seconds
 from covsel_dist.engine.repeating import task_for
 from covsel_dist.engine.task import Reply, Task, unpack
 from covsel_dist.estimation.answers import WRONG_FORM
+from covsel_dist.performance.control_variates import CONTROLLED_MEASURES
 from covsel_dist.performance.measures import MEASURES, OCCASIONAL, measure_named
 from covsel_dist.store.arrays import choose_chunks
 from covsel_dist.store.audit import audit
@@ -56,6 +59,7 @@ def check(
     measures: Added = None,
     generator: Callable[..., Any] | Mapping[str, Any] | None = None,
     timing: bool = True,
+    bounds: bool = False,
 ) -> pd.DataFrame:
     """Check a study, and describe each of its scenarios. No store is written.
 
@@ -70,13 +74,18 @@ def check(
     timing
         Run a few replicates of each scenario, to learn the time that the study will take and to
         see whether its methods fail, warn, or give answers that cannot be repeated.
+    bounds
+        Work out the efficiency bound and the limiting bias of the full set and each target set,
+        as the command does.
 
     Returns
     -------
     pandas.DataFrame
         A row for each scenario. The columns give the true effects with their standard errors, the
         share at each treatment level, the share with poor overlap, the target sets, and estimates
-        of the `seconds` on one core and the `bytes` on disk.
+        of the `seconds` on one core and the `bytes` on disk. With `bounds` come `bound_X` and
+        `limiting_bias_X`, and the same for each target set. Any effect but the first adds its name,
+        as in "bound_X att". ``attrs["bounds"]`` has their standard errors, and why any is unknown.
 
     Examples
     --------
@@ -105,7 +114,9 @@ def check(
         | {"seconds": pace.get(label, typical) * count, "bytes": _bytes(loaded, label, manifest)}
         for label, count in counts.items()
     }
+    records = list(study_bounds(loaded, _name_of)) if bounds else []
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("scenario")
+    table = table.join(pd.DataFrame(as_columns(records, rows), table.index))
     table.attrs = {
         "title": loaded.document.title,
         "methods": list(loaded.methods),
@@ -115,6 +126,7 @@ def check(
         "truth_by_replicate": any(s.source.parameters for s in loaded.scenarios.values())
         or any(x.question.target.over == TABLE for x in loaded.estimators.values()),
         "warnings": warnings,
+        "bounds": records,
     }
     for warning in warnings:
         print(f"Warning: {warning}", file=sys.stderr)
@@ -128,13 +140,38 @@ def preflight(study: Study, store: Storage | None = None) -> list[str]:
         if stop := study.document.stop:
             known = [*MEASURES, *(measure.name for measure in OCCASIONAL.values()), *study.measures]
             measure_named(stop.measure, dict.fromkeys(known))
+            if stop.control_variates and stop.measure not in CONTROLLED_MEASURES:
+                raise CovselError(
+                    f"Control variates are for {listing(CONTROLLED_MEASURES)}, and not for "
+                    f"{stop.measure}. Choose one of those, or do without them."
+                )
     except CovselError as error:
         raise CovselError(f"{study.file.name}: stop.measure: {error}") from None
     doubts = dict.fromkeys(x for own in functions_of(study).values() for x in own.doubts())
-    warnings = [*study.warnings, *doubts, *check_generators(study)]
+    warnings = [*study.warnings, *doubts, *check_generators(study), *_stopping_warnings(study)]
     _check_labels(study)
     try_measures(study, store, min(study.document.time_limit or math.inf, _TRIAL_SECONDS))
     return warnings
+
+
+def _stopping_warnings(study: Study) -> list[str]:
+    """Where a rule that asks for control variates will have to do without."""
+    if not (study.document.stop and study.document.stop.control_variates):
+        return []
+    from covsel_dist.design.theory.variates import Variates
+
+    reasons: dict[str, list[str]] = {}
+    for label, scenario in study.scenarios.items():
+        try:
+            Variates(scenario.source)
+            for given in (x for x in study.estimators.values() if x.applies(scenario)):
+                question_in(given.description)
+        except UnknownError as error:
+            reasons.setdefault(str(error), []).append(label)
+    return [
+        f"The stopping rule goes by plain Monte Carlo errors in {listing(labels, 4)}: {reason}."
+        for reason, labels in reasons.items()
+    ]
 
 
 def _check_labels(study: Study) -> None:

@@ -15,6 +15,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray as xr
 
 from covsel_dist.analysis.compiling import first_use
@@ -34,7 +35,9 @@ from covsel_dist.engine.redo import Redo, labels_to_redo
 from covsel_dist.engine.stored_sets import revise
 from covsel_dist.engine.task import Reply, Task, unpack
 from covsel_dist.numerics.threads import use_threads
+from covsel_dist.performance.results import Options
 from covsel_dist.performance.scenario import largest_mcse
+from covsel_dist.performance.theory import lend
 from covsel_dist.store.block import Block
 from covsel_dist.store.causes import Tally
 from covsel_dist.store.manifest import Manifest
@@ -48,6 +51,8 @@ from covsel_dist.store.writer import Writer, open_writer
 if TYPE_CHECKING:
     from covsel_dist.engine.dispatch import Dispatcher
 
+_TIMES = ("seconds", "selection_seconds")
+
 
 class Driver:
     """A study that has been read, and the steps that take it into a store.
@@ -56,9 +61,16 @@ class Driver:
     """
 
     def __init__(
-        self, study: StudyLike, share: Part | None, redo: Iterable[str], **given: Any
+        self,
+        study: StudyLike,
+        share: Part | None,
+        redo: Iterable[str],
+        control_variates: bool = False,
+        **given: Any,
     ) -> None:
         self._study = loaded = build_study(study, **given)
+        if control_variates and loaded.document.stop:
+            loaded.document.stop.control_variates = True
         self._share = share
         if share and loaded.document.stop:
             raise CovselError(
@@ -85,8 +97,8 @@ class Driver:
         stack: ExitStack,
         retry_failed: bool,
         progress: bool,
-    ) -> None:
-        """The workers and the store stay open until the stack ends."""
+    ) -> float:
+        """Returns the study's time in seconds. Workers and store stay open until the stack ends."""
         study = self._study
         integrals.recall(study, storage)
         with use_threads(options.local_cores):
@@ -107,7 +119,8 @@ class Driver:
         comparison.refuse_changes(storage)
         for warning in [*warnings, *comparison.accept(), *redo.warnings()]:
             display.warn(warning)
-        rounds.complete(redo, retry_failed)
+        lend(comparison.study.scenarios.values())
+        return rounds.complete(redo, retry_failed)
 
 
 @dataclass(eq=False)
@@ -124,6 +137,7 @@ class Rounds:
     _is_compared: bool = False  # by computing stored cells again on the workers
     _is_compared_in_part: bool = False  # as far as a run that adds only scores needs
     _computed: int = 0
+    _stored_seconds: float = 0.0
     _failing: set[str] = field(default_factory=set)  # labels whose first failure has been shown
     _covered: dict[str, int] = field(default_factory=dict)  # replicates in earlier rounds
 
@@ -147,7 +161,8 @@ class Rounds:
             comparison.recompute(self.writer.store, compute, only_scores)
             self._is_compared_in_part = only_scores
 
-    def complete(self, redo: Redo, retry_failed: bool) -> None:
+    def complete(self, redo: Redo, retry_failed: bool) -> float:
+        """Returns the seconds that it took or, if nothing lacked, that the stored cells did."""
         study, store, started = self.study, self.writer.store, time.monotonic()
         if redo.labels and self.writer.stored:
             self._discard(redo)
@@ -168,6 +183,7 @@ class Rounds:
             self.display.note(f"Computed {counted(self._computed, 'replicate')} in {took}: {store}")
         else:
             self.display.note(f"Nothing to compute: {store} has it all.")
+        return time.monotonic() - started if self._computed else self._stored_seconds
 
     def _discard(self, redo: Redo) -> None:
         """Old results are gone for good before the manifest describes the new ones."""
@@ -196,10 +212,11 @@ class Rounds:
                 jobs[label].reopen_failures(block, new & cells[0], new & cells[1])
                 jobs[label].reopen_scores(block, new, None if retry_failed else ANY_ACCIDENT)
 
-        only_scores = True
+        only_scores, self._stored_seconds = True, 0.0
         for block, damaged in writer.sweep(reopen):
             plan.add(block)
             lost += damaged
+            self._stored_seconds += sum(float(np.nansum(block[x])) for x in _TIMES)
             if block.scenario in wanted:
                 failures.add(block, manifest, ~jobs[block.scenario].unfinished(block))
                 only_scores &= not jobs[block.scenario].lacks_cells(block).any()
@@ -330,7 +347,8 @@ def _current_mcse(
     results["status"] = results["status"].where(own, NOT_APPLICABLE)
     selects = results["method"].isin(study.methods_for(study.scenarios[label]))
     results["selection_status"] = results["selection_status"].where(selects, NOT_APPLICABLE)
-    return largest_mcse(results, study.document.stop.measure)
+    stop = study.document.stop
+    return largest_mcse(results, stop.measure, Options(control_variates=stop.control_variates))
 
 
 def _next_round(count: int, mcse: float, target: float, cap: int) -> int:

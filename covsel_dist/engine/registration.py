@@ -81,6 +81,9 @@ def describe(study: Study, manifest: Manifest, store: Storage) -> None:
         manifest.study_folder = store.reference_to(file.folder)
     manifest.stops = bool(document.stop)
     manifest.command = command(manifest, study.grid_size)
+    manifest.command += " --control-variates" * bool(
+        document.stop and document.stop.control_variates
+    )
 
 
 def command(manifest: Manifest, grid_size: int) -> str:

@@ -45,6 +45,7 @@ def run(
     retry_failed: bool = False,
     redo: str | Iterable[str] = (),
     progress: bool = True,
+    control_variates: bool = False,
 ) -> xr.Dataset:
     """Compute what a store lacks of a study, and return all that the store holds.
 
@@ -78,6 +79,8 @@ def run(
         covers them.
     progress
         Show progress on standard error. Warnings are always shown.
+    control_variates
+        Let the study's stopping rule go by the smaller errors that control variates give.
 
     Returns
     -------
@@ -124,6 +127,7 @@ def run(
         estimators=estimators,
         measures=measures,
         generator=generator,
+        control_variates=control_variates,
     )
     from covsel_dist.store.reader import open_stored
 
@@ -154,7 +158,10 @@ def complete(
 
         driver = Driver(study, share, **given)
         head_start(min(options.local_cores, driver.replicates))
-        driver.fill(storage, options, stack, retry_failed, progress)
+        seconds = driver.fill(storage, options, stack, retry_failed, progress)
+    from covsel_dist.engine.keeping import keep_theory
+
+    keep_theory(storage, seconds)
     return storage
 
 

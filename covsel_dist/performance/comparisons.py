@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from covsel_dist.core.measures import Measure, Measured
+from covsel_dist.core.measures import Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
+from covsel_dist.design.theory.scope import UnknownError
 from covsel_dist.performance.measures import mse
 from covsel_dist.performance.monte_carlo import (
     capped_excess,
@@ -94,7 +96,7 @@ def _paired(
     """Each measure's difference, and the number of pairs behind it."""
 
     def averaged(name: str, gaps: Array) -> tuple[str, Measured, int]:
-        return name, mean(gaps), len(known(gaps))
+        return name, mean(gaps), len(known(gaps[ours.done & theirs.done]))
 
     if isinstance(ours, SetResults):
         assert isinstance(theirs, SetResults)
@@ -110,6 +112,7 @@ def _paired(
         assert isinstance(theirs, CellResults)
         a, b = ours.replicates(), theirs.replicates()
         measures = ours.scenario.measures_of("estimate")
+        a, b = _on_common_tables(ours, a, theirs, b)
         usual = (m for m in measures if not m.scored)
         found = [averaged(m.name, m.paired(a) - m.paired(b)) for m in usual if m.paired]
         pairs = len(known(a.deviations - b.deviations))
@@ -122,9 +125,30 @@ def _paired(
     return found + [(name, figure, pairs) for name, figure, pairs in scored if pairs]
 
 
+def _on_common_tables(
+    ours: CellResults, a: Replicates, theirs: CellResults, b: Replicates
+) -> tuple[Replicates, Replicates]:
+    """With control variates for the tables on which both succeeded, or for neither."""
+    both = ~np.isnan(a.errors + b.errors)
+    if a.controlled and b.controlled:
+        if all(np.array_equal(np.isnan(r.errors), ~both) for r in (a, b)):
+            return a, b
+        with suppress(UnknownError):
+            return (
+                replace(a, controlled=ours.controlled(np.where(both, a.errors, np.nan), theirs)),
+                replace(b, controlled=theirs.controlled(np.where(both, b.errors, np.nan), ours)),
+            )
+    return replace(a, controlled=None), replace(b, controlled=None)
+
+
 def squared_errors(cell: CellResults) -> Array:
     """A cell's squared error in each replicate."""
     return cell.each(lambda r: r.errors**2)
+
+
+def mse_terms(cell: CellResults) -> Array:
+    """The same, less what any control variates explain. A whole curve goes without."""
+    return squared_errors(cell) if cell.effect.points > 1 else cell.each(lambda r: r.square_terms)
 
 
 def competitors(cells: Collection[CellResults]) -> list[CellResults]:
@@ -154,9 +178,9 @@ def ranking(
     By a measure of sets, all the selected sets compete. The study's benchmarks come last.
     """
 
-    def terms(entry: CellResults | SetResults) -> Array:
+    def terms(entry: CellResults | SetResults, is_plain: bool = False) -> Array:
         if isinstance(entry, CellResults) and not measure.scored:
-            return squared_errors(entry)
+            return squared_errors(entry) if is_plain else mse_terms(entry)
         return entry.scores(measure.name)
 
     effects: dict[CellTarget, list[tuple[bool, int, Measured, CellResults | SetResults]]] = {}
@@ -172,11 +196,15 @@ def ranking(
             effects.setdefault(effect, []).append((is_last, 1 - 2 * is_reversed, figure, entry))
     for effect, ranked in effects.items():
         ranked.sort(key=lambda item: (item[3].is_benchmark, item[0], item[1] * item[2].value))
-        lowest = ranked[0][1] * terms(ranked[0][3])
+        _, first_sign, _, first = ranked[0]
+        best_terms = terms(first)
         # The first was picked for looking best, so the level is divided among all pairs.
         alpha = 0.05 / max(math.comb(len(ranked), 2), 1)
         for rank, (_, sign, figure, entry) in enumerate(ranked, 1):
-            losses = sign * terms(entry)
+            losses, lowest = sign * terms(entry), first_sign * best_terms
+            # With control variates, terms have the right mean only over all of a cell's tables.
+            if scenario.options.control_variates and (np.isnan(losses) != np.isnan(lowest)).any():
+                losses, lowest = sign * terms(entry, True), first_sign * terms(first, True)
             excess = mean(losses - lowest) if rank > 1 else Measured()
             row: Row = {"estimator": "", **entry.key, **effect._asdict(), "rank": rank}
             tested, needed = (
@@ -191,14 +219,14 @@ def standings(scenario: ScenarioResults, cells: Cells = ScenarioResults.cells) -
     """Each cell's RMSE over the lowest of those that estimate its effect in this scenario."""
     told, effects = oracles(scenario.dataset), dict[CellTarget, dict[CellResults, float]]()
     for cell in cells(scenario):
-        effects.setdefault(cell.effect, {})[cell] = mean(squared_errors(cell)).value
+        effects.setdefault(cell.effect, {})[cell] = mean(mse_terms(cell)).value
     for figures in effects.values():
         rivals = [cell for cell in competitors(figures) if cell.method not in told]
         best = min(
             figures,
             key=lambda c: (math.isnan(figures[c]), c not in rivals, c.mostly_failed, figures[c]),
         )
-        lowest = squared_errors(best)
+        lowest = mse_terms(best)
         for cell in figures:
             competes = cell in rivals and cell.mostly_failed == best.mostly_failed
             yield {
@@ -210,7 +238,7 @@ def standings(scenario: ScenarioResults, cells: Cells = ScenarioResults.cells) -
                 "benchmark": cell.is_benchmark,
                 "mostly_failed": cell.mostly_failed,
                 "wins": competes and figures[cell] == figures[best],
-                "relative_rmse": root(ratio_of_means(squared_errors(cell), lowest)),
+                "relative_rmse": root(ratio_of_means(mse_terms(cell), lowest)),
                 "coverage": cell.coverage,
                 "seconds": _seconds(cell),
             }

@@ -14,6 +14,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.measures import Formula, Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
+from covsel_dist.performance.control_variates import variance_terms
 from covsel_dist.performance.monte_carlo import mean, median, percent, relative_error, root, spread
 from covsel_dist.performance.results import optional_labels
 from covsel_dist.store.schema import name_in
@@ -46,11 +47,11 @@ def measure_named(name: str, known: Mapping[str, Any] = MEASURES) -> Measure:
     heading="bias",
     definition="the mean of the errors",
     best="zero",
-    paired=lambda r: r.estimates,
-    terms=lambda r: r.errors,
+    paired=lambda r: r.error_terms if r.controlled else r.estimates,
+    terms=lambda r: r.error_terms,
 )
 def bias(r: Replicates) -> Measured:
-    return mean(r.errors)
+    return mean(r.error_terms)
 
 
 @measure(
@@ -59,10 +60,14 @@ def bias(r: Replicates) -> Measured:
     definition="the standard deviation of the errors, or empirical standard error",
     best="lowest",
     values="positive",
-    terms=lambda r: (r.deviations - mean(r.deviations).value) ** 2,
+    terms=lambda r: (
+        variance_terms(*r.controlled)
+        if r.controlled
+        else (r.deviations - mean(r.deviations).value) ** 2
+    ),
 )
 def sd(r: Replicates) -> Measured:
-    return spread(r.deviations)
+    return root(mean(variance_terms(*r.controlled))) if r.controlled else spread(r.deviations)
 
 
 @measure(
@@ -71,10 +76,10 @@ def sd(r: Replicates) -> Measured:
     definition="the mean of the squared errors",
     best="lowest",
     values="positive",
-    paired=lambda r: r.errors**2,
+    paired=lambda r: r.square_terms,
 )
 def mse(r: Replicates) -> Measured:
-    return mean(r.errors**2)
+    return mean(r.square_terms)
 
 
 @measure(
@@ -128,7 +133,7 @@ def power(r: Replicates) -> Measured:
     definition="the root of the mean squared error",
     best="lowest",
     values="positive",
-    terms=lambda r: r.errors**2,
+    terms=lambda r: r.square_terms,
 )
 def rmse(r: Replicates) -> Measured:
     return root(mse(r))
@@ -169,7 +174,7 @@ def relative_bias(r: Replicates) -> Measured:
     values="rate",
 )
 def bias_eliminated_coverage(r: Replicates) -> Measured:
-    centre = r.truth + bias(r).value if np.ndim(r.truth) else mean(r.estimates).value
+    centre = r.truth + mean(r.errors).value if np.ndim(r.truth) else mean(r.estimates).value
     return percent(r.covers(centre))
 
 
@@ -226,6 +231,33 @@ def mean_variance(r: Replicates) -> Measured:
 )
 def median_variance(r: Replicates) -> Measured:
     return median(r.standard_errors**2)
+
+
+@measure(
+    label="Efficiency bound",
+    heading="bound",
+    definition="the least standard deviation that a regular estimator can have on that set",
+    best=None,
+    values="positive",
+)
+def bound(r: Replicates) -> Measured:
+    return r.bound()
+
+
+@measure(
+    label="Efficiency",
+    heading="efficiency",
+    definition="the square of the efficiency bound, over the mean squared error",
+    best="highest",
+    values="positive",
+)
+def efficiency(r: Replicates) -> Measured:
+    least, squares = r.bound(), mse(r)
+    if not (0 < least.value < np.inf and squares.value > 0):
+        return Measured()
+    value = least.value**2 / squares.value
+    relative = np.hypot(squares.mcse / squares.value, 2 * least.mcse / least.value)
+    return Measured(value, value * relative)
 
 
 def _test_size(r: Replicates) -> Measured:

@@ -27,6 +27,8 @@ class Options:
     level: float = OWN_LEVEL  # of the intervals
     log: bool = False  # judge ratios by their logarithms
     common: bool = False  # keep only the replicates in which everything succeeded
+    control_variates: bool = False  # take out of the errors what chance did to each table
+    bounds: bool = True  # False spares their integrals, where they are not shown
 
     def __post_init__(self) -> None:
         number = isinstance(self.level, Real) and not isinstance(self.level, bool)

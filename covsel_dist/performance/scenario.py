@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,9 +21,12 @@ from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.measures import Measure, Measured, Replicates
 from covsel_dist.core.rows import Array
 from covsel_dist.core.targets import POPULATION
+from covsel_dist.design.theory.scope import Bound, Question, UnknownError, question_in
+from covsel_dist.performance.control_variates import check_errors, controlled
 from covsel_dist.performance.measures import OCCASIONAL, measure_named, measures_in
 from covsel_dist.performance.monte_carlo import mean, percent
 from covsel_dist.performance.results import DEFAULTS, Options, is_benchmark, labels, optional_labels
+from covsel_dist.performance.theory import Theory
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, ONE_SET, UNION
 from covsel_dist.store.block import extra_names, spread_extra
 from covsel_dist.store.schema import (
@@ -251,6 +256,50 @@ class CellResults(_Scored):
 
     def replicates(self) -> Replicates:
         """The estimator's answers in the replicates that are done."""
+        found = self._answers()
+        if self.scenario.options.control_variates:
+            with suppress(UnknownError):
+                return replace(found, controlled=self.controlled(found.errors))
+        return found
+
+    def controlled(self, errors: Array, *others: CellResults) -> tuple[Array, Array]:
+        """Terms for the mean of these errors and of their squares. Raises if it would not hold.
+
+        They are for the replicates that it and any `others` have all tried.
+        """
+        tried = np.isin([x.status for x in (self, *others)], (DONE, FAILED, SET_ASIDE)).all(axis=0)
+        check_errors(errors)
+        variates = self.scenario.variates(self.estimator)[tried]
+        return controlled(errors, np.asarray(tried), variates)
+
+    @property
+    def declined(self) -> str:
+        """Why its figures are without control variates, if those were asked for."""
+        try:
+            if self.scenario.options.control_variates:
+                self.controlled(self._answers().errors)
+        except UnknownError as error:
+            return str(error)
+        return ""
+
+    def bound(self) -> Bound:
+        """That of its set's target, or of the set itself if the data have no say in it."""
+        scenario = self.scenario
+        if not scenario.options.bounds:
+            return Bound()
+        members = scenario.record.get("targets", {}).get(self.set)
+        is_given = scenario.described("method", self.method).get("use") in ("oracle", "fixed")
+        if self.set == "X":
+            members = scenario.record.get("covariates", ())
+        elif is_given and (selected := self.selected()).done.any() and scenario.has_all_covariates:
+            flags = selected.flags[:, selected.done.argmax()] == 1
+            members = list(compress(scenario.axes["covariate"], flags))
+        found = scenario.theory.bound(members, scenario.described("estimator", self.estimator))
+        if self._logged and 0 < found.sd < math.inf:
+            return found._replace(sd=found.sd / found.limit, se=found.se / found.limit)
+        return found
+
+    def _answers(self) -> Replicates:
         scenario, at = self.scenario, {"estimator": self.estimator}
         truth: Array | float
         if scenario.has("replicate_effect", **at).any():
@@ -272,6 +321,7 @@ class CellResults(_Scored):
             self._optional("p_value") if "p_value" in scenario.variables else None,
             {m.name: self.scores(m.name) for m in scenario.measures_of("estimate") if m.scored},
             is_effect=target.get("is_effect", True),
+            bound=lambda: Measured(*self.bound()[:2]),
         )
         return found.logged() if self._logged else found
 
@@ -414,6 +464,33 @@ class ScenarioResults:
     def measures(self) -> dict[str, Measure]:
         return measures_in(self.dataset)
 
+    @cached_property
+    def theory(self) -> Theory:
+        return Theory(self.dataset, self.id)
+
+    def variates(self, estimator: str) -> Array:
+        """The control variates of each replicate that was tried. Raises if there are none."""
+        return self.all_variates[question_in(self.described("estimator", estimator))]
+
+    @cached_property
+    def all_variates(self) -> dict[Question, Array]:
+        """For all the estimators at once, since each table has to be drawn again."""
+        numbers = np.atleast_1d(self.dataset["replicate"].values)
+        truths, tried = dict[Question, Array](), np.zeros(len(numbers), dtype=bool)
+        for method, label, estimator in self._cell_keys:
+            with suppress(UnknownError):
+                question = question_in(self.described("estimator", estimator))
+                tried |= np.isin(self._status(method, label, estimator), (DONE, FAILED))
+                is_own = self.has("replicate_effect", estimator=estimator).any()
+                truth = self.read(
+                    "replicate_effect" if is_own else "true_effect", estimator=estimator
+                )
+                truth = np.where(question.over == POPULATION, truth, np.nan)
+                truths[question] = np.fmax(truth, truths.get(question, np.nan))
+        truths = {x: np.broadcast_to(truth, tried.shape)[tried] for x, truth in truths.items()}
+        position = np.cumsum(tried) - 1
+        return {x: v[position] for x, v in self.theory.variates(truths, numbers[tried]).items()}
+
     def measures_of(self, judged: str) -> list[Measure]:
         """Those of an "estimate", or of a "set"."""
         return [measure for measure in self.measures.values() if measure.of == judged]
@@ -536,11 +613,11 @@ def _present(values: Array) -> Array:
     return ~np.isnan(values) if values.dtype.kind == "f" else (values != "") & (values == values)
 
 
-def largest_mcse(dataset: xr.Dataset, name: str) -> float:
+def largest_mcse(dataset: xr.Dataset, name: str, options: Options = DEFAULTS) -> float:
     """The largest Monte Carlo standard error of a measure over the cells that have one, or NaN.
 
     That of a percentage is in points.
     """
     measure = measure_named(name, {m.name: m for m in OCCASIONAL.values()} | measures_in(dataset))
-    errors = [x.mcse for scenario in scenarios(dataset) for _, x in scenario.measured(measure)]
+    errors = [x.mcse for one in scenarios(dataset, options) for _, x in one.measured(measure)]
     return float(max((error for error in errors if not math.isnan(error)), default=math.nan))

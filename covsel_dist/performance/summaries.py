@@ -74,6 +74,8 @@ def _measured(cell: CellResults) -> Row:
         "not_positive": int(cell.not_positive.sum()),
         "effect_spread": cell.effect_spread,
         "own_function": is_own_function(cell.scenario.dataset, "estimator", cell.estimator),
+        "bound_reason": cell.bound().reason,
+        "declined": "" if replicates.controlled else cell.declined,
         **evidence_on_se(replicates),
     }
 
@@ -354,14 +356,29 @@ TABLES = {
         "parameter crossing lower upper below_method below_set below_estimator below_from below_to "
         "above_method above_set above_estimator above_from above_to",
     ),
+    "efficiency": Summary(
+        _measure_rows,
+        f"{_CELL} estimand contrast scale",
+        f"bound± efficiency± sd± rmse± bound_reason {_COUNTS} {_LATER_COUNTS}",
+    ),
 }
 RANKED = ("ranking", "parameters", "crossings")  # the tables that can go by another measure
+# Those whose figures control variates change.
+CONTROLLED = (
+    "estimation",
+    "intervals",
+    "measures",
+    "efficiency",
+    "differences",
+    "ranking",
+    "overall",
+)
 # What the cautions on a study's figures rest on. It is no table for users.
 DIAGNOSTICS = "diagnostics"
 _DIAGNOSTICS = replace(
     TABLES["estimation"],
     later=f"{_LATER_BASIS} no_estimate not_positive effect_spread middle_sd like_limits "
-    "own_function",
+    "own_function bound_reason declined",
 )
 
 
@@ -462,6 +479,8 @@ def _build(
     for name, table in tables.items():
         columns = table.of(dataset).names()
         frames[name] = pd.DataFrame(table.combine(rows.get(table.rows, [])), columns=columns)
+        if options.control_variates and name in (*CONTROLLED, DIAGNOSTICS):
+            frames[name].attrs["control_variates"] = True
     return frames
 
 

@@ -79,6 +79,13 @@ def joined(words: Sequence[object]) -> str:
     return f"{listing(words[:-1])} and {words[-1]}"
 
 
+_CONTROL_VARIATES = (
+    "Bias, SD, MSE and RMSE are estimated with control variates, where those hold: sums over each "
+    "table's rows, such as that of the true efficient influence function, whose means are 0 by the "
+    "design. Each replicate is corrected with regression slopes from the others."
+)
+
+
 def describe(
     results: Results,
     *,
@@ -86,6 +93,7 @@ def describe(
     level: float = 0.95,
     log: bool = False,
     common: bool = False,
+    control_variates: bool = False,
 ) -> str:
     """Describe a study's design for a paper, in the ADEMP form.
 
@@ -98,7 +106,7 @@ def describe(
         The path of a store, or its dataset, whole or a part taken with `.sel`.
     format
         "markdown" or "latex".
-    level, log, common
+    level, log, common, control_variates
         As you give them to `summarize`, so that the description fits your tables.
 
     Returns
@@ -119,7 +127,7 @@ def describe(
     ['Aims', 'Data-generating mechanisms', 'Estimands', 'Methods', 'Performance measures']
     """
     check_format(format, DOCUMENT_FORMATS)
-    dataset, options = as_dataset(results), Options(level, log, common)
+    dataset, options = as_dataset(results), Options(level, log, common, control_variates)
     tables = summary_frames(dataset, ["estimation", "sizes"], options, diagnose=True)
     sections = [
         Section("Aims", stated_aims(dataset) or [_evident_aim(tables)]),
@@ -429,6 +437,7 @@ def measures(tables: Tables, options: Options, known: Mapping[str, Measure]) -> 
     if not estimation.empty:
         said = ["An estimate's error is the estimate less the true effect."]
         said += ["For a ratio, both are taken as logarithms."] * options.log
+        said += [_CONTROL_VARIATES] * options.control_variates
         yield " ".join([*said, _intervals(estimation, options)])
         lines = []
         for name, measure in ((name, x) for name, x in known.items() if x.of == "estimate"):

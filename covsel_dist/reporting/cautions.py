@@ -42,6 +42,7 @@ def cautions(diagnostics: pd.DataFrame) -> list[str]:
         _own_intervals,
         _scores,
         _nothing_in_common,
+        _without_control_variates,
     )
     return [caution for check in checks for caution in check(rows)]
 
@@ -155,6 +156,20 @@ def _nothing_in_common(rows: Rows) -> Iterator[str]:
         yield (
             f"In {listing(emptied, 3)} there is no replicate in which everything succeeded. "
             f"Choose what is to be compared {how_to_narrow()}."
+        )
+
+
+def _without_control_variates(rows: Rows) -> Iterator[str]:
+    for group in grouped((row for row in rows if row["declined"]), "declined"):
+        where = ""
+        for key, word in (("whole", "for"), ("scenario", "in")):
+            some = distinct(row[key] for row in group)
+            where += f" {word} {listing(some, 4)}" * any(row[key] not in some for row in rows)
+        if not where and len(group) < len(rows):
+            where = f" in {_place(group[0], group)}"
+        yield (
+            f"Control variates are not used{where}: {group[0]['declined']}. The plain figures "
+            "stand in their place."
         )
 
 

@@ -37,6 +37,7 @@ from covsel_dist.reporting.ademp import equations_of
 from covsel_dist.reporting.cautions import cautions, shortfalls
 from covsel_dist.reporting.entries import distinct
 from covsel_dist.reporting.findings import headline
+from covsel_dist.reporting.gains import gain_note
 from covsel_dist.reporting.layouts import COMMON_NOTE, lay_out
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, column_count, nested_loop
@@ -52,6 +53,7 @@ _MOST_ILLUSTRATED = 64
 _DETAILS = (
     "intervals",
     "measures",
+    "efficiency",
     "differences",
     "ranking",
     "extras",
@@ -59,7 +61,7 @@ _DETAILS = (
     "time",
     "parameters",
 )
-_BY_POINT = ("intervals", "measures", "differences", "extras", "time")
+_BY_POINT = ("intervals", "measures", "efficiency", "differences", "extras", "time")
 
 
 class _Picture:
@@ -83,6 +85,7 @@ def report(
     level: float = 0.95,
     log: bool = False,
     common: bool = False,
+    control_variates: bool = False,
 ) -> None:
     """Write a study's findings, design, tables, plots and failures as one HTML file.
 
@@ -92,7 +95,7 @@ def report(
         The path of a store, or its dataset, whole or a part taken with `.sel`.
     output
         The file to write. One that exists is replaced if its name ends in .html.
-    level, log, common
+    level, log, common, control_variates
         As for `summarize`.
 
     Returns
@@ -110,7 +113,7 @@ def report(
     >>> results = covsel_dist.run(study, "small.zarr", workers=1, progress=False)
     >>> covsel_dist.report(results, "report.html")
     """
-    write_report(as_dataset(results), output, Options(level, log, common))
+    write_report(as_dataset(results), output, Options(level, log, common, control_variates))
 
 
 def write_report(
@@ -152,7 +155,7 @@ def write_report(
             benchmarks=benchmarks,
             aims=ademp.stated_aims(dataset),
             warnings=[*cautions(tables[DIAGNOSTICS]), *shortfalls(tables)],
-            notes=[COMMON_NOTE] * options.common,
+            notes=[*[COMMON_NOTE] * options.common, *gain_note(dataset, options)],
             leaders=findings.leaders(ranking, wholes),
             winners=findings.winners(ranking),
             oracles=told,

@@ -11,7 +11,7 @@ import pandas as pd
 from covsel_dist.performance.measures import MEASURES
 from covsel_dist.performance.results import DEFAULTS, Options
 from covsel_dist.performance.scenario import CellTarget, Row
-from covsel_dist.performance.summaries import RANKED, further_names
+from covsel_dist.performance.summaries import CONTROLLED, RANKED, further_names
 from covsel_dist.render.table import (
     UNKNOWN,
     Line,
@@ -193,6 +193,33 @@ def _measures(rows: Rows, names: Sequence[str] | None = None) -> Iterator[Panel]
     yield replace(whole.part(range(last, len(whole.columns))), notes=estimation_notes(rows))
 
 
+def _efficiency(rows: Rows) -> Iterator[Panel]:
+    """A line for each set, with its bound and then each estimator's efficiency."""
+    effects = grouped(rows, *CellTarget._fields)
+    for part in effects:
+        name = f"{part[0]['scenario']}" + f", {effect_name(part[0])}" * (len(effects) > 1)
+        estimators, lines = distinct(row["estimator"] for row in part), []
+        for own in grouped(part, "method", "set"):
+            shown = {row["estimator"]: entry(row, "efficiency") for row in own}
+            first = min(own, key=lambda row: math.isnan(row["bound"]))
+            entries = [_bound(first["bound"]), *(shown.get(x, TableEntry()) for x in estimators)]
+            lines.append(Line([first["method"], first["set"]], entries))
+        notes = [
+            f"The bound is {'unknown' if math.isnan(own[0]['bound']) else 'infinite'} on "
+            f"{', '.join(distinct(row['set'] for row in own))}: {own[0]['bound_reason']}."
+            for own in grouped((row for row in part if row["bound_reason"]), "bound_reason")
+        ]
+        whole = Panel(name, CELL[:2], [*map(TableColumn, ["bound", *estimators])], lines, notes)
+        for start in range(0, len(estimators), _MOST_BINS_ACROSS):
+            stop = min(start + _MOST_BINS_ACROSS, len(estimators))
+            panel = whole.part([0, *range(start + 1, stop + 1)])
+            yield panel if stop == len(estimators) else replace(panel, notes=[])
+
+
+def _bound(sd: float) -> TableEntry:
+    return TableEntry(UNKNOWN if math.isnan(sd) else "infinite" if sd == math.inf else f"{sd:#.3g}")
+
+
 def _extras(rows: Rows) -> Iterator[Panel]:
     def show(row: dict, name: str) -> TableEntry:
         return (
@@ -371,6 +398,14 @@ _LAYOUTS = {
     "measures": _Layout(
         _measures, "Performance measures", f"Intervals have the level {{level}}. {_MCSE}"
     ),
+    "efficiency": _Layout(
+        _efficiency,
+        "Efficiency",
+        "The bound is the least standard deviation that a regular estimator can have on the set, "
+        "or for a selected set on its target. Under each estimator is its efficiency: the square "
+        "of the bound, over its mean squared error. One that assumes more, or shrinks, can pass 1. "
+        f"{_MCSE}",
+    ),
     "overall": _Layout(
         _overall,
         "Across the scenarios",
@@ -454,6 +489,7 @@ _COUNT_NOTES = {
 }
 _ABRIDGED = "Of a long curve only a few points are listed; a summary of this one table has all."
 COMMON_NOTE = "Only the replicates in which every method and estimator succeeded are counted."
+CONTROLLED_NOTE = "Bias, SD, MSE and RMSE use control variates where they can."
 
 
 def lay_out(
@@ -485,6 +521,7 @@ def lay_out(
     panels = [panel for rows in grouped(records(frame), *layout.by) for panel in draw(rows)]
     caption = [layout.caption.replace("{level}", options.percent)]
     caption += [_ABRIDGED] * frame.attrs.get("abridged", False)
+    caption += [CONTROLLED_NOTE] * (options.control_variates and table in CONTROLLED)
     if "replicates" in frame:
         caption += [COMMON_NOTE] * options.common
         caption += [

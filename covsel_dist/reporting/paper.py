@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from covsel_dist.core.errors import CovselError, either
-from covsel_dist.performance.results import Results, as_dataset
+from covsel_dist.performance.results import Options, Results, as_dataset
 from covsel_dist.performance.scenario import CRITERIA, Row
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.render.formats import check_format, formatted
@@ -92,7 +92,9 @@ def published(name: str) -> pd.DataFrame:
 
 def comparison(dataset: xr.Dataset) -> pd.DataFrame:
     """The figures that the results share with the paper. It is an error if there are none."""
-    cells = paired_cells(summary_frames(dataset, ["selection", "estimation"]))
+    cells = paired_cells(
+        summary_frames(dataset, ["selection", "estimation"], Options(bounds=False))
+    )
     if cells.empty:
         running = either("'covsel run paper'", 'run("paper")')
         raise CovselError(

@@ -43,6 +43,7 @@ def summarize(
     level: float = ...,
     log: bool = ...,
     common: bool = ...,
+    control_variates: bool = ...,
 ) -> pd.DataFrame: ...
 @overload
 def summarize(
@@ -55,6 +56,7 @@ def summarize(
     level: float = ...,
     log: bool = ...,
     common: bool = ...,
+    control_variates: bool = ...,
 ) -> str: ...
 def summarize(
     results: Results,
@@ -66,6 +68,7 @@ def summarize(
     level: float = 0.95,
     log: bool = False,
     common: bool = False,
+    control_variates: bool = False,
 ) -> pd.DataFrame | str:
     """A table of a study's performance measures, each with its Monte Carlo standard error.
 
@@ -76,7 +79,7 @@ def summarize(
     table
         "estimation", "selection", "intervals", "measures", "overall", "sizes", "covariates",
         "differences", "ranking", "extras", "time", "failures", "warnings", "curves",
-        "parameters" or "crossings".
+        "parameters", "crossings" or "efficiency".
     format
         "text", "csv", "json", "markdown" or "latex" gives a string in place of a data frame.
     baseline
@@ -91,6 +94,9 @@ def summarize(
         Judge the estimators of a ratio by its logarithm.
     common
         Count only the replicates in which every method and estimator of the scenario succeeded.
+    control_variates
+        Take out of the bias, SD, MSE, RMSE and their differences what chance did to each table.
+        They estimate the same, with smaller Monte Carlo errors.
 
     Returns
     -------
@@ -113,7 +119,7 @@ def summarize(
     0       ipw          1.0          20    0.9
     >>> latex = covsel_dist.summarize(results, measures=["bias", "rmse"], format="latex")
     """
-    dataset, options = as_dataset(results), Options(level, log, common)
+    dataset, options = as_dataset(results), Options(level, log, common, control_variates)
     measures = [measures] if isinstance(measures, str) else measures
     if measures is not None and table == "estimation":
         table = table_of(dataset, measures)
@@ -153,7 +159,13 @@ def summary_text(
         tables = [*tables, "curves"]
     if is_overview and optional_labels(dataset, "parameter"):
         tables = [*tables, "crossings"]
+    if is_overview and options.bounds:
+        tables = [*tables, "efficiency"]
+    if format not in ("csv", "json") and not _shows_bounds(tables, measures):
+        options = replace(options, bounds=False)
     frames, said = _tabulate(dataset, tables, options, baseline, measures)
+    if is_overview and "efficiency" in frames and frames["efficiency"]["bound"].isna().all():
+        del frames["efficiency"]
     if is_overview:
         frames["estimation"] = few_points(frames["estimation"], effects)
     if format not in _WITH_ROOM_FOR_WARNINGS:
@@ -166,6 +178,12 @@ def summary_text(
         return [*first, replace(last, warnings=said)]
 
     return formatted(_as_data(dataset, frames, measures), format, sheets)
+
+
+def _shows_bounds(tables: Sequence[str], measures: Sequence[str] | None) -> bool:
+    """Whether a table for reading has any."""
+    is_asked = not measures or not {"bound", "efficiency"}.isdisjoint(measures)
+    return "efficiency" in tables or ("measures" in tables and is_asked)
 
 
 def _tabulate(
@@ -195,7 +213,7 @@ def _tabulate(
                 f"'measures', or the one that 'ranking' goes by. Ask for it with "
                 f"{option('table', 'measures')}."
             )
-    if options == DEFAULTS and _OF_INTERVALS.isdisjoint(tables):
+    if replace(options, bounds=True) == DEFAULTS and _OF_INTERVALS.isdisjoint(tables):
         return summary_frames(dataset, tables, options, baseline, ranked_by=by), []
     frames = summary_frames(dataset, tables, options, baseline, diagnose=True, ranked_by=by)
     return {name: frames[name] for name in tables}, cautions(frames[DIAGNOSTICS])

@@ -121,6 +121,10 @@ def _open(store: Storage, manifest: Manifest, only: str | None = None) -> xr.Dat
     }
     attrs = {key: value for key, value in manifest.attributes().items() if key not in _BOOKKEEPING}
     dataset = xr.Dataset(variables | design_variables(manifest), coordinates(manifest), attrs)
+    # Where to find what is derived from the design. An encoding is not saved with a dataset.
+    folders = [manifest.study_folder, *(study["folder"] for study in manifest.earlier_studies)]
+    dataset.encoding["folders"] = [str(store.referred_to(folder)) for folder in folders]
+    dataset.encoding |= {"source": store.address} if store.is_local else {}
     for name, variable in (shown | DESIGN_VARIABLES).items():
         dataset.variables[called(name)].attrs["description"] = variable.description
     if names:

@@ -86,7 +86,7 @@ def test_log_gives_the_measures_of_the_logarithm():
     logs, dataset = ratios()
     found, wanted = only(dataset, log=True), only(one_cell(logs, 0.4, truth=0.5))
     assert (found.pop("scale"), wanted.pop("scale")) == ("log_ratio", "difference")
-    assert found == pytest.approx(wanted)
+    assert found == pytest.approx(wanted, nan_ok=True)
     assert "True ATE (log ratio) = 0.5." in summarize(dataset, format="text", log=True)
     own = one_cell([2.0, 4], nan, scale="odds_ratio", lower=[1, 3], upper=[4, 12])
     assert only(own, log=True)["width"] == pytest.approx(log(4))

@@ -11,7 +11,7 @@ from scipy import stats
 from support.datasets import fail, made, row
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.core.measures import Replicates
+from covsel_dist.core.measures import Measured, Replicates
 from covsel_dist.performance import measures, monte_carlo
 from covsel_dist.performance import scenario as source
 from covsel_dist.performance.scenario import largest_mcse
@@ -59,11 +59,12 @@ def test_estimation_measures_by_their_formulas():
 
 
 def test_standard_errors_are_the_spread_over_repeated_studies():
-    rng, found, checked = np.random.default_rng(0), [], measures.MEASURES.values()
+    rng, found = np.random.default_rng(0), []
+    checked = [measure for measure in measures.MEASURES.values() if measure is not measures.bound]
     for _ in range(1500):
         base = 0.5 + rng.normal(size=200)
         other, se = 0.8 * base + 0.5 * rng.normal(size=200), np.sqrt(rng.chisquare(8, 200) / 8)
-        replicates = Replicates(base, se, truth=0.2)
+        replicates = Replicates(base, se, truth=0.2, bound=lambda: Measured(0.9, 0.0))
         found.append(
             [
                 *(measure(replicates) for measure in checked),
@@ -195,7 +196,7 @@ def test_reading_in_pieces_or_another_axis_order_changes_nothing(table, monkeypa
 
 def test_parts_taken_with_xarray():
     dataset = troubled()
-    wanted = pytest.approx(row(summarize(dataset), **CELL))
+    wanted = pytest.approx(row(summarize(dataset), **CELL), nan_ok=True)
     parts = [
         dataset.sel(CELL),
         dataset.sel({"method": ["first"]}),
@@ -216,5 +217,5 @@ def test_parts_taken_with_xarray():
 def test_largest_mcse():
     dataset = troubled().sel(scenario=["b-100"])
     fail(dataset, "always", method="second")
-    for name in measures.MEASURES:
+    for name in measures.MEASURES.keys() - {"bound", "efficiency"}:  # these take a design
         assert largest_mcse(dataset, name) == summarize(dataset)[f"{name}_mcse"].max()

@@ -42,6 +42,7 @@ def plot(
     level: float = 0.95,
     log: bool = False,
     common: bool = False,
+    control_variates: bool = False,
 ) -> Figure:
     """Draw a study's results.
 
@@ -59,7 +60,7 @@ def plot(
         (default "mse") shows. A nested-loop plot also takes "mse_ratio", the MSE over that of the
         same estimator on all covariates. A plot of curves shows it point by point, and one of
         parameters (default "rmse") bin by bin.
-    level, log, common
+    level, log, common, control_variates
         As for `summarize`.
 
     Returns
@@ -89,7 +90,7 @@ def plot(
             "one with "
             f"{option('kind', 'lollipop')}."
         )
-    dataset, options = as_dataset(results), Options(level, log, common)
+    dataset, options = as_dataset(results), Options(level, log, common, control_variates)
     measures = measures_in(dataset)
     known = [*measures, *[MSE_RATIO.column] * (kind == "nested-loop")]
     if measure is not None and measure not in known:

@@ -42,7 +42,7 @@ def nested_loop(
     edges = np.arange(len(ids) + 1) - 0.5
     logged = panels.wants_log(axis, (rows for _, rows in frame.groupby("unit")))
     for k, (title, everything) in enumerate(columns):
-        alike = frame[axis.column][frame["unit"] == everything["unit"].iloc[0]]
+        alike = panels.with_bounds(frame[frame["unit"] == everything["unit"].iloc[0]], axis.column)
         start = f"{shortened(title, 30)} on " if title else "On "
         for label, ax in zip(sets, axes[:-1, k], strict=True):
             for line, own in everything[everything["set"].isin([label, "X"])].groupby("line"):
@@ -50,6 +50,7 @@ def nested_loop(
                 look = looks[str(line)]
                 ax.plot(edges.repeat(2)[1:-1], values.repeat(2), color=look["color"], linewidth=1)
                 ax.plot(values, linestyle="none", markersize=2.6 if len(ids) > 12 else 4, **look)
+            _draw_bounds(ax, everything[everything["set"] == label], axis.column, ids)
             if axis.ideal is not None:
                 ax.axhline(axis.ideal, color="black", linewidth=0.5, linestyle=":")
             panels.scale(ax.yaxis, logged, alike)
@@ -67,8 +68,16 @@ def nested_loop(
     note += " A curve's figure is the mean over its points." * bool(
         np.any(frame.get("points", 1) > 1)
     )
+    note += f" {panels.bound_note(frame, axis.column)}"
     panels.footnote(figure, f"{note} {axis.direction} {panels.basis(frame)}")
     return figure
+
+
+def _draw_bounds(ax: Axes, rows: pd.DataFrame, column: str, ids: list[str]) -> None:
+    places = rows["scenario"].map(ids.index)
+    marks = pd.DataFrame({"bound": panels.bounds_of(rows, column), "x": places})
+    if len(marks := marks.dropna().drop_duplicates()):
+        ax.hlines(marks["bound"], marks["x"] - 0.5, marks["x"] + 0.5, **panels.BOUND_LINE)
 
 
 def column_count(frame: pd.DataFrame, axis: Quantity) -> int:

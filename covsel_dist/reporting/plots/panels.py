@@ -25,6 +25,8 @@ from covsel_dist.reporting.entries import Rows, cell_key, grouped, records, targ
 
 MOST_PANELS = 120
 TELLING = f" Of more than {len(PALETTE)} lines, the best of each method and estimator come first."
+BOUND_LINE: dict[str, Any] = {"color": "black", "linewidth": 0.9, "linestyle": (0, (3, 1.5))}
+_POWERS = {"sd": 1, "rmse": 1, "mse": 2}  # of the bound, to be in a measure's units
 
 
 class Quantity(NamedTuple):
@@ -44,6 +46,26 @@ class Quantity(NamedTuple):
         best = f"The {measure.best} is best." if measure.best and ideal is None else ""
         label = measure.labelled(level)
         return cls(measure.name, label, ideal, measure.bounds, best, label.endswith("(%)"))
+
+
+def bounds_of(rows: pd.DataFrame, column: str) -> pd.Series:
+    """Each row's efficiency bound in the units of this measure, if it has a finite one."""
+    if column not in _POWERS or "bound" not in rows:
+        return pd.Series(math.nan, rows.index)
+    return rows["bound"].where((rows["bound"] > 0) & (rows["bound"] < math.inf)) ** _POWERS[column]
+
+
+def with_bounds(rows: pd.DataFrame, column: str) -> pd.Series:
+    """All that an axis must have room for."""
+    return pd.Series(np.append(rows[column], bounds_of(rows, column).dropna()))
+
+
+def bound_note(frame: pd.DataFrame, column: str) -> str:
+    """What the dashed lines are, if there are any."""
+    note = "Dashed lines mark the efficiency bound of each set, or of its target."
+    note *= bool(bounds_of(frame, column).notna().any())
+    is_infinite = column in _POWERS and np.isinf(frame.get("bound", 0.0)).any()
+    return note + " An infinite efficiency bound is not drawn." * bool(is_infinite)
 
 
 class CannotPlot(CovselError):
@@ -195,7 +217,7 @@ def offsets(labels: Sequence[str], spread: float = 0.6) -> dict[str, float]:
 
 def wants_log(shown: Quantity, panels: Iterable[pd.DataFrame]) -> bool:
     """Whether a positive measure spans a wide range in some panel. All then get a log scale."""
-    spans = [(rows[shown.column].min(), rows[shown.column].max()) for rows in panels]
+    spans = [(x.min(), x.max()) for x in (with_bounds(rows, shown.column) for rows in panels)]
     positive = shown.bounds == (0, math.inf) and min(spans)[0] > 0
     return bool(positive) and any(high > 12 * low for low, high in spans)
 
@@ -226,5 +248,6 @@ def basis(frame: pd.DataFrame) -> str:
     ratios = " Ratios are judged by their logarithms." * bool(logged)
     unused = "own_intervals" in frame and frame["own_intervals"][frame["level"] != OWN_LEVEL].any()
     wald = " Wald intervals stand in for the estimators' own 95% ones." * bool(unused)
+    lost += " Control variates are used where they can be." * ("control_variates" in frame.attrs)
     lost += " Of a long curve only a few points are shown." * frame.attrs.get("abridged", False)
     return f"{span} replicate{'s' * (high != 1)}{common or failed}.{lost}{ratios}{wald}"

@@ -46,7 +46,7 @@ def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
         for ax, measure, logged in ((left, bias, False), (right, mse, log_mse)):
             _by_set(ax, rows, measure.name, _among(shown, everything))
             # The methods of one scenario share their scales.
-            panels.scale(ax.yaxis, logged, everything[measure.name])
+            panels.scale(ax.yaxis, logged, panels.with_bounds(everything, measure.name))
             ax.set_ylim(_limits(everything, Quantity.of(measure, frame), logged))
             ax.set_ylabel(
                 measure.heading[0].upper() + measure.heading[1:] + " (log scale)" * logged
@@ -57,7 +57,7 @@ def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
     note = "Estimates by adjustment set; X is all covariates. Bars are 95% Monte Carlo intervals."
     if frame["scenario"].nunique() > 1:
         note += " Each scenario has its own scales."
-    panels.footnote(figure, f"{note} {panels.basis(frame)}")
+    panels.footnote(figure, f"{note} {panels.bound_note(frame, mse.name)} {panels.basis(frame)}")
     return figure
 
 
@@ -75,15 +75,33 @@ def _by_set(ax: Axes, rows: pd.DataFrame, measure: str, looks: Styles) -> None:
         value, reach = own[measure].to_numpy(), Z95 * own[f"{measure}_mcse"].to_numpy()
         ax.vlines(x, value - reach, value + reach, color=looks[estimator]["color"], linewidth=0.9)
         ax.plot(x, value, linestyle="none", **looks[estimator])
+    places = [sets.index(label) for label in rows["set"]]
+    if lines := _bound_lines(rows, measure, places, panels.offsets(list(looks))):
+        ax.hlines(*lines, **panels.BOUND_LINE)
     ax.set_xticks(range(len(sets)), map(set_name, sets))
     ax.set_xlim(-0.5, len(sets) - 0.5)
     ax.tick_params(axis="x", length=0, labelsize=9)
     ax.grid(axis="y")
 
 
+def _bound_lines(
+    rows: pd.DataFrame, measure: str, places: list[int], shifts: Mapping[str, float]
+) -> list[Any]:
+    """Each bound, and the two ends of its line, which spans the estimators that it applies to."""
+    if (bounds := panels.bounds_of(rows, measure)).isna().all():
+        return []
+    marks = pd.DataFrame({"bound": bounds, "place": places, "at": rows["estimator"].map(shifts)})
+    spans = marks.groupby(["place", "bound"], as_index=False)["at"].agg(["min", "max"])
+    margin = 0.3 if len(shifts) == 1 else 0.4 / len(shifts)
+    centres = spans["place"]
+    return [spans["bound"], centres + spans["min"] - margin, centres + spans["max"] + margin]
+
+
 def _limits(rows: pd.DataFrame, axis: Quantity, logged: bool) -> tuple[float, float]:
     value, reach = rows[axis.column], Z95 * rows[f"{axis.column}_mcse"].replace(np.inf, 0).fillna(0)
     low, high = (value - reach).min(), (value + reach).max()
+    value = panels.with_bounds(rows, axis.column)
+    low, high = min(low, value.min()), max(high, value.max())
     if logged:
         return max(low, value.min() / 2) / 1.3, high * 1.3
     ideal = axis.ideal or 0.0
@@ -111,10 +129,14 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
     logged = panels.wants_log(axis, (rows for _, rows in facets))
     for (scenario, rows), ax in zip(facets, axes, strict=True):
         keys = list(dict.fromkeys(zip(rows["method"], rows["set"], strict=True)))
-        panels.scale(ax.xaxis, logged, rows[name])
+        panels.scale(ax.xaxis, logged, panels.with_bounds(rows, name))
         limits = _limits(rows, axis, logged)
         origin = limits[0] if logged else axis.ideal or 0.0
-        for estimator, shift in panels.offsets(list(_among(shown, rows)), 0.84).items():
+        shifts = panels.offsets(list(_among(shown, rows)), 0.84)
+        places = [keys.index(key) for key in zip(rows["method"], rows["set"], strict=True)]
+        if marks := _bound_lines(rows, name, places, shifts):
+            ax.vlines(*marks, **panels.BOUND_LINE)
+        for estimator, shift in shifts.items():
             own, color = rows[rows["estimator"] == estimator], shown[estimator]["color"]
             y = (
                 np.array([keys.index(k) for k in zip(own["method"], own["set"], strict=True)])
@@ -138,5 +160,6 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
         panels.title(ax, str(scenario), most=int(11.5 * width))
     panels.legend(figure, shown)
     note = f"Parentheses mark 95% Monte Carlo intervals. {axis.direction}"
+    note += f" {panels.bound_note(frame, name)}"
     panels.footnote(figure, f"{note} {panels.basis(frame)}")
     return figure

@@ -1,0 +1,1 @@
+"""What the equations say of any estimator: efficiency bounds, and control variates."""

@@ -1,0 +1,78 @@
+"""Weighted quasi-random normals that reach far into the tails.
+
+A bound is the mean of 1 / e, which the rarest rows decide. Plain sampling would take millions of
+points to find it to 1%, and could not tell a large mean from an infinite one.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from covsel_dist.core.rows import Array
+
+_ALONG, _AROUND, _INNER = 3.5, 2.5, 1.8  # the SDs of the stretched normals
+
+
+def normals(dimensions: int, count: int, rng: np.random.Generator) -> Array:
+    """Standard normals at scrambled Sobol points, as dimensions by points."""
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(max(dimensions, 1), rng=rng).random(2 ** (count - 1).bit_length())
+    return ndtri(points[:count, :dimensions].T.clip(2.0**-31))
+
+
+def directions(points: Array, indices: Array, usable: Array) -> Array:
+    """For each of the indices, the unit vector along which it rises, among the usable axes."""
+    slopes = np.zeros((len(indices), len(points)))
+    if usable.any():
+        x, y = (a - a.mean(axis=1, keepdims=True) for a in (points, indices))
+        slopes = np.linalg.solve(x @ x.T + np.eye(len(x)), x @ y.T).T * usable
+    lengths = np.linalg.norm(slopes, axis=1)
+    return slopes[lengths > 1e-3] / lengths[lengths > 1e-3, None]
+
+
+def wide(usable: Array, along: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Points of a mixture of normals, with the weights that make them standard ones.
+
+    Half are standard. A quarter are stretched `along` some directions, an eighth along one usable
+    axis each, and an eighth along all of those. So no weight is above 2.
+    """
+    extra, *rest = normals(len(usable) + 1, count, rng)
+    points, axes = np.array(rest).reshape(len(usable), count), np.eye(len(usable))[usable]
+    if not usable.any():
+        return points, np.ones(count)
+    ends = [count * k // 8 for k in (4, 6, 7)]
+    density = np.full(count, ends[0] / count)
+    families = (along if len(along) else axes, ends[0], ends[1]), (axes, ends[1], ends[2])
+    for vectors, start, stop in families:
+        turns = np.array_split(np.arange(start, stop), len(vectors))
+        for vector, some in zip(rng.permutation(vectors), turns, strict=True):
+            points[:, some] += np.outer(vector, _ALONG * extra[some] - vector @ points[:, some])
+    points[usable, ends[2] :] *= _AROUND
+    for vectors, start, stop in families:
+        ratios = np.exp(_log_ratio(vectors @ points, _ALONG))
+        density += (stop - start) / count * ratios.mean(axis=0)
+    density += (1 - ends[2] / count) * np.exp(_log_ratio(points[usable], _AROUND).sum(axis=0))
+    return points, 1 / density
+
+
+def inner(
+    dimensions: int, along: Array, groups: int, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Small sets of points, as dimensions by groups by points, with their weights' logarithms.
+
+    Along the first direction, a set and each half of it are evenly spaced, and stretched.
+    """
+    from scipy.stats import qmc
+
+    points = normals(dimensions + 1, groups * count, rng)[1:].reshape(dimensions, groups, count)
+    if not len(along):
+        return points, np.zeros(1)
+    even = (qmc.Sobol(1, scramble=False).random(count).T + rng.random((groups, 1))) % 1
+    position = _INNER * ndtri(even.clip(2.0**-31))
+    points += along[0][:, None, None] * (position - np.tensordot(along[0], points, 1))
+    return points, -_log_ratio(position, _INNER)
+
+
+def _log_ratio(points: Array, sd: float) -> Array:
+    """Of the density of a normal with this SD, over the standard one's."""
+    return points**2 / 2 * (1 - sd**-2) - np.log(sd)
