@@ -1,7 +1,7 @@
 """Whether the arms can be compared: covariates by arm, balance, overlap and effective size."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, groupby
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from covsel_dist.analysis.effects import Answer, Effects
-from covsel_dist.analysis.findings import ArmComparison, Diagnostics
+from covsel_dist.analysis.findings import ArmComparison, Diagnostics, SubgroupRow
 from covsel_dist.analysis.plan import RECOMMENDED, Estimation
 from covsel_dist.core.effects import ESTIMANDS, Contrast
 from covsel_dist.core.errors import CovselError, counted, listing, option
@@ -25,6 +25,7 @@ from covsel_dist.estimation.balance import (
     standardized_differences,
 )
 from covsel_dist.estimation.matching import matching_weights
+from covsel_dist.estimation.subgroups import pools
 from covsel_dist.numerics.logit import fit_logit
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.table import Table
@@ -34,6 +35,7 @@ Row = dict[str, Any]
 _BINS = 40
 # A row is thinly supported if its chance of an arm is under this part of that arm's share.
 _THIN = 0.1
+_POOR = 0.1  # the share of such rows above which overlap is poor
 _FEW_ROWS, _FEW_EVENTS = 30, 10
 # "weighted" is by inverse probabilities, and "own" as the recommended estimator weighs the rows.
 _BALANCE_KEYS = (
@@ -106,25 +108,38 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     return found, warnings
 
 
-def overlap_in_subgroup(sample: Sample, where: str) -> tuple[Row, list[str]]:
-    """The overlap among a subgroup's rows, and warnings if it is poor.
-
-    The scores are always those of the default `aipw`, whose slopes differ between subgroups.
-    """
-    rows = np.flatnonzero(sample.subgroup)
-    scores, weights = aipw_weights(sample)
+def overlap_in_subgroup(sample: Sample) -> Row:
+    """By the scores of the default `aipw`, whose slopes differ between subgroups."""
+    rows, whole = np.flatnonzero(sample.subgroup), pools(configure("estimator", "aipw"), sample)
     own = rows_of(sample, rows)
-    overlap = _overlap(own, scores[rows], {"weighted": weights[rows]})
-    warnings = list(_poor_overlap(overlap, own, where))
-    for count, effective in zip(
-        overlap["rows"], overlap["effective_rows"]["weighted"], strict=True
-    ):
-        if effective < count / 4:
-            warnings.append(
-                f"Small effective sample{where}: under inverse probability weights, the {count:,} "
-                f"rows of one arm count as {effective:,.0f}."
-            )
-    return overlap, warnings
+    scores, weights = (x[rows] if whole else x for x in aipw_weights(sample if whole else own))
+    return _overlap(own, scores, {"weighted": weights})
+
+
+def poor_subgroups(rows: Sequence[SubgroupRow], estimand: str, pair: str) -> Iterator[str]:
+    """Warnings of the levels of one column in which the arms hardly overlap."""
+    thin, uneven = [], []
+    for row in rows:
+        level, sizes = (
+            shown(row["level"]),
+            zip(row["effective_rows"] or (), row["rows"], strict=False),
+        )
+        if (share := row["thin_share"] or 0) > _POOR and ESTIMANDS[estimand].members:
+            thin.append(f"{level} ({share:.0%})")
+        elif any(effective < count / 4 for effective, count in sizes):
+            uneven.append(level)
+    where = f"{pair} where {shown(rows[0]['column'])} is"
+    if thin:
+        yield (
+            f"Poor overlap{where} {listing(thin)}: those shares of the rows had almost no chance "
+            "of one of the treatments, so the estimates there lean on extrapolation. "
+            f"{option('estimand', 'ato')} leaves such rows aside."
+        )
+    if uneven:
+        yield (
+            f"Small effective sample{where} {listing(uneven)}: under inverse probability weights, "
+            "an arm's rows count as under a quarter of their number."
+        )
 
 
 def _covariates_by_arm(table: Table, columns: Array, terms: list[Row]) -> list[Row]:
@@ -240,7 +255,7 @@ def _overlap(sample: Sample, scores: Array, weights: dict[str, Array]) -> dict[s
 def _poor_overlap(overlap: dict[str, Any], sample: Sample, pair: str) -> Iterator[str]:
     estimand = ESTIMANDS[sample.estimand]
     # Weights from the scores give up by themselves the rows that have no counterpart.
-    if overlap["thin_share"] > 0.1 and estimand.members:
+    if overlap["thin_share"] > _POOR and estimand.members:
         remedy = "Restrict the table to rows that could have had either treatment"
         smaller = int(overlap["rows"][1] <= overlap["rows"][0])
         others = [e for e in ESTIMANDS.values() if not e.members]

@@ -144,6 +144,7 @@ class SubgroupTest(TypedDict):
     denominator_df: float | None
     p_value: float | None
     cut: str | None  # "quartiles" or "stated", for a measurement
+    pooled: bool  # whether the levels shared one fit
     added: list[str]  # the covariates that were selected within a level, and not in the whole
 
 

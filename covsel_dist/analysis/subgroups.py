@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from covsel_dist.analysis.diagnostics import overlap_in_subgroup
+from covsel_dist.analysis.diagnostics import overlap_in_subgroup, poor_subgroups
 from covsel_dist.analysis.effects import Effects, contrasts
 from covsel_dist.analysis.findings import Results, SubgroupRow, SubgroupTest
 from covsel_dist.analysis.progress import Progress
@@ -19,7 +19,7 @@ from covsel_dist.core.sample import OWN_LEVEL, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
 from covsel_dist.estimation.heterogeneity import LevelEffect, WaldTest, equality_of
 from covsel_dist.estimation.influence import critical_value
-from covsel_dist.estimation.subgroups import divided_by
+from covsel_dist.estimation.subgroups import divided_by, pools
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.covariates import as_matrix
 from covsel_dist.tables.subgroups import Division
@@ -49,7 +49,7 @@ class _Column:
         self._fits: dict[Any, Any] = {}
         self._scores: dict[Any, Any] = {}
         self._said: list[str] = []
-        self._refused: dict[str, str] = {}
+        self._refused: list[str] = []
         self._further = sorted(self._selected_within())
 
     def estimate(self, sample: Sample) -> tuple[list[SubgroupRow], SubgroupTest]:
@@ -60,11 +60,20 @@ class _Column:
         sample = divided_by(sample, as_matrix([groups]))
         contrast = [table.arms[level] for level in sample.contrast]
         rows, answers = [], {}
-        for code, level in enumerate(groups.levels):
+        for code in self._division.order:
+            level = groups.levels[code]
             row, answer = self._level(replace(sample, level=code), level, contrast)
             rows.append(row)
             if answer and answer.found.se > 0:
                 answers[level] = answer
+        pair = f" for {' against '.join(map(shown, contrast))}" * (len(table.arms) > 2)
+        self._said += poor_subgroups(rows, sample.estimand, pair)
+        for row in (row for row in rows if row["reason"]):
+            arms = (f"{n:,} of {shown(arm)}" for n, arm in zip(row["rows"], contrast, strict=True))
+            self._refused.append(
+                f"There is no estimate{pair} where {shown(self._name)} is {shown(row['level'])} "
+                f"(rows: {' and '.join(arms)}). {row['reason']}"
+            )
         found = equality_of(list(answers.values())) if len(answers) > 1 else None
         return rows, SubgroupTest(
             column=self._name,
@@ -72,12 +81,12 @@ class _Column:
             levels=list(answers),
             **(found._asdict() if found else dict.fromkeys(WaldTest._fields)),  # type: ignore[typeddict-item]
             cut=self._division.cut,
+            pooled=pools(self._effects.estimation.recommended, sample),
             added=added,
         )
 
     def warnings(self) -> list[str]:
-        refused = [f"There is no estimate {where}. {why}" for where, why in self._refused.items()]
-        if refused:
+        if refused := self._refused.copy():
             refused[-1] += (
                 f" To join subgroups, cut elsewhere, as in {option('by', f'{self._name}=POINT')}."
                 if self._division.cut
@@ -100,9 +109,6 @@ class _Column:
         self, sample: Sample, level: str, contrast: list[str]
     ) -> tuple[SubgroupRow, LevelEffect | None]:
         estimation = self._effects.estimation
-        where = f"where {shown(self._name)} is {shown(level)}"
-        if len(self._effects.table.arms) > 2:
-            where += f", for {' against '.join(map(shown, contrast))}"
         row = SubgroupRow(
             column=self._name,
             level=level,
@@ -123,7 +129,7 @@ class _Column:
                     estimation.recommended, sharing(sample, self._fits)
                 )
             except CovselError as error:
-                row["reason"] = self._refused[where] = str(error)
+                row["reason"] = str(error)
                 return row, None
         self._said += _heard(caught, f"{estimation.recommended.name} by {shown(self._name)}")
         answer = LevelEffect(sample, found, splits)
@@ -134,10 +140,9 @@ class _Column:
         row |= {"estimate": found.estimate, "se": found.se, "lower": lower, "upper": upper}
         row["clipped"] = found.clipped
         with suppress(CovselError), warnings.catch_warnings(action="ignore"):
-            overlap, said = overlap_in_subgroup(sharing(replace(sample), self._scores), f" {where}")
+            overlap = overlap_in_subgroup(sharing(replace(sample), self._scores))
             row["effective_rows"] = overlap["effective_rows"]["weighted"]
             row["thin_share"] = overlap["thin_share"]
-            self._said += said
         return row, answer
 
 

@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import SettingError
 from covsel_dist.core.rows import Array, Covariates
-from covsel_dist.numerics.anova.basis import Basis, Term, expand, unit_scale
+from covsel_dist.numerics.anova.basis import ALONE, CROSSED, Basis, Term, expand, unit_scale
 from covsel_dist.numerics.anova.model import Model, precisions
 from covsel_dist.numerics.anova.search import refit, sample_rows, search
 from covsel_dist.numerics.sampling import Sampling
@@ -41,18 +41,17 @@ class Features:
     @cached_property
     def basis(self) -> Basis:
         large = self.covariates.values.size > _MOST_CELLS
-        return expand(self.covariates, large, Sampling.of(self.weights, self.cluster))
+        basis = expand(self.covariates, large, Sampling.of(self.weights, self.cluster))
+        names = self.covariates.names
+        return basis.crossed(names.index(self.by)) if self.by in names else basis
 
     @cached_property
     def held(self) -> list[Term]:
         """The terms that need not earn their place: every line, and its products with `by`."""
-        basis, names = self.basis, self.covariates.names
-        lines = basis.leads()
+        basis, lines = self.basis, self.basis.leads()
         if sum(basis.size[block] for block, _ in lines) > _MOST_HELD:
             return []
-        blocks = [block for block, _ in lines]
-        by = [block for block in blocks if names[basis.owner[block]] == self.by]
-        return lines + [(min(a, b), max(a, b)) for a in by for b in blocks if a != b]
+        return lines + [(block, ALONE) for block in np.flatnonzero(basis.role == CROSSED).tolist()]
 
     @cached_property
     def matrix(self) -> Array:

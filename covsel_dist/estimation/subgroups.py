@@ -25,6 +25,7 @@ from covsel_dist.numerics.canonical import is_binary
 FEWEST_ROWS = 10  # in each arm of a subgroup
 FEWEST_EVENTS = 10  # in its two arms together
 ROWS_PER_COEFFICIENT = 2
+MOST_SLOPES, _MOST_CELLS = 400, 20_000_000  # of one fit to all the subgroups
 
 
 def divided_by(sample: Sample, column: Covariates) -> Sample:
@@ -60,7 +61,7 @@ def in_subgroup(estimator: Callable[[Sample], Any], sample: Sample) -> Any:
     on main effects that is the one fit in which every coefficient differs by level, and nothing
     less is right where the confounding differs.
     """
-    is_pooled, rows = pools(estimator), np.flatnonzero(sample.subgroup)
+    is_pooled, rows = pools(estimator, sample), np.flatnonzero(sample.subgroup)
     _check_size(sample, strictly=isinstance(estimator, Method) and estimator.built_in)
     answer = estimator(sample if is_pooled else _alone(sample, rows))
     splits = [answer] if isinstance(answer, ArmMeans) else answer
@@ -72,11 +73,19 @@ def in_subgroup(estimator: Callable[[Sample], Any], sample: Sample) -> Any:
     return [_with_one_more_event(sample, split) for split in splits]
 
 
-def pools(estimator: Callable[[Sample], Any]) -> bool:
-    """Whether the estimator fits all rows once, and averages over each subgroup."""
-    if isinstance(estimator, Method):
-        return estimator.record.pools_subgroups(estimator.all_settings)
-    return (EstimatorRecord.of(estimator) or EstimatorRecord()).pools_subgroups({})
+def pools(estimator: Callable[[Sample], Any], sample: Sample) -> bool:
+    """Whether the estimator fits all rows once, and averages over each subgroup.
+
+    No built-in one does if a slope for every column in every level would make too large a model.
+    """
+    if not isinstance(estimator, Method):
+        return (EstimatorRecord.of(estimator) or EstimatorRecord()).pools_subgroups({})
+    sizes = dict(zip(sample.covariates.names, sample.covariates.levels, strict=True))
+    slopes = sizes.pop(str(sample.by)) * sum(size if size > 2 else 1 for size in sizes.values())
+    is_large = slopes > MOST_SLOPES or slopes * len(sample.treatment) > _MOST_CELLS
+    if estimator.built_in and is_large:
+        return False
+    return estimator.record.pools_subgroups(estimator.all_settings)
 
 
 def is_small(sample: Sample) -> bool:

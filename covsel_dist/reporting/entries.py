@@ -10,7 +10,7 @@ import pandas as pd
 from covsel_dist.core.effects import DEFAULT_SCALE, SCALES
 from covsel_dist.core.errors import counted
 from covsel_dist.core.sample import OWN_LEVEL
-from covsel_dist.core.targets import TABLE, position_of
+from covsel_dist.core.targets import TABLE, WHERE, position_of
 from covsel_dist.performance.measures import MEASURES, OCCASIONAL
 from covsel_dist.performance.scenario import CellTarget, Row
 from covsel_dist.performance.summaries import further_names
@@ -188,7 +188,9 @@ def effect_name(row: Row) -> str:
     effect = effect_of(row)
     label, axis = effect.contrast, effect.axis
     if not effect.title:
-        name = (effect.estimand.upper() or "effect") + f" {label}" * (label not in ("", "1-0"))
+        estimand, where, subgroup = effect.estimand.partition(WHERE)
+        name = (estimand.upper() or "effect") + f" {label}" * (label not in ("", "1-0"))
+        name += where + subgroup
     else:
         name = re.sub("^[Tt]he ", "", effect.title)
         name = "target " * (effect.title == effect.estimand) + name  # it was given no title

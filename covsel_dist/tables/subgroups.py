@@ -14,7 +14,7 @@ from covsel_dist.core.rows import Array
 from covsel_dist.core.targets import MOST_SUBGROUPS
 from covsel_dist.tables.candidates import Candidates
 from covsel_dist.tables.cells import number, number_text, shown
-from covsel_dist.tables.columns import Column, stated_order
+from covsel_dist.tables.columns import Column, evident_order, stated_order
 from covsel_dist.tables.covariates import Covariate, as_covariate, default_kind
 from covsel_dist.tables.options import spelt
 from covsel_dist.tables.quantities import date_text
@@ -31,10 +31,12 @@ class Division:
     ----------
     groups : each row's subgroup. It has the column's name only if it is the column's covariate.
     cut : "quartiles", "stated", or None for a category
+    order : the codes as a reader expects them, such as low before high
     """
 
     groups: Covariate
     cut: str | None
+    order: list[int]
 
 
 def divisions(
@@ -58,7 +60,10 @@ def divisions(
         if name not in made or not np.array_equal(groups.values, made[name].values) or cut:
             while groups.name in made or groups.name == name:
                 groups = replace(groups, name=f"{groups.name} (subgroup)")
-        divided[name] = Division(groups, cut)
+        places = np.arange(len(groups.levels))
+        if kind == "unordered" and not cut and (evident := evident_order(column)):
+            places[: len(evident)] = column.distinct.searchsorted(evident)
+        divided[name] = Division(groups, cut, places.tolist())
     return divided
 
 

@@ -73,6 +73,13 @@ def test_ties_dates_and_gaps():
     assert found["estimate"].tolist() == pytest.approx(wanted)
 
 
+def test_levels_come_in_their_evident_order():
+    frame = cohort().assign(dose=np.resize(["high", "low", "medium"], 800))
+    found = analyze(frame, by="dose").subgroups
+    assert found["level"].tolist() == ["low", "medium", "high"]
+    assert found["estimate"].tolist() == pytest.approx(np.roll(differences(frame, "dose"), -1))
+
+
 def test_a_dummy_of_a_category_makes_its_own_two_levels():
     frame = cohort()
     site = pd.Series(np.random.default_rng(1).choice(["a", "b", "c"], 800))
@@ -139,7 +146,8 @@ def test_the_command_reports_a_level_that_is_too_small(tmp_path):
     found = json.loads(done.stdout)
     (refused,) = (row for row in found["subgroups"] if row["estimate"] is None)
     assert refused["level"] == "<b>x&_"
-    assert f"where 'sex' is '<b>x&_'. {refused['reason']}" in done.stderr
+    assert "no estimate where 'sex' is '<b>x&_' (rows: " in done.stderr
+    assert refused["reason"] in done.stderr
     assert found["subgroup_tests"][0]["levels"] == ["f", "m"]
     html, paper = ((tmp_path / name).read_text(encoding="utf-8") for name in files[1::2])
     assert "&lt;b&gt;x&amp;_" in html

@@ -18,7 +18,6 @@ from covsel_dist.analysis.report.blocks import (
 )
 from covsel_dist.core.effects import SCALES
 from covsel_dist.core.errors import listing
-from covsel_dist.estimation.subgroups import pools
 from covsel_dist.render.table import Line, Panel, TableColumn, TableEntry
 
 Group = tuple[SubgroupTest, list[SubgroupRow]]
@@ -108,13 +107,14 @@ def methods(findings: Findings) -> Iterator[str]:
     cuts = {"quartiles": " (cut at its quartiles)", "stated": " (cut at stated points)", None: ""}
     columns = listing((name + cuts[test["cut"]] for name, test in tests.items()), 100)
     yield f"We also estimated the effect within each level of {columns}."
-    if pools(method):
+    if pooled := [name for name, test in tests.items() if test["pooled"]]:
         yield (
-            "For each such variable the models were fitted once on all observations, with terms "
-            "that differ by level, and the effect was averaged within each level."
+            f"For {'each of ' * (len(pooled) > 1)}{listing(pooled, 100)}, the models were fitted "
+            "once on all observations, with terms that differ by level, and the effect was "
+            "averaged within each level."
         )
-    else:
-        yield "The estimator was applied within each level, so no model was shared between levels."
+    if apart := [name for name in tests if name not in pooled]:
+        yield f"For {listing(apart, 100)}, the estimator was applied to each level's observations."
     yield from _added(data)
     if method.built_in:
         yield (

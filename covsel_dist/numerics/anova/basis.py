@@ -16,6 +16,7 @@ LEAD = 0  # the covariate itself, its normal scores if it has heavy tails, or it
 CURVE = 1  # splines in the lead, for what a line misses
 STEPS = 2  # rougher shapes that level off: thresholds and peaks. They follow their CURVE
 RAW = 3  # a heavy-tailed covariate as it was measured; too wild to enter products
+CROSSED = 4  # a lead times every dummy of the subgroups, however many there are
 
 ALONE = -1
 Term = tuple[int, int]  # two blocks, or one block and ALONE
@@ -55,6 +56,24 @@ class Basis:
     def leads(self) -> list[Term]:
         """The linear term of each covariate that varies."""
         return [(block, ALONE) for block in np.flatnonzero(self.role == LEAD).tolist()]
+
+    def crossed(self, covariate: int) -> Basis:
+        """With a further block for each other lead: its product with this covariate's."""
+        leads = {
+            self.owner[block]: self.design([(block, ALONE)])[0][1:] for block, _ in self.leads()
+        }
+        if (own := leads.pop(covariate, None)) is None or not leads:
+            return self
+        blocks = [(own[:, None] * lead).reshape(-1, own.shape[1]) for lead in leads.values()]
+        size = np.append(self.size, [len(block) for block in blocks])
+        return replace(
+            self,
+            columns=np.concatenate([self.columns, *blocks], dtype=np.float32),
+            start=size.cumsum() - size,
+            size=size,
+            owner=np.append(self.owner, list(leads)),
+            role=np.append(self.role, [CROSSED] * len(blocks)),
+        )
 
     def design(self, terms: list[Term], rows: Array | None = None) -> tuple[Array, Array]:
         """An intercept and the terms' columns, and where each term starts and the last ends."""
