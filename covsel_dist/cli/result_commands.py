@@ -37,6 +37,13 @@ Common = Annotated[
         "--common", help="Count only the replicates in which every method and estimator succeeded."
     ),
 ]
+ControlVariates = Annotated[
+    bool,
+    typer.Option(
+        "--control-variates",
+        help="Estimate bias, SD, MSE and RMSE with smaller Monte Carlo errors.",
+    ),
+]
 Display = Annotated[
     Path | None,
     typer.Option(
@@ -80,8 +87,8 @@ def summary(
         typer.Option(
             metavar="NAME",
             help="selection, estimation, intervals, measures, overall, sizes, covariates, "
-            "differences, ranking, extras, time, failures, warnings, curves, parameters or "
-            "crossings. By default the first two.",
+            "differences, ranking, extras, time, failures, warnings, curves, parameters, "
+            "crossings or efficiency. By default the first two and the last.",
         ),
     ] = None,
     format: Format = "text",
@@ -96,6 +103,7 @@ def summary(
     level: Level = 0.95,
     log: Log = False,
     common: Common = False,
+    control_variates: ControlVariates = False,
     scenario: Scenarios = None,
     method: Methods = None,
     sets: Sets = None,
@@ -106,7 +114,7 @@ def summary(
     from covsel_dist.performance.results import Options
     from covsel_dist.reporting.summary import PAPER_TABLES, summary_text, table_of
 
-    options = Options(level, log, common)
+    options = Options(level, log, common, control_variates)
     dataset = _open(store, scenario, method, sets, estimator, display)
     if table is None and baseline is not None:
         table = "differences"
@@ -156,6 +164,7 @@ def tabulate(
     level: Level = 0.95,
     log: Log = False,
     common: Common = False,
+    control_variates: ControlVariates = False,
     scenario: Scenarios = None,
     method: Methods = None,
     sets: Sets = None,
@@ -166,7 +175,7 @@ def tabulate(
     from covsel_dist.performance.results import Options
     from covsel_dist.reporting.manuscript import manuscript_table
 
-    options = Options(level, log, common)
+    options = Options(level, log, common, control_variates)
     table = manuscript_table(
         _open(store, scenario, method, sets, estimator, display),
         options,
@@ -189,6 +198,7 @@ def report(
     level: Level = 0.95,
     log: Log = False,
     common: Common = False,
+    control_variates: ControlVariates = False,
     scenario: Scenarios = None,
     method: Methods = None,
     sets: Sets = None,
@@ -202,7 +212,7 @@ def report(
     from covsel_dist.performance.results import Options
     from covsel_dist.reporting.html import write_report
 
-    options = Options(level, log, common)
+    options = Options(level, log, common, control_variates)
     dataset = _open(store, scenario, method, sets, estimator, display)
     console = Console(stderr=True)
     # A thread that refreshed the bar would keep the drawing to one core.
@@ -242,6 +252,7 @@ def plot(
     level: Level = 0.95,
     log: Log = False,
     common: Common = False,
+    control_variates: ControlVariates = False,
     scenario: Scenarios = None,
     method: Methods = None,
     sets: Sets = None,
@@ -258,7 +269,15 @@ def plot(
 
     dataset = _open(store, scenario, method, sets, estimator, display)
     with replacing(output) as stream:
-        figure = plots.plot(dataset, kind, measure=measure, level=level, log=log, common=common)
+        figure = plots.plot(
+            dataset,
+            kind,
+            measure=measure,
+            level=level,
+            log=log,
+            common=common,
+            control_variates=control_variates,
+        )
         image, lacking = as_file(figure, output.suffix[1:].lower())
         stream.write(image)
     if lacking:
@@ -279,6 +298,7 @@ def describe(
     level: Level = 0.95,
     log: Log = False,
     common: Common = False,
+    control_variates: ControlVariates = False,
     scenario: Scenarios = None,
     method: Methods = None,
     sets: Sets = None,
@@ -288,7 +308,17 @@ def describe(
     from covsel_dist.reporting import ademp
 
     dataset = _open(store, scenario, method, sets, estimator)
-    print(ademp.describe(dataset, format=format, level=level, log=log, common=common), end="")
+    print(
+        ademp.describe(
+            dataset,
+            format=format,
+            level=level,
+            log=log,
+            common=common,
+            control_variates=control_variates,
+        ),
+        end="",
+    )
 
 
 @commands.command()
@@ -332,7 +362,10 @@ def compare(
 
     request = Request(table, replicates, measure, dict(map(_name_pair, names or ())))
     dataset = _open(store, scenario, method, sets, estimator, display)
-    print(comparison(dataset, request, Options(level, log, common), format, _warn, misses), end="")
+    print(
+        comparison(dataset, request, Options(level, log, common), format, _warn, misses),
+        end="",
+    )
 
 
 def _name_pair(text: str) -> tuple[str, str]:

@@ -55,6 +55,7 @@ def tabulate(  # type: ignore[misc]
     level: float = 0.95,
     log: bool = False,
     common: bool = False,
+    control_variates: bool = False,
 ) -> pd.DataFrame | str:
     """A table for a manuscript: methods by scenarios, with the best in bold.
 
@@ -79,7 +80,7 @@ def tabulate(  # type: ignore[misc]
         The decimals of all but the percentages. By default the Monte Carlo errors decide.
     mcse
         Whether to print each figure's Monte Carlo standard error, or only the largest.
-    level, log, common
+    level, log, common, control_variates
         As for `summarize`.
 
     Returns
@@ -109,7 +110,7 @@ def tabulate(  # type: ignore[misc]
     said: list[str] = []
     table = manuscript_table(
         as_dataset(results),
-        Options(level, log, common),
+        Options(level, log, common, control_variates),
         said.append,
         measures,
         format,

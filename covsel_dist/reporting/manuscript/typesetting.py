@@ -14,7 +14,7 @@ from covsel_dist.render.table import UNKNOWN, figure, percentage
 from covsel_dist.reporting.ademp import joined
 from covsel_dist.reporting.entries import distinct, true_value
 from covsel_dist.reporting.labels import Labels, capitalized, in_sentence
-from covsel_dist.reporting.layouts import COMMON_NOTE
+from covsel_dist.reporting.layouts import COMMON_NOTE, CONTROLLED_NOTE
 from covsel_dist.reporting.manuscript.arrangement import (
     COMPETING,
     ESTIMATOR,
@@ -248,6 +248,8 @@ class Typesetter:
             yield "A curve's figures are means over its points, and its bias is absolute."
         if self.options.log:
             yield "Ratios are judged by their logarithms."
+        if self.options.control_variates:
+            yield CONTROLLED_NOTE
         if self.options.common:
             yield COMMON_NOTE
         if failed := [x.row for x in figures if x.row["failed"]]:
