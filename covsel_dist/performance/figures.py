@@ -14,7 +14,7 @@ from covsel_dist.core.measures import Measure, Measured
 from covsel_dist.core.rows import Array
 from covsel_dist.performance.comparisons import competitors
 from covsel_dist.performance.curves import CurveResults, wholes
-from covsel_dist.performance.measures import OCCASIONAL, measures_in, power
+from covsel_dist.performance.measures import OCCASIONAL, bound, efficiency, measures_in, power
 from covsel_dist.performance.monte_carlo import capped_excess, mean
 from covsel_dist.performance.results import Options, oracles
 from covsel_dist.performance.scenario import (
@@ -83,6 +83,11 @@ class Figure:
 def every_measure(dataset: xr.Dataset) -> dict[str, Measure]:
     """The measures of these results, with the rates and sizes of selected sets."""
     return {measure.name: measure for measure in _OF_SETS} | measures_in(dataset)
+
+
+def needs_bounds(measures: Iterable[Measure]) -> bool:
+    """Whether the efficiency bounds must be integrated, which takes time."""
+    return any(measure in (bound, efficiency) for measure in measures)
 
 
 def figures_in(tables: Mapping[str, pd.DataFrame], measures: Iterable[Measure]) -> Iterator[Figure]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -57,6 +57,13 @@ class Panel:
     def part(self, columns: Sequence[int]) -> "Panel":
         lines = [Line(line.labels, [line.entries[k] for k in columns]) for line in self.lines]
         return replace(self, columns=[self.columns[k] for k in columns], lines=lines)
+
+    def without(self, headings: Collection[str]) -> "Panel":
+        """Without the labels and the columns that have these headings."""
+        kept = [k for k, stub in enumerate(self.stubs) if stub not in headings]
+        lines = [Line([line.labels[k] for k in kept], line.entries) for line in self.lines]
+        columns = [k for k, column in enumerate(self.columns) if column.heading not in headings]
+        return replace(self, stubs=[self.stubs[k] for k in kept], lines=lines).part(columns)
 
     def groups(self) -> list[tuple[str, int]]:
         """Each run of columns under one group heading, and its length. Empty without groups."""

@@ -26,6 +26,7 @@ from covsel_dist.performance.results import (
     Results,
     as_dataset,
     factors_by_scenario,
+    is_benchmark,
     is_own_function,
     labels,
     optional_labels,
@@ -46,6 +47,7 @@ from covsel_dist.reporting.entries import (
     target_name,
     true_value,
 )
+from covsel_dist.reporting.labels import Labels
 from covsel_dist.reporting.layouts import COMMON_NOTE, CURVE_MEASURES
 from covsel_dist.selection.algorithms import ONE_SET, UNION
 from covsel_dist.store.schema import NO_SELECTION
@@ -369,16 +371,24 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
         )
     said += [f"{UNION} is the union of X_T and X_Y."] * (UNION in sets)
     said += [f"A method that selects a single set calls it {ONE_SET}."] * (ONE_SET in sets)
-    said += ["The method none gives the estimators X, which is all the covariates."] * ("X" in sets)
+    said += ["The method none gives the estimators X, which is all the covariates."] * (
+        {"X"} < sets
+    )
+    said += ["Each estimator is given all the covariates."] * ({"X"} == sets)
     yield from [" ".join(said)] * bool(said)
     entries = {("selector", x): ("method", x, "") for x in in_use(tables, "method")}
     for row in records(tables["estimation"]):
         aim = f", for the {target_name(row)}"
         entries["estimator", estimator_name(row)] = "estimator", row["estimator"], aim
-    lines, keys = [], set[str]()
+    lines, keys, named = [], set[str](), Labels(dataset)
     for names, (axis, label, aim) in entries.items():
         if described := dataset.attrs.get(f"{axis}s", {}).get(label):
-            lines.append(Line(list(names), [TableEntry(_settings(dataset, axis, label) + aim)]))
+            shown = (named.method if axis == "method" else named.estimator)(names[1])
+            name = shown + f" ({names[1]})" * (shown != names[1])
+            aim += ", as a benchmark" * is_benchmark(dataset, *[""] * (axis != "method"), label)
+            lines.append(
+                Line([names[0], name], [TableEntry(_settings(dataset, axis, label) + aim)])
+            )
             keys |= {*described, *described.get("ignore", ())}
     if lines:
         notes = ["A setting that is not shown has its default."]

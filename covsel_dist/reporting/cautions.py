@@ -20,6 +20,7 @@ from covsel_dist.reporting.entries import (
     grouped,
     records,
 )
+from covsel_dist.store.schema import NO_SELECTION
 
 _SHORTFALLS = {
     "pending": "Still pending",
@@ -49,7 +50,8 @@ def cautions(diagnostics: pd.DataFrame) -> list[str]:
 
 def _place(worst: Row, alike: Rows) -> str:
     others = f", and likewise in {counted(len(alike) - 1, 'more cell')}" * (len(alike) > 1)
-    return f"{worst['scenario']}, method {worst['method']}, set {worst['set']}{others}"
+    selected = f", method {worst['method']}, set {worst['set']}" * (worst["method"] != NO_SELECTION)
+    return f"{worst['scenario']}{selected}{others}"
 
 
 def _varying_effects(rows: Rows) -> Iterator[str]:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.measures import Measure
-from covsel_dist.performance.figures import Figure, every_measure, figures_in
+from covsel_dist.performance.figures import Figure, every_measure, figures_in, needs_bounds
 from covsel_dist.performance.measures import bias, mean_estimate, measure_named, sd
 from covsel_dist.performance.results import (
     DEFAULTS,
@@ -208,7 +208,7 @@ def _figures(
     dataset: xr.Dataset, measures: Sequence[Measure], options: Options
 ) -> Iterator[Figure]:
     names = ["estimation", "curves"] + ["selection", "sizes"] * any(x.of == "set" for x in measures)
-    tables = summary_frames(dataset, names, options)
+    tables = summary_frames(dataset, names, replace(options, bounds=needs_bounds(measures)))
     yield from figures_in(tables, [x for x in measures if x not in (_ABS_BIAS, _VARIANCE)])
     for x in figures_in(tables, [bias] * (_ABS_BIAS in measures)):
         yield replace(x, measure=_ABS_BIAS, value=abs(x.value))

@@ -111,6 +111,8 @@ def leaders(ranking: pd.DataFrame, estimation: pd.DataFrame) -> Sheet:
     panel = Panel("", ["scenario"], columns, lines)
     if not ranking["failed"].any():
         panel = panel.part([k for k, column in enumerate(columns) if column.heading != "failed"])
+    if not ranking.get("full_set", pd.Series([NO_SELECTION])).any():
+        panel = panel.without(CELL[:2])
     caption = (
         "The lowest mean squared error in each scenario, leaving aside what mostly failed, with "
         "Monte Carlo standard errors in parentheses. It is clearly best if every other is clearly "

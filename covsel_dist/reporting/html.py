@@ -16,7 +16,7 @@ from covsel_dist.performance.results import (
     Options,
     Results,
     as_dataset,
-    factors_by_scenario,
+    is_benchmark,
     labels,
     optional_labels,
     oracles,
@@ -31,6 +31,7 @@ from covsel_dist.performance.summaries import (
 )
 from covsel_dist.render.files import replacing
 from covsel_dist.render.page import check_page_path, embed, render
+from covsel_dist.render.table import Sheet
 from covsel_dist.reporting import ademp, findings, paper
 from covsel_dist.reporting.abridged import few_points, once_a_curve, with_whole_curves
 from covsel_dist.reporting.ademp import equations_of
@@ -38,6 +39,7 @@ from covsel_dist.reporting.cautions import cautions, shortfalls
 from covsel_dist.reporting.entries import distinct
 from covsel_dist.reporting.findings import headline
 from covsel_dist.reporting.gains import gain_note
+from covsel_dist.reporting.labels import Labels
 from covsel_dist.reporting.layouts import COMMON_NOTE, lay_out
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, column_count, nested_loop
@@ -62,6 +64,7 @@ _DETAILS = (
     "parameters",
 )
 _BY_POINT = ("intervals", "measures", "efficiency", "differences", "extras", "time")
+_IN_THE_HEADLINE = ("selection", "curves", "overall", DIAGNOSTICS)
 
 
 class _Picture:
@@ -130,48 +133,63 @@ def write_report(
             effects_of(dataset),
             with_whole_curves(tables["estimation"], tables["curves"]),
         )
-        sweeps = list(_sweeps(dataset, tables, options))
-        overview = list(_overview(dataset, tables["selection"], wholes))
-        sections = list(_sections(dataset, tables, options))
+        named = Labels(dataset)
+        sweeps = list(_sweeps(dataset, tables, options, named))
+        overview = list(_overview(named, tables["selection"], wholes))
+        sections = list(_sections(dataset, tables, options, named))
         pictures = [*overview, *(p for sweep in sweeps for p in sweep["pictures"])]
         _draw([*pictures, *(p for s in sections for _, own in s["parts"] for p in own)], progress)
-        cells, told = paper.paired_cells(tables), oracles(dataset)
-        benchmarks = _with_full_data(dataset, effects)
-        ranking = (
-            ranking_without(dataset, told, options) if told or benchmarks else tables["ranking"]
-        )
+        told, with_full_data = oracles(dataset), _with_full_data(dataset, effects)
+        methods = [x for x in labels(dataset, "method") if is_benchmark(dataset, x)]
+        estimators = [e.curve_of(x) for x, e in effects.items() if is_benchmark(dataset, "", x)]
+        apart, ranking = told + methods, tables["ranking"]
+        if apart or estimators or with_full_data:
+            ranking = ranking_without(dataset, apart, options)
+        ranking = named.applied(ranking)
+        shown = {name: named.applied(tables[name]) for name in _IN_THE_HEADLINE}
         further = [
-            (measure, ranking_without(dataset, told, options, measure))
+            (measure, named.applied(ranking_without(dataset, apart, options, measure)))
             for measure in measures_in(dataset).values()
             if measure.headline
         ]
+
+        def causes(name: str) -> Sheet:
+            """By the names that `replay` takes."""
+            full_set = named.full_set and NO_SELECTION
+            return lay_out(name, once_a_curve(tables[name], effects), full_set=full_set)
+
         html = render(
             "covsel_dist.reporting",
             "study.html",
             title=ademp.title(dataset),
             attrs=dataset.attrs,
-            headline=headline(tables, ranking, told, further),
+            headline=headline(shown, ranking, named.of("method", apart), further),
             sweeps=sweeps,
-            benchmarks=benchmarks,
+            benchmarks=named.of("method", methods) + named.of("estimator", distinct(estimators)),
+            with_full_data=with_full_data,
+            full_set=named.full_set,
             aims=ademp.stated_aims(dataset),
-            warnings=[*cautions(tables[DIAGNOSTICS]), *shortfalls(tables)],
+            warnings=[*cautions(tables[DIAGNOSTICS]), *shortfalls(tables), *named.warnings()],
             notes=[*[COMMON_NOTE] * options.common, *gain_note(dataset, options)],
-            leaders=findings.leaders(ranking, wholes),
+            leaders=findings.leaders(ranking, named.applied(wholes)),
             winners=findings.winners(ranking),
-            oracles=told,
-            overall=lay_out("overall", tables["overall"], options),
+            oracles=named.of("method", [x for x in told if x not in methods]),
+            overall=lay_out("overall", shown["overall"], options, full_set=named.full_set),
             design=ademp.outline(dataset, tables),
             overview=overview,
             sections=sections,
-            failures=lay_out("failures", once_a_curve(tables["failures"], effects)),
-            warned=lay_out("warnings", once_a_curve(tables["warnings"], effects)),
-            agreement=paper.tally_sheet(cells) if _is_the_papers(dataset, cells) else None,
+            failures=causes("failures"),
+            warned=causes("warnings"),
+            agreement=_agreement(dataset, tables),
         )
         stream.write(html.encode(errors="replace"))
 
 
-def _is_the_papers(dataset: xr.Dataset, cells: pd.DataFrame) -> bool:
-    return not cells.empty and dataset.attrs.get("study_name") in ("paper", "paper-extended")
+def _agreement(dataset: xr.Dataset, tables: dict[str, pd.DataFrame]) -> Sheet | None:
+    if dataset.attrs.get("study_name") not in ("paper", "paper-extended"):
+        return None
+    cells = paper.paired_cells(dataset, tables)
+    return None if cells.empty else paper.tally_sheet(cells)
 
 
 def _draw(pictures: list[_Picture], progress: Callable[[float], object]) -> None:
@@ -191,7 +209,7 @@ def _with_full_data(dataset: xr.Dataset, effects: dict[str, CellTarget]) -> list
 
 
 def _sweeps(
-    dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options
+    dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options, named: Labels
 ) -> Iterator[dict[str, Any]]:
     """What there is to say along the drawn parameters: by the MSE, and by each headline measure."""
     if not optional_labels(dataset, "parameter"):
@@ -200,13 +218,15 @@ def _sweeps(
     for measure in [rmse, *(x for x in own if x.best in ("lowest", "highest"))]:
         if measure.scored:
             tables = summary_frames(dataset, RANKED[1:], options, ranked_by=measure)
-        binned, crossings = tables["parameters"], tables["crossings"]
+        binned, crossings = (named.drawn(tables[name]) for name in RANKED[1:])
         if binned.empty:
             continue
         facets = list(binned.groupby("scenario", sort=False))[:_MOST_ILLUSTRATED]
         yield {
             "said": findings.changes(crossings, binned, measure.heading * measure.scored),
-            "crossings": lay_out("crossings", crossings, options, measures=[measure.name]),
+            "crossings": lay_out(
+                "crossings", crossings, options, measures=[measure.name], full_set=named.full_set
+            ),
             "pictures": [
                 _Picture(
                     f"{measure.label} along the parameters" + f" in {id}" * (len(facets) > 1) + ".",
@@ -221,8 +241,9 @@ def _sweeps(
 
 
 def _overview(
-    dataset: xr.Dataset, selection: pd.DataFrame, estimation: pd.DataFrame
+    named: Labels, selection: pd.DataFrame, estimation: pd.DataFrame
 ) -> Iterator[_Picture]:
+    selection, estimation = named.drawn(selection), named.drawn(estimation)
     if not selection.empty:
         yield _Picture("How often each selected set is right.", selection_rates, selection)
     if estimation["scenario"].nunique() <= 2:
@@ -231,7 +252,7 @@ def _overview(
     methods = estimation.groupby("estimator")["method"].agg(set)
     relative = all({NO_SELECTION} < own for own in methods)
     error = MSE_RATIO if relative else Quantity.of(mse, estimation)
-    factors = factors_by_scenario(dataset)
+    factors = named.factors_drawn()
     for name, axis in {mse.label: error, "Coverage": Quantity.of(coverage, estimation)}.items():
         for start in range(0, column_count(estimation, axis), 3):  # as many as fit across a page
             arguments = factors, estimation, axis, slice(start, start + 3)
@@ -239,25 +260,31 @@ def _overview(
 
 
 def _sections(
-    dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options
+    dataset: xr.Dataset, tables: dict[str, pd.DataFrame], options: Options, named: Labels
 ) -> Iterator[dict[str, Any]]:
     ids, effects = labels(dataset, "scenario"), effects_of(dataset)
     # The points of a curve are drawn along it, and not side by side with other estimators.
     singles = with_whole_curves(tables["estimation"], tables["curves"])
     singles = singles[~singles["estimator"].isin(tables["curves"]["estimator"])]
-    looks = styles(singles["estimator"].tolist())
+    looks = styles(named.drawn(singles)["estimator"].tolist())
+
+    def sheet(name: str, frame: pd.DataFrame, wide: bool = False) -> Sheet:
+        return lay_out(name, named.applied(frame), options, wide=wide, full_set=named.full_set)
+
     measures = [x for x in measures_in(dataset).values() if x.scored and x.of == "estimate"]
     for id in ids:
         own = {name: x[x["scenario"] == id] for name, x in tables.items() if "scenario" in x}
-        estimation, covariates, curves = own["estimation"], own["covariates"], own["curves"]
-        estimation = estimation[estimation["estimator"].isin(list(looks))]
+        points, covariates, curves = (
+            named.drawn(own[x]) for x in ("estimation", "covariates", "curves")
+        )
+        estimation = points[points["estimator"].isin(list(looks))]
         part = dataset.sel(scenario=[id]) if len(ids) > 1 else dataset
         selecting, estimating, along = [], [], []
         if len(ids) <= _MOST_ILLUSTRATED and not curves.empty:
             shown = [bias, rmse, coverage]
             along = [
                 _Picture("The estimates and the truth.", against_truth, part, curves, options, 8),
-                _Picture("Point by point.", pointwise, own["estimation"], curves, shown),
+                _Picture("Point by point.", pointwise, points, curves, shown),
             ]
         own |= {name: few_points(own[name], effects) for name in ("estimation", *_BY_POINT)}
         if len(ids) <= _MOST_ILLUSTRATED and not covariates.empty:
@@ -282,16 +309,17 @@ def _sections(
                 for x in measures
                 if len(scored := estimation.dropna(subset=[x.name]))
             ]
-        details = [lay_out(name, own[name], options) for name in _DETAILS]
+        details = [sheet(name, own[name]) for name in _DETAILS]
         if not 0 < covariates["covariate"].nunique() <= 24:
-            details.append(lay_out("covariates", covariates, options))
+            details.append(sheet("covariates", own["covariates"]))
         yield {
             "id": id,
+            "name": named.scenarios[id],
             "design": equations_of(dataset, id),
             "parts": [
-                (lay_out("selection", own["selection"], options), selecting),
-                (lay_out("curves", curves, options), along),
-                (lay_out("estimation", own["estimation"], options, wide=True), estimating),
+                (sheet("selection", own["selection"]), selecting),
+                (sheet("curves", own["curves"]), along),
+                (sheet("estimation", own["estimation"], wide=True), estimating),
             ],
             "details": [sheet for sheet in details if sheet.panels],
         }

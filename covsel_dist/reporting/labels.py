@@ -1,6 +1,8 @@
 """What a reader sees in place of a study's names: the labels of its [display], in their order."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -18,7 +20,7 @@ from covsel_dist.design.study_file import read_toml
 from covsel_dist.performance.figures import every_measure
 from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario, labels
 from covsel_dist.performance.scenario import CellTarget, effects_of
-from covsel_dist.reporting.entries import distinct, effect_name, records
+from covsel_dist.reporting.entries import CELL, distinct, effect_name, records
 from covsel_dist.store.schema import NO_SELECTION
 
 _BRIEF = 30  # characters
@@ -67,9 +69,11 @@ def relabel(results: Results, display: str | os.PathLike[str] | Mapping[str, Any
 
 def stem_of(estimator: str, effect: CellTarget) -> str:
     """An estimator's label without the parts that say what it estimates."""
-    for part in (effect.contrast, target_key(effect), subgroup_of(effect)):
-        estimator = estimator.removesuffix(f":{part}")
-    return estimator
+    words = set(re.split("[ _]", f"{effect.estimand} {effect.scale} {effect.contrast}"))
+    parts = estimator.removesuffix(f":{effect.contrast}").split(":")
+    while parts[1:] and words.issuperset(re.split("[ _]", parts[-1])):
+        parts.pop()
+    return ":".join(parts)
 
 
 def subgroup_of(effect: CellTarget) -> str:
@@ -189,31 +193,58 @@ class Labels:
         }
         return names if len(set(names.values())) == len(names) else {id: id for id in names}
 
-    def applied(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """A summary with readable scenarios, and with the labels of methods and estimators.
+    @property
+    def full_set(self) -> str:
+        """What the method `none` is called, or "" if no other needs telling from it."""
+        selects = labels(self._dataset, "method") != [NO_SELECTION]
+        return self.given("methods").get(NO_SELECTION, NO_SELECTION) * selects
+
+    @cached_property
+    def _unique(self) -> dict[str, dict[str, str]]:
+        """The labels by axis. Two that are alike are followed by their names."""
+        methods = {x: self.method(x) for x in labels(self._dataset, "method") if x != NO_SELECTION}
+        wholes = {x: effect.curve_of(x) for x, effect in effects_of(self._dataset).items()}
+        found = {"method": methods, "estimator": {x: self.estimator(x) for x in wholes.values()}}
+        for axis, names in found.items():
+            counts = Counter([NO_SELECTION, *names.values()])
+            found[axis] = {x: y + f" ({x})" * (counts[y] > 1 and x != y) for x, y in names.items()}
+        found["estimator"] |= {x: found["estimator"][y] + x[len(y) :] for x, y in wholes.items()}
+        return found
+
+    def of(self, axis: str, names: Iterable[str]) -> list[str]:
+        """The labels that `applied` gives these methods or estimators."""
+        return [self._unique[axis].get(name, name) for name in names]
+
+    def applied(self, frame: pd.DataFrame, brief: bool = False) -> pd.DataFrame:
+        """A summary for readers, with the labels of its scenarios, methods and estimators.
 
         The method `none` keeps its name, and a curve's point its ending, since layouts go by them.
+        The column "full_set" has the former's label, and "stored" each row's own names.
         """
-        methods = {x: self.method(x) for x in labels(self._dataset, "method") if x != NO_SELECTION}
-        estimators = {}
-        for name, effect in effects_of(self._dataset).items():
-            whole = effect.curve_of(name)
-            estimators[whole] = self.estimator(whole)
-            estimators[name] = estimators[whole] + name[len(whole) :]
-        named = frame.copy()
-        for axis, names in {
-            "scenario": self.scenarios,
-            "method": methods,
-            "estimator": estimators,
-        }.items():
-            taken = [NO_SELECTION, *names.values()]
-            unique = {
-                x: y if taken.count(y) == 1 or x == y else f"{y} ({x})" for x, y in names.items()
-            }
-            for column in frame.columns:
-                if column.split("_")[-1] == axis or (column, axis) == ("baseline", "method"):
-                    named[column] = [unique.get(x, x) for x in frame[column]]
+        names = self._unique | {"scenario": self.brief if brief else self.scenarios}
+        named = frame.assign(full_set=self.full_set)
+        if set(key := ["scenario", *CELL]) <= set(frame):
+            named["stored"] = pd.Series([*frame[key].itertuples(index=False)], frame.index, object)
+        for column in frame.columns:
+            if own := names.get("method" if column == "baseline" else column.split("_")[-1]):
+                named[column] = pd.Series([own.get(x, x) for x in frame[column]], frame.index, str)
         return named
+
+    def drawn(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A summary for a plot: labelled, and in the labels' order."""
+        return self.applied(self.in_order(frame), brief=True)
+
+    def factors_drawn(self) -> dict[str, dict[str, Any]]:
+        """Each scenario's factors for a plot's key, with the labels of those that have any."""
+        return {
+            self.brief[id]: {
+                self.factor(name): x
+                if x is None or name not in self.given("levels")
+                else self.level(name, x, named=False)
+                for name, x in own.items()
+            }
+            for id, own in self.factors.items()
+        }
 
     def in_order(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A summary's rows by their factors' levels, and then with what has a label first."""
@@ -223,6 +254,8 @@ class Labels:
             for k, (id, own) in enumerate(self.factors.items())
         }
         methods = [NO_SELECTION, *labels(self._dataset, "method")]
+        if "method" not in frame:
+            return frame
         keys = [
             (
                 ids[row["scenario"]],

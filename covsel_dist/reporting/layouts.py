@@ -42,12 +42,15 @@ from covsel_dist.reporting.entries import (
     tabulated_sets,
     title,
 )
+from covsel_dist.store.schema import NO_SELECTION
 
 _PAPERS = ("bias", "sd", "mse", "coverage")
 _MOST_ACROSS = 6
 _MOST_BINS_ACROSS = 4
 _MOST_CAUSES = 30
 _MCSE = "Monte Carlo standard errors are in parentheses."
+_SIZES = "The median size of each set, and the "
+_FULL_SET = " The method none uses the full set X."
 RANKING_TEST = (
     "One is clearly behind if it is behind by more than is needed for a paired t-test of squared "
     "errors, at a level of 5% divided among all the pairs. For that test and its figure, its own "
@@ -384,7 +387,7 @@ _LAYOUTS = {
     "estimation": _Layout(
         _estimation,
         "Estimation",
-        "The median size of each set, and the bias, standard deviation and mean squared error of "
+        f"{_SIZES}bias, standard deviation and mean squared error of "
         f"the estimates, with the coverage of {{level}} intervals. {_MCSE}",
     ),
     "intervals": _Layout(
@@ -426,7 +429,7 @@ _LAYOUTS = {
         _differences,
         "Paired differences",
         "One less another on the same data, with rates in percentage points, and the first one's "
-        "gain in precision. The method none uses the full set X. Intervals have the level "
+        f"gain in precision.{_FULL_SET} Intervals have the level "
         f"{{level}}. {_MCSE}",
     ),
     "ranking": _Layout(
@@ -492,6 +495,20 @@ COMMON_NOTE = "Only the replicates in which every method and estimator succeeded
 CONTROLLED_NOTE = "Bias, SD, MSE and RMSE use control variates where they can."
 
 
+def with_full_set(panel: Panel, label: str) -> Panel:
+    """With this label for the method `none`, or for "" without what only tells selectors apart."""
+    if not label:
+        return panel.without(["method", "methods", "set", *["size"] * ("set" in panel.stubs)])
+    if "method" not in panel.stubs:
+        return panel
+    k = panel.stubs.index("method")
+    lines = [
+        Line([*x[:k], label if x[k] == NO_SELECTION else x[k], *x[k + 1 :]], entries)
+        for x, entries in panel.lines
+    ]
+    return replace(panel, lines=lines)
+
+
 def lay_out(
     table: str,
     frame: pd.DataFrame,
@@ -499,15 +516,17 @@ def lay_out(
     *,
     wide: bool = False,
     measures: Sequence[str] | None = None,
+    full_set: str = NO_SELECTION,
 ) -> Sheet:
     """A summary table as a sheet of panels.
 
     `wide` is for a page, where estimators fit side by side. `measures` picks the columns of the
-    table of that name, or names what a ranking goes by.
+    table of that name, or names what a ranking goes by. `full_set` is what the method `none` is
+    called, or "" in a study without selectors, whose tables need no methods and sets.
     """
     layout = _LAYOUTS[table]
     draw = layout.panels
-    if wide and draw is _estimation:
+    if wide and full_set and draw is _estimation:
         draw = _side_by_side
     if draw is _measures:
         draw = partial(_measures, names=measures)
@@ -519,7 +538,10 @@ def lay_out(
         draw = partial(_bins, by=by) if draw is _bins else draw
         layout = replace(layout, caption=layout.caption.replace("{measure}", heading(by)))
     panels = [panel for rows in grouped(records(frame), *layout.by) for panel in draw(rows)]
+    panels = [with_full_set(panel, full_set) for panel in panels]
     caption = [layout.caption.replace("{level}", options.percent)]
+    if not full_set:
+        caption = [caption[0].replace(_SIZES, "The ").replace(_FULL_SET, "")]
     caption += [_ABRIDGED] * frame.attrs.get("abridged", False)
     caption += [CONTROLLED_NOTE] * (options.control_variates and table in CONTROLLED)
     if "replicates" in frame:

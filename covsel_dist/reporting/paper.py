@@ -1,23 +1,32 @@
-"""A study's results beside the published ones, cell by cell. `published/` holds those."""
+"""The tables of Persson and others, in `published/`, as one use of `replication`.
+
+They are read and matched like any table. What is their own is a margin within which a difference
+does not matter, errors that follow from their printed SDs, and the cells that cannot agree.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
-from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from covsel_dist.core.errors import CovselError, either
-from covsel_dist.performance.results import Options, Results, as_dataset
+from covsel_dist.performance.figures import every_measure, figures_in
+from covsel_dist.performance.results import DEFAULTS, Options
 from covsel_dist.performance.scenario import CRITERIA, Row
 from covsel_dist.performance.summaries import summary_frames
 from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Line, Panel, Sheet, TableColumn, TableEntry, exact, figure
-from covsel_dist.reporting.entries import effect_of, grouped, heading, records
+from covsel_dist.reporting.entries import grouped, heading, records
+from covsel_dist.reporting.replication.layout import read_published
+from covsel_dist.reporting.replication.matching import Matcher
+from covsel_dist.reporting.replication.verdicts import ERRORS, judged, pooled, tally
+from covsel_dist.reporting.replication.vocabulary import Vocabulary
 
 _THEIR_REPLICATES = 1000
+_MEASURES = {"selection_rates": CRITERIA, "estimation": ("bias", "sd", "mse", "median_size")}
 _FACTORS = ["covariates", "outcome", "n"]
 _MISPRINTED_MSE = {
     ("continuous-linear-500", "sir", "Z", "match_norm"),
@@ -46,43 +55,6 @@ _RULES = (
 )
 
 
-@overload
-def compare(results: Results, *, format: None = ...) -> pd.DataFrame: ...
-@overload
-def compare(results: Results, *, format: str) -> str: ...
-def compare(results: Results, *, format: str | None = None) -> pd.DataFrame | str:
-    """Set the results beside those of Persson, Häggström, Waernbaum and de Luna.
-
-    Parameters
-    ----------
-    results
-        The path of a store, or its dataset, of the study `paper` or a part of it such as `quick`.
-    format
-        "text", "csv", "json", "markdown" or "latex" gives a string in place of a data frame.
-
-    Returns
-    -------
-    pandas.DataFrame or str
-        A row for each published figure that the results have too, found by its labels: the
-        `paper`'s figure, `ours`, their `difference` with its Monte Carlo standard error, and
-        whether it `agrees`. `known` names the cause where the two are known not to be comparable.
-
-    Examples
-    --------
-    >>> import covsel_dist
-    >>> results = covsel_dist.run(
-    ...     "quick", "quick.zarr", scenarios="continuous-linear-500", replicates=3, workers=1,
-    ...     progress=False,
-    ... )
-    >>> cells = covsel_dist.compare(results)
-    >>> cells.query("set == 'X' and estimator == 'match_norm'")[["measure", "paper"]].head(1)
-       measure  paper
-    21    bias  1.342
-    """
-    dataset = as_dataset(results)
-    return comparison(dataset) if format is None else comparison_text(dataset, format)
-
-
 def published(name: str) -> pd.DataFrame:
     """One of the paper's tables, with our ids of its scenarios."""
     with files("covsel_dist.reporting").joinpath("published", f"{name}.csv").open() as stream:
@@ -93,7 +65,7 @@ def published(name: str) -> pd.DataFrame:
 def comparison(dataset: xr.Dataset) -> pd.DataFrame:
     """The figures that the results share with the paper. It is an error if there are none."""
     cells = paired_cells(
-        summary_frames(dataset, ["selection", "estimation"], Options(bounds=False))
+        dataset, summary_frames(dataset, ["selection", "estimation"], Options(bounds=False))
     )
     if cells.empty:
         running = either("'covsel run paper'", 'run("paper")')
@@ -104,39 +76,39 @@ def comparison(dataset: xr.Dataset) -> pd.DataFrame:
     return cells
 
 
-def paired_cells(ours: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def paired_cells(dataset: xr.Dataset, ours: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     """A row for each published figure that our summaries have too."""
-
-    def pairs(name: str, table: str, last: str) -> Iterator[tuple[Any, Any]]:
-        key = ["scenario", "method", "set", last]
+    known = every_measure(dataset)
+    vocabulary = Vocabulary(dataset.assign_attrs(display={}), known, DEFAULTS, {})
+    cells = []
+    for name, measures in _MEASURES.items():
+        table = published(name)
+        rows, last = records(table), table.columns[5]
+        keys = {tuple(row[k] for k in ("scenario", "method", "set", last)) for row in rows}
         # An estimator that has the paper's label may have been given another target.
-        rows = (row for row in records(ours[table]) if "over" not in row or effect_of(row).is_plain)
-        found = {tuple(row[k] for k in key): row for row in rows}
-        for theirs in published(name).to_dict("records"):
-            if (row := found.get(tuple(theirs[k] for k in key))) and row["replicates"] > 1:
-                yield theirs | {"replicates": row["replicates"], "failed": row["failed"]}, row
-
-    cells = [_rate(*pair) for pair in pairs("selection_rates", "selection", "criterion")]
-    cells += [c for pair in pairs("estimation", "estimation", "estimator") for c in _moments(*pair)]
-    return pd.DataFrame([c for c in cells if not math.isnan(c["ours"])], columns=_COLUMNS)
+        figures = [
+            x
+            for x in figures_in(ours, [known[measure] for measure in measures])
+            if tuple(x.row[k] for k in ("scenario", "method", "set", last)) in keys
+            and (x.effect is None or x.effect.is_plain)
+            and x.row["replicates"] > 1
+        ]
+        printed = read_published(table.drop(columns=_FACTORS), vocabulary)
+        for pair in Matcher(printed, figures).pairs():
+            own, measure = pair.ours.row, pair.ours.measure.name
+            theirs = rows[pair.cell.line - 2] | {k: own[k] for k in ("replicates", "failed")}
+            cells += [_rate(theirs, own)] if last == "criterion" else _moment(theirs, own, measure)
+    return pd.DataFrame(cells, columns=_COLUMNS)
 
 
 def _judged(paper: float, ours: float, mcse: float, near: float) -> Row:
-    difference = ours - paper
-    agrees = abs(difference) <= np.fmax(3 * mcse, near) * (1 + 1e-9)
-    figures = {"paper": paper, "ours": ours, "difference": difference, "difference_mcse": mcse}
-    return figures | {"agrees": bool(agrees)}
-
-
-def _pooled(theirs: float, ours: float, replicates: int) -> float:
-    """The common value if the two agree. A few replicates alone could give an error of 0."""
-    return (_THEIR_REPLICATES * theirs + replicates * ours) / (_THEIR_REPLICATES + replicates)
+    return judged(paper, ours, mcse, np.fmax(ERRORS * mcse, near))
 
 
 def _rate(theirs: Row, ours: Row) -> Row:
     rate, criterion = theirs["percent"], theirs["criterion"]
-    pooled = _pooled(rate, ours["percent"], ours["replicates"])
-    mcse = math.sqrt(pooled * (100 - pooled) * (1 / _THEIR_REPLICATES + 1 / ours["replicates"]))
+    common = pooled(rate, ours["percent"], (_THEIR_REPLICATES, ours["replicates"]))
+    mcse = math.sqrt(common * (100 - common) * (1 / _THEIR_REPLICATES + 1 / ours["replicates"]))
     optimiser = theirs["method"] == "kernel" and criterion == "equals_target"
     return {
         **theirs,
@@ -148,29 +120,29 @@ def _rate(theirs: Row, ours: Row) -> Row:
     }
 
 
-def _moments(theirs: Row, ours: Row) -> Iterator[Row]:
-    sizes, ipw = (_THEIR_REPLICATES, ours["replicates"]), theirs["estimator"] == "ipw"
-    variance = _pooled(theirs["sd"] ** 2, ours["sd"] ** 2, sizes[1])
-    bias = _pooled(theirs["bias"], ours["bias"], sizes[1])
+def _moment(theirs: Row, ours: Row, name: str) -> Iterator[Row]:
+    if name == "median_size":
+        size = _judged(theirs[name], ours[name], math.nan, 1.0)
+        labels = {"estimator": "", "measure": name, "group": "median size", "known": ""}
+        # The size is printed once for the three estimators.
+        yield from [theirs | size | labels] * (theirs["estimator"] == "match_norm")
+        return
+    counts, ipw = (_THEIR_REPLICATES, ours["replicates"]), theirs["estimator"] == "ipw"
+    variance = pooled(theirs["sd"] ** 2, ours["sd"] ** 2, counts)
+    bias = pooled(theirs["bias"], ours["bias"], counts)
     # The paper gives no errors. These follow from the bias and SD if the estimates are normal.
     variances = {
-        "bias": sum(variance / size for size in sizes),
-        "sd": sum(variance / (2 * (size - 1)) for size in sizes),
-        "mse": sum((2 * variance + 4 * bias**2) * variance / size for size in sizes),
+        "bias": sum(variance / count for count in counts),
+        "sd": sum(variance / (2 * (count - 1)) for count in counts),
+        "mse": sum((2 * variance + 4 * bias**2) * variance / count for count in counts),
     }
-    for name, squared in variances.items():
-        mcse = math.sqrt(squared)
-        yield {
-            **theirs,
-            **_judged(theirs[name], ours[name], mcse, 0.1 * abs(theirs[name])),
-            "measure": name,
-            "group": f"IPW {heading(name)}" if ipw else _GROUPS[2 if name == "mse" else 1],
-            "known": _known(theirs, name),
-        }
-    if theirs["estimator"] == "match_norm":  # the size is printed once for the three estimators
-        size = _judged(theirs["median_size"], ours["median_size"], math.nan, 1.0)
-        labels = {"estimator": "", "measure": "median_size", "group": "median size", "known": ""}
-        yield theirs | size | labels
+    yield {
+        **theirs,
+        **_judged(theirs[name], ours[name], math.sqrt(variances[name]), 0.1 * abs(theirs[name])),
+        "measure": name,
+        "group": f"IPW {heading(name)}" if ipw else _GROUPS[2 if name == "mse" else 1],
+        "known": _known(theirs, name),
+    }
 
 
 def _known(row: Row, name: str) -> str:
@@ -194,25 +166,12 @@ def comparison_text(dataset: xr.Dataset, format: str, misses_only: bool = False)
 
 def tally_sheet(cells: pd.DataFrame) -> Sheet:
     """The table of how many figures of each kind agree with the paper."""
-
-    def panel(title: str, stub: str, groups: dict[str, pd.Series]) -> Panel:
-        lines = [
-            Line(
-                [name], [exact(len(ok)), exact(int(ok.sum())), TableEntry(f"{100 * ok.mean():.1f}")]
-            )
-            for name, ok in groups.items()
-            if len(ok)
-        ]
-        return Panel(
-            title, [stub], [TableColumn("cells"), TableColumn("agree"), TableColumn("%")], lines
-        )
-
     agrees, known = cells["agrees"], cells["known"]
     comparable = {name: agrees[(cells["group"] == name) & (known == "")] for name in _GROUPS}
     apart = {cause: agrees[known == cause] for cause in known.unique() if cause}
     panels = [
-        panel("Comparable cells", "figures", comparable),
-        panel("Known differences, counted apart", "cause", apart),
+        tally("Comparable cells", "figures", comparable),
+        tally("Known differences, counted apart", "cause", apart),
     ]
     return Sheet("Agreement with the paper", _RULES, [panel for panel in panels if panel.lines])
 

@@ -25,9 +25,11 @@ from covsel_dist.render.formats import check_format, formatted
 from covsel_dist.render.table import Sheet
 from covsel_dist.reporting.abridged import few_points
 from covsel_dist.reporting.cautions import cautions
+from covsel_dist.reporting.labels import Labels
 from covsel_dist.reporting.layouts import lay_out
 
 PAPER_TABLES = ("selection", "estimation")
+_CAUSES = ("failures", "warnings")  # their rows name what to replay
 _OF_INTERVALS = {"estimation", "intervals", "measures", "overall", "curves", "parameters"}
 _WITH_ROOM_FOR_WARNINGS = ("text", "markdown")
 
@@ -173,7 +175,19 @@ def summary_text(
             warn(caution)
 
     def sheets(wide: bool) -> list[Sheet]:
-        every = [lay_out(*item, options, wide=wide, measures=measures) for item in frames.items()]
+        # On a terminal, names stay those that the options take.
+        labels = Labels(dataset if format != "text" else dataset.assign_attrs(display={}))
+        every = [
+            lay_out(
+                name,
+                frame if format == "text" or name in _CAUSES else labels.applied(frame),
+                options,
+                wide=wide,
+                measures=measures,
+                full_set=labels.full_set,
+            )
+            for name, frame in frames.items()
+        ]
         *first, last = [sheet for sheet in every if sheet.panels] or every[:2]
         return [*first, replace(last, warnings=said)]
 

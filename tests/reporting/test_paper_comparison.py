@@ -5,7 +5,8 @@ import pytest
 from support.datasets import made
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.reporting.paper import compare, published
+from covsel_dist.reporting.comparison import compare
+from covsel_dist.reporting.paper import published
 
 ESTIMATORS = ["match_norm", "match_ps", "ipw"]
 

@@ -83,7 +83,7 @@ def test_every_table_and_format_of_awkward_results(state):
         dataset.estimate.values *= 0 if state == "constant" else 1e200
     for format in set(FORMATS) - {"csv"}:
         text = summary_text(dataset, list(TABLES), format)
-        assert "a-1" in text
+        assert ("a-1" if format in ("text", "json") else "design = a, n = 1") in text
         assert "nan" not in text.lower()
 
 

@@ -7,10 +7,11 @@ from covsel_dist.core.effects import DEFAULT_SCALE
 from covsel_dist.core.errors import CovselError, listing, option, suggest
 from covsel_dist.core.measures import Measure
 from covsel_dist.performance.measures import bias, measures_in, mse, rmse
-from covsel_dist.performance.results import Options, Results, as_dataset, factors_by_scenario
+from covsel_dist.performance.results import Options, Results, as_dataset
 from covsel_dist.performance.scenario import CellTarget, effects_of
 from covsel_dist.performance.summaries import RANKED, TABLES, summary_frames
 from covsel_dist.reporting.abridged import IN_PLOTS, few_points, with_whole_curves
+from covsel_dist.reporting.labels import Labels
 from covsel_dist.reporting.plots.box import box_plot
 from covsel_dist.reporting.plots.curves import against_truth, pointwise
 from covsel_dist.reporting.plots.nested_loop import MSE_RATIO, nested_loop
@@ -115,8 +116,12 @@ def plot(
             "level": level,
         }
         frame = frame.dropna(subset=[measure]).assign(**alike)
+    if kind == "box":
+        return box_plot(dataset, frame, options)
+    labels = Labels(dataset)
+    frame = labels.drawn(frame)
     if kind == "nested-loop" and measure == MSE_RATIO.column:
-        return nested_loop(factors_by_scenario(dataset), frame, MSE_RATIO)
+        return nested_loop(labels.factors_drawn(), frame, MSE_RATIO)
     match kind:
         case "selection":
             return selection_rates(frame)
@@ -124,25 +129,23 @@ def plot(
             return covariate_frequencies(frame)
         case "estimation":
             return bias_and_mse(frame)
-        case "box":
-            return box_plot(dataset, frame, options)
         case "zipper":
             return zipper(dataset, frame, options)
     chosen = measures[measure] if measure else _DEFAULT_MEASURES[kind]
     if kind == "lollipop":
         return lollipop(frame, chosen)
-    return nested_loop(factors_by_scenario(dataset), frame, Quantity.of(chosen, frame))
+    return nested_loop(labels.factors_drawn(), frame, Quantity.of(chosen, frame))
 
 
 def _curve(dataset: xr.Dataset, options: Options, measure: Measure | None) -> Figure:
+    drawn = Labels(dataset).drawn
     if measure is None:
-        return against_truth(
-            dataset, summary_frames(dataset, ["curves"], options)["curves"], options
-        )
+        wholes = summary_frames(dataset, ["curves"], options)["curves"]
+        return against_truth(dataset, drawn(wholes), options)
     if measure.of == "set":
         raise CovselError(f"{measure.name} is a measure of selected sets, and not of curves.")
     points, wholes = summary_frames(dataset, ["estimation", "curves"], options).values()
-    return pointwise(points, wholes, [measure])
+    return pointwise(drawn(points), drawn(wholes), [measure])
 
 
 def _parameters(dataset: xr.Dataset, options: Options, measure: Measure) -> Figure:
@@ -152,6 +155,7 @@ def _parameters(dataset: xr.Dataset, options: Options, measure: Measure) -> Figu
     if measure.name not in known:
         raise CovselError(f"The parameters plot shows one of {listing(known)}, not {measure.name}.")
     by = measure if measure.scored and measure.best in ("lowest", "highest") else mse
-    binned, crossings = summary_frames(dataset, RANKED[1:], options, ranked_by=by).values()
+    tables = summary_frames(dataset, RANKED[1:], options, ranked_by=by)
+    binned, crossings = map(Labels(dataset).drawn, tables.values())
     # Changes of the best by another measure would mislead here.
     return along_parameters(binned, crossings if measure in (by, rmse) else crossings[:0], measure)

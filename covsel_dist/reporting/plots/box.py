@@ -70,9 +70,7 @@ def box_plot(dataset: xr.Dataset, frame: pd.DataFrame, options: Options) -> Figu
             noun = "Error in the" if drawn[k][0].is_error else "Estimated"
             name = f"{noun} {in_sentence(labels.target(effect_of(facet[0])))}"
             ax.set_xlabel(plain(name, int(17 * size[0])), fontsize=8)
-            panels.title(
-                ax, *labels.brief[facet[0]["scenario"]].split(", "), most=int(13 * size[0])
-            )
+            panels.title(ax, labels.brief[facet[0]["scenario"]], most=int(13 * size[0]))
     note = "Boxes hold the middle 50% of the estimates, and whiskers 95%. A diamond marks the mean"
     note += ", and the black line the truth." if frame["true_effect"].notna().any() else "."
     if np.isfinite(frame.get("bound", math.nan)).any():

@@ -71,7 +71,7 @@ def against_truth(
     drawn = {}
     for rows, axes in zip(facets, blocks, strict=True):
         for row, ax in zip(rows, axes, strict=True):
-            drawn[row["scenario"], *cell_key(row)] = ax
+            drawn[panels.stored_key(row)] = ax
             ax.sharey(axes[0])
             lines = [plain(row["scenario"], 34)] * (frame["scenario"].nunique() > 1)
             ax.set_title("\n".join([*lines, panels.cell_name(row)]), loc="left", y=1)
@@ -88,7 +88,7 @@ def against_truth(
     panels.legend(
         figure, {"truth": _TRUTH, "mean estimate": {"color": BLUE, "linestyle": "-"}} | bands
     )
-    note = "Bands hold the estimates at each point. The lowest integrated MSE comes first"
+    note = "Bands hold the estimates at each point. The best by integrated MSE comes first"
     note += f", and {most} are shown." if len(shown) < len(frame) else "."
     note += " Where the truth varies, its mean is drawn, with the errors about it." * own_truths
     panels.footnote(figure, f"{note} {panels.basis(frame)}")

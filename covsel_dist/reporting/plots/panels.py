@@ -22,6 +22,7 @@ from covsel_dist.performance.results import how_to_narrow
 from covsel_dist.performance.scenario import Row
 from covsel_dist.render.style import GREY, PALETTE, new_figure, plain, series, shortened, with_set
 from covsel_dist.reporting.entries import Rows, cell_key, grouped, records, target_name
+from covsel_dist.store.schema import NO_SELECTION
 
 MOST_PANELS = 120
 TELLING = f" Of more than {len(PALETTE)} lines, the best of each method and estimator come first."
@@ -131,10 +132,23 @@ def faceted(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(scenario=[", ".join(filter(None, pair)) for pair in names])
 
 
-def cell_name(row: Row) -> str:
+def cell_name(row: Row, most: int = 21) -> str:
     """A row's method, set and estimator, ready to be drawn."""
-    method, estimator = shortened(row["method"], 20), shortened(row["estimator"], 28)
-    return with_set(f"{method}, ", row["set"], f", {estimator}")
+    method, estimator = (
+        shortened(method_name(row), most),
+        shortened(row["estimator"], most + most // 3),
+    )
+    return with_set(f"{method}, ", row["set"], f", {estimator}") if method else plain(estimator)
+
+
+def method_name(row: Row) -> str:
+    """A row's method, or "" in a study without selectors."""
+    return row.get("full_set", NO_SELECTION) if row["method"] == NO_SELECTION else row["method"]
+
+
+def stored_key(row: Row) -> tuple[str, ...]:
+    """A row's scenario, method, set and estimator as the store names them."""
+    return tuple(row.get("stored") or (row["scenario"], *cell_key(row)))
 
 
 def most_telling(
@@ -179,9 +193,11 @@ def side_legend(axes: Sequence[Axes], looks: Mapping[str, Mapping[str, Any]]) ->
 
 def title(ax: Axes, *parts: str, most: int = 44) -> None:
     """Set a panel's title from users' labels, wrapped to fit."""
-    text = ", ".join(plain(part, most) for part in parts if part)
+    text = ", ".join(plain(piece, most) for part in parts if part for piece in part.split(", "))
+    unbroken = text.replace(" = ", "\0=\0")
+    lines = textwrap.wrap(unbroken, most, break_long_words=False, break_on_hyphens=False)
     ax.set_title(
-        "\n".join(textwrap.wrap(text, most, break_long_words=False, break_on_hyphens=False)),
+        "\n".join(lines).replace("\0", " "),
         loc="left",
         y=1,  # otherwise Matplotlib measures all the ticks to find room
     )

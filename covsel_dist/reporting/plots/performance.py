@@ -12,7 +12,9 @@ from matplotlib.path import Path
 from covsel_dist.core.measures import Measure
 from covsel_dist.performance.measures import bias, mse
 from covsel_dist.performance.monte_carlo import Z95
+from covsel_dist.performance.scenario import Row
 from covsel_dist.render.style import GREY, set_name, shortened, styled, with_set
+from covsel_dist.reporting.entries import records
 from covsel_dist.reporting.plots import panels
 from covsel_dist.reporting.plots.panels import Quantity
 from covsel_dist.store.schema import NO_SELECTION
@@ -52,7 +54,12 @@ def bias_and_mse(frame: pd.DataFrame, looks: Styles | None = None) -> Figure:
                 measure.heading[0].upper() + measure.heading[1:] + " (log scale)" * logged
             )
         left.axhline(0, color=GREY, linewidth=0.7, zorder=1)
-        panels.title(left, scenario, method, most=int(23 * size[0]))
+        panels.title(
+            left,
+            scenario,
+            panels.method_name(records(rows)[-1] | {"method": method}),
+            most=int(23 * size[0]),
+        )
     panels.legend(figure, shown)
     note = "Estimates by adjustment set; X is all covariates. Bars are 95% Monte Carlo intervals."
     if frame["scenario"].nunique() > 1:
@@ -92,7 +99,7 @@ def _bound_lines(
         return []
     marks = pd.DataFrame({"bound": bounds, "place": places, "at": rows["estimator"].map(shifts)})
     spans = marks.groupby(["place", "bound"], as_index=False)["at"].agg(["min", "max"])
-    margin = 0.3 if len(shifts) == 1 else 0.4 / len(shifts)
+    margin = 0.3 if not any(shifts.values()) else 0.4 / len(shifts)
     centres = spans["place"]
     return [spans["bound"], centres + spans["min"] - margin, centres + spans["max"] + margin]
 
@@ -119,29 +126,31 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
     facets = list(frame.groupby("scenario", sort=False))
     panels.check_size(len(facets))
     shown = {label: looks[label] for label in frame["estimator"].unique()}
-    lines = [len(rows.groupby(["method", "set"])) for _, rows in facets]
+    # Without selectors, each estimator has a line of its own.
+    by_estimator = not any(map(panels.method_name, records(frame)))
+    key = ["estimator"] if by_estimator else ["method", "set"]
+    lines = [len(rows.groupby(key)) for _, rows in facets]
     across = len(facets) if len(facets) < 4 else 2 if len(facets) == 4 else 4
     pitch = 0.06 + 0.1 * max(len(_among(shown, rows)) for _, rows in facets)
+    pitch = 0.24 if by_estimator else pitch
     heights = [0.75 + pitch * max(lines[k : k + across]) for k in range(0, len(facets), across)]
     width = {1: 6.0, 2: 4.2}.get(across, 3.0)
     figure, axes = panels.grid(len(facets), across, width, sum(heights) / len(heights))
     figure.axes[0].get_gridspec().set_height_ratios([h - 0.7 for h in heights])  # type: ignore[union-attr]
     logged = panels.wants_log(axis, (rows for _, rows in facets))
     for (scenario, rows), ax in zip(facets, axes, strict=True):
-        keys = list(dict.fromkeys(zip(rows["method"], rows["set"], strict=True)))
+        names = {tuple(row[x] for x in key): _line_name(row) for row in records(rows)}
+        keys = list(names)
         panels.scale(ax.xaxis, logged, panels.with_bounds(rows, name))
         limits = _limits(rows, axis, logged)
         origin = limits[0] if logged else axis.ideal or 0.0
-        shifts = panels.offsets(list(_among(shown, rows)), 0.84)
-        places = [keys.index(key) for key in zip(rows["method"], rows["set"], strict=True)]
+        shifts = panels.offsets(list(_among(shown, rows)), 0.0 if by_estimator else 0.84)
+        places = [keys.index(x) for x in rows[key].itertuples(index=False)]
         if marks := _bound_lines(rows, name, places, shifts):
             ax.vlines(*marks, **panels.BOUND_LINE)
         for estimator, shift in shifts.items():
             own, color = rows[rows["estimator"] == estimator], shown[estimator]["color"]
-            y = (
-                np.array([keys.index(k) for k in zip(own["method"], own["set"], strict=True)])
-                + shift
-            )
+            y = np.array([keys.index(k) for k in own[key].itertuples(index=False)]) + shift
             value, reach = own[name].to_numpy(), Z95 * own[f"{name}_mcse"].to_numpy()
             ax.hlines(y, origin, value, color=color, linewidth=0.7)
             for ends, mark in zip((value - reach, value + reach), _PARENTHESES, strict=True):
@@ -152,14 +161,20 @@ def lollipop(frame: pd.DataFrame, measure: Measure, looks: Styles | None = None)
             ax.axhspan(band - 0.5, band + 0.5, color="#F3F3F3", linewidth=0, zorder=0)
         if axis.ideal is not None:
             ax.axvline(origin, color=GREY, linewidth=0.7, zorder=1)
-        ax.set_yticks(range(len(keys)), [with_set(f"{shortened(m, 20)}, ", s) for m, s in keys])
+        ax.set_yticks(range(len(keys)), list(names.values()))
         ax.set(xlim=limits, ylim=(len(keys) - 0.5, -0.5))
         ax.set_xlabel(axis.label + " (log scale)" * logged, fontsize=8)
         ax.tick_params(axis="y", length=0)
         ax.grid(axis="x")
         panels.title(ax, str(scenario), most=int(11.5 * width))
-    panels.legend(figure, shown)
+    if not by_estimator:
+        panels.legend(figure, shown)
     note = f"Parentheses mark 95% Monte Carlo intervals. {axis.direction}"
     note += f" {panels.bound_note(frame, name)}"
     panels.footnote(figure, f"{note} {panels.basis(frame)}")
     return figure
+
+
+def _line_name(row: Row) -> str:
+    method = shortened(panels.method_name(row), 20)
+    return with_set(f"{method}, ", row["set"]) if method else panels.cell_name(row)

@@ -7,15 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from covsel_dist.core.measures import Replicates
-from covsel_dist.performance.results import Options
+from covsel_dist.performance.results import Options, is_benchmark
 from covsel_dist.performance.scenario import CellTarget, scenarios
-from covsel_dist.render.style import VERMILION, plain, shortened, styled, with_set
+from covsel_dist.render.style import VERMILION, plain, styled
 from covsel_dist.reporting.entries import entry, records
 from covsel_dist.reporting.plots import panels
 
 _COVERS = "#8FC1E3"  # much lighter than the colour of a miss, so the two differ in print too
 _MOST_INTERVALS = 400
-_KEY = ["scenario", "method", "set", "estimator"]
 
 
 @styled()
@@ -28,7 +27,8 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
     omitted = []
     for column in ("set", "estimator"):
         if len(frame) > room and frame[column].nunique() > 1:
-            kept = _lowest_mse(frame, column)
+            marked = [is_benchmark(dataset, *panels.stored_key(x)[1::2]) for x in records(frame)]
+            kept = _lowest_mse(frame if all(marked) else frame[~np.array(marked)], column)
             frame = frame[frame[column] == kept]
             omitted.append(f"the {column} {plain(kept)}")
     panels.check_size(len(frame))
@@ -37,7 +37,7 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
     several = frame["scenario"].nunique() > 1
     figure, axes = panels.grid(len(frame), across, 2.0, 2.05)
     figure.set_figwidth(max(figure.get_figwidth(), 5))
-    rows = {tuple(row[name] for name in _KEY): row for row in records(frame)}
+    rows = {panels.stored_key(row): row for row in records(frame)}
     axes_left, own_truths = iter(axes), dict[Axes, bool]()
     for scenario in scenarios(dataset, options):
         drawn: dict[object, list[tuple[Axes, tuple[float, float]]]] = {}
@@ -48,11 +48,9 @@ def zipper(dataset: xr.Dataset, frame: pd.DataFrame, options: Options, room: int
                 own_truths[ax] = np.ndim(replicates.truth) > 0
                 like = cell.effect.scale if cell.effect.is_plain else cell.effect
                 drawn.setdefault(like, []).append((ax, _intervals(ax, replicates)))
-                method, estimator = shortened(cell.method, 14), shortened(cell.estimator, 16)
-                name = with_set(f"{method}, ", cell.set, f", {estimator}")
                 value, error = entry(row, "coverage")
                 said = f"{value}% cover" + f" (SE {error})" * bool(error)
-                lines = [plain(scenario.id, 32)] * several + [name, said]
+                lines = [plain(row["scenario"], 32)] * several + [panels.cell_name(row, 14), said]
                 ax.set_title("\n".join(lines), loc="left", y=1, fontsize=7.5 if several else 8)
         # One axis for a scenario's like effects, which a few wild intervals must not decide.
         for alike in drawn.values():
