@@ -22,6 +22,7 @@ nav:
       - A worked example: nhefs.md
       - Options and diagnostics: analyze.md
       - Complex samples: complex-samples.md
+      - Subgroups: subgroups.md
       - Unmeasured confounding: sensitivity.md
       - How tables are read: files.md
       - Coming from CovSel: covsel.md

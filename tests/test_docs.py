@@ -83,6 +83,13 @@ def test_the_second_tutorial(tmp_path):
     assert "score_spline" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+def test_the_example_of_subgroups(tmp_path):
+    pytest.importorskip("causaldata.nhefs").load_pandas().data.to_csv(tmp_path / "nhefs.csv")
+    (arguments,), (quoted,) = commands("subgroups.md"), blocks("subgroups.md", "text")
+    done = covsel(*arguments[:-2], cwd=tmp_path, env={"COLUMNS": "100"})
+    assert quoted in done.stdout.replace("\n  ", "\n"), done.stderr
+
+
 def test_a_new_kind_of_target_is_one_file_of_public_names(tmp_path):
     (code,), (study,) = blocks("targets.md", "python"), blocks("targets.md", "toml")
     assert re.findall(r"from (covsel\S*) import", code) == ["covsel_dist"]
@@ -104,7 +111,9 @@ def test_the_example_designs_load(tmp_path):
     assert {"linear-500", "linear-rho=0.8-500"} < load_study(tiny(**grids)).scenarios.keys()
 
 
-@pytest.mark.parametrize(("page", "block"), [("index.md", 0), ("aipw.md", -1), ("sampling.md", 0)])
+@pytest.mark.parametrize(
+    ("page", "block"), [("index.md", 0), ("aipw.md", -1), ("sampling.md", 0), ("subgroups.md", 0)]
+)
 def test_a_whole_study_loads(page, block, tmp_path):
     assert len(load_study(write(tmp_path, blocks(page, "toml")[block])).scenarios) == 1
 

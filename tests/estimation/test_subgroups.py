@@ -91,11 +91,15 @@ def test_ratios_are_compared_by_their_logarithms():
     assert wald(levels) == pytest.approx(theirs["wald"].iloc[0], rel=0.15)
 
 
-@pytest.mark.parametrize("estimand", ["ate", "att"])
-def test_aipw_agrees_with_grfs_subsets(estimand):
+@pytest.mark.parametrize(
+    ("estimand", "case", "reach"),
+    [("ate", "grf_ate", 0.75), ("att", "grf_att", 0.75), ("ate", "grf", 1.2)],
+)
+def test_aipw_agrees_with_grfs_subsets(estimand, case, reach):
+    """The last forest has its own propensity scores, and the others those of the right model."""
     estimates, errors, _ = figures(by_level("aipw", table(estimand=estimand)))
-    theirs = IN_R.loc[f"grf_{estimand}"]
-    assert (abs(estimates - theirs["estimate"]) < 0.75 * errors).all()
+    theirs = IN_R.loc[case]
+    assert (abs(estimates - theirs["estimate"]) < reach * errors).all()
     assert errors == pytest.approx(theirs["se"].to_numpy(), rel=0.1)
 
 
