@@ -14,7 +14,7 @@ from covsel_dist.analysis.effects import Effects, contrasts
 from covsel_dist.analysis.findings import Results, SubgroupRow, SubgroupTest
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.core.effects import SCALES
-from covsel_dist.core.errors import CovselError, option
+from covsel_dist.core.errors import CovselError, listing, option
 from covsel_dist.core.sample import OWN_LEVEL, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
 from covsel_dist.estimation.heterogeneity import LevelEffect, WaldTest, equality_of
@@ -68,12 +68,7 @@ class _Column:
                 answers[level] = answer
         pair = f" for {' against '.join(map(shown, contrast))}" * (len(table.arms) > 2)
         self._said += poor_subgroups(rows, sample.estimand, pair)
-        for row in (row for row in rows if row["reason"]):
-            arms = (f"{n:,} of {shown(arm)}" for n, arm in zip(row["rows"], contrast, strict=True))
-            self._refused.append(
-                f"There is no estimate{pair} where {shown(self._name)} is {shown(row['level'])} "
-                f"(rows: {' and '.join(arms)}). {row['reason']}"
-            )
+        self._refused += _refusals(rows, pair)
         found = equality_of(list(answers.values())) if len(answers) > 1 else None
         return rows, SubgroupTest(
             column=self._name,
@@ -144,6 +139,17 @@ class _Column:
             row["effective_rows"] = overlap["effective_rows"]["weighted"]
             row["thin_share"] = overlap["thin_share"]
         return row, answer
+
+
+def _refusals(rows: list[SubgroupRow], pair: str) -> Iterator[str]:
+    """A warning for each reason that levels of one column have no estimate."""
+    for reason in dict.fromkeys(row["reason"] for row in rows if row["reason"]):
+        first, *others = refused = [row for row in rows if row["reason"] == reason]
+        levels = listing((shown(row["level"]) for row in refused), 6)
+        if not others:
+            arms = zip(first["rows"], map(shown, first["contrast"]), strict=True)
+            levels += f" (rows: {' and '.join(f'{count:,} of {arm}' for count, arm in arms)})"
+        yield f"There is no estimate{pair} where {shown(first['column'])} is {levels}. {reason}"
 
 
 def _heard(caught: list[warnings.WarningMessage], who: str) -> Iterator[str]:
