@@ -79,6 +79,8 @@ def _divided(
     if points or not covariate.levels:
         if points:
             cut, cuts = "stated", sorted({_point(column, point) for point in points})
+            if column.form == "date":  # a day includes all its hours
+                column = replace(column, values=np.floor(column.values))
         else:
             cut = "quartiles"
             cuts = _quartiles(column, known, None if weights is None else weights[known])

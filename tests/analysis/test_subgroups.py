@@ -61,6 +61,7 @@ def test_ties_dates_and_gaps():
     frame, rng = cohort(), np.random.default_rng(1)
     frame["packs"] = np.where(rng.random(800) < 0.8, 0, rng.gamma(2, 5, 800).round(1))
     frame["seen"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(700, size=800), "D")
+    frame.loc[:3, "seen"] = pd.Timestamp("2020-12-31 14:00")
     frame.loc[:99, "age"] = np.nan
     by = ["packs", "seen=2020-12-31", "age=50"]
     found = analyze(frame, by=by, missing="fill").subgroups
