@@ -163,12 +163,12 @@ def _nothing_in_common(rows: Rows) -> Iterator[str]:
 
 def _without_control_variates(rows: Rows) -> Iterator[str]:
     for group in grouped((row for row in rows if row["declined"]), "declined"):
-        where = ""
+        where, named = "", rows
         for key, word in (("whole", "for"), ("scenario", "in")):
             some = distinct(row[key] for row in group)
             where += f" {word} {listing(some, 4)}" * any(row[key] not in some for row in rows)
-        if not where and len(group) < len(rows):
-            where = f" in {_place(group[0], group)}"
+            named = [row for row in named if row[key] in some]
+        where += f" ({len(group)} of {len(named)} cells)" * (len(group) < len(named))
         yield (
             f"Control variates are not used{where}: {group[0]['declined']}. The plain figures "
             "stand in their place."

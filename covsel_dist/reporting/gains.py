@@ -18,33 +18,37 @@ _REPLICATES, _MOST_ROWS = 100, 1_500_000  # that are drawn again just to say wha
 def gain_note(dataset: xr.Dataset, options: Options) -> Iterator[str]:
     """By how many times the replicates they cut the Monte Carlo errors, or why they cannot."""
     part = dataset if options.control_variates else _sample_of(dataset)
-    gains, reasons = dict[str, list[list[float]]](), dict[str, None]()
+    gains, reasons, is_used = dict[str, list[list[float]]](), dict[str, None](), False
     for scenario in scenarios(part, replace(options, control_variates=True)):
         for cell in scenario.cells():
-            if (adjusted := cell.replicates()).controlled:
-                plain = replace(adjusted, controlled=None)
-                errors = [(x(plain).mcse, x(adjusted).mcse) for x in (bias, mse)]
-                own = gains.setdefault(cell.effect.curve_of(cell.estimator), [])
-                own.append([(before / after) ** 2 if after else 1.0 for before, after in errors])
-            else:
-                reasons[cell.declined] = None
-    if gains:
-        each = (
-            f"{name} {' and '.join(map(_times, np.median(own, axis=0)))}"
-            for name, own in gains.items()
+            adjusted = cell.replicates()
+            errors = [(x(replace(adjusted, controlled=None)), x(adjusted)) for x in (bias, mse)]
+            own = gains.setdefault(cell.effect.curve_of(cell.estimator), [])
+            own.append([(a.mcse / b.mcse) ** 2 if b.mcse > 0 else 1.0 for a, b in errors])
+            is_used |= bool(adjusted.controlled)
+            reasons |= {} if adjusted.controlled else {cell.declined: None}
+    if not is_used:
+        if reasons and not options.control_variates:
+            yield f"Control variates cannot sharpen these figures: {next(iter(reasons))}."
+        return
+    each = [
+        listing((f"{_times([x[k] for x in own])} for {name}" for name, own in gains.items()), 8)
+        for k in range(2)
+    ]
+    worth = (
+        f"For the bias, that is like multiplying the replicates by {each[0]}. For the MSE, it is "
+        f"{each[1]}."
+    )
+    if any(len(own) > 1 for own in gains.values()):
+        worth += " These are medians over the scenarios and sets, with the largest in parentheses."
+    if options.control_variates:
+        yield f"Control variates have made the Monte Carlo errors smaller. {worth}"
+    else:
+        yield (
+            f"Control variates would make the Monte Carlo errors smaller. {worth} They rest on "
+            f"{counted(part.sizes.get('replicate', 1), 'replicate')}. To use them, give "
+            f"{option('control_variates', True)}; no method runs again."
         )
-        worth = f"so many times the replicates, for the bias and for the MSE: {listing(each, 12)}."
-        worth += " These are medians over the scenarios and sets"
-        if options.control_variates:
-            yield f"Bias, SD, MSE and RMSE use control variates, which are worth {worth}."
-        else:
-            count = counted(part.sizes.get("replicate", 1), "replicate")
-            yield (
-                f"Control variates would be worth about {worth}, from {count}. To use them, give "
-                f"{option('control_variates', True)}; no method runs again."
-            )
-    elif reasons and not options.control_variates:
-        yield f"Control variates could not make these figures more precise: {next(iter(reasons))}."
 
 
 def _sample_of(dataset: xr.Dataset) -> xr.Dataset:
@@ -56,5 +60,9 @@ def _sample_of(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.isel(scenario=chosen, replicate=slice(_REPLICATES), missing_dims="ignore")
 
 
-def _times(gain: float) -> str:
-    return "over 100" if gain > 100 else f"{gain:.0f}" if gain >= 10 else f"{gain:.1f}"
+def _times(gains: list[float]) -> str:
+    middle, most = (
+        "over 100" if x > 100 else f"{x:.0f}" if x >= 10 else f"{x:.1f}"
+        for x in (np.median(gains), max(gains))
+    )
+    return middle + f" ({most})" * (len(gains) > 1)

@@ -160,6 +160,28 @@ def test_a_misclassified_binary_confounder_in_check():
     assert "The bias that remains in the limit" in check_text(table)
 
 
+def test_several_kinds_of_evidence_against_the_cells_of_a_large_table():
+    study = tiny(
+        unobserved={"U": "normal()"},
+        covariates={"X1, X2": "bernoulli(0.3)", "X3": "ordered(0.2, 0.5, 0.3)", "X4": "U + X1 > 1"},
+        correlations={"U, X1, X2, X3": 0.35},
+        equations={"T": "bernoulli(expit(U + X2 - 0.5))", "Y": "T*U + X1 + normal(0, 0.3)"},
+    )
+    (scenario,) = build_study(study).scenarios.values()
+    table = scenario.source.draw(1_000_000, np.random.default_rng(0)).to_frame()
+    cells = table.groupby(["X2", "X3", "X4", "T"])["Y"].agg(["size", "mean", "var"]).unstack()
+    rows, gap = cells["size"].sum(axis=1), cells["mean"][1] - cells["mean"][0]
+    limit = np.average(gap, weights=rows)
+    terms = rows * (cells["var"] / cells["size"]).sum(axis=1) + (gap - limit) ** 2
+    found = Bounds(scenario.source, ["X2", "X3", "X4"])(ATE)
+    assert found.sd == close(np.average(terms, weights=rows))
+    assert found.limit == pytest.approx(limit, abs=4 * found.sd / 1000)
+
+
+def test_an_outcome_without_noise_has_the_bound_0():
+    assert bound("bernoulli(expit(X1))", "0.3*T + 0.7*X1 - 0.1*X2")[:2] == (0, 0)
+
+
 def test_covariates_that_give_hidden_ones_exactly():
     design = {"unobserved": {"U": "normal()"}, "covariates": {"X": "exp(U / 2)"}}
     found = bound("bernoulli(expit(U))", "T + U + normal()", **design)
@@ -198,6 +220,7 @@ def test_a_population(tmp_path):
         ("bernoulli(if(X1 > 2, 1, 0.5))", "T + normal()", "normal()", "no chance"),
         ("bernoulli(expit(X1 - 1))", "T + normal()", "exponential(1)", "no chance"),
         ("bernoulli(expit(X1^2 / 2 - 1))", "T + normal()", "normal()", "too heavy"),
+        ("bernoulli(expit(X1^2 / 2 + normal() - 4))", "T + normal()", "normal()", "too heavy"),
         ("bernoulli(0.5)", "T + student_t(2)", "normal()", "too heavy"),
         ("bernoulli(0.5)", "T*X1 + normal()", "student_t(2)", "too heavy"),
     ],

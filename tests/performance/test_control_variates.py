@@ -264,4 +264,7 @@ def test_the_commands(store, tmp_path):
         "\n", " "
     )
     covsel_dist.report(store, tmp_path / "r.html")
-    assert "Control variates would be worth about" in (tmp_path / "r.html").read_text()
+    assert (
+        "Control variates would make the Monte Carlo errors smaller"
+        in (tmp_path / "r.html").read_text()
+    )

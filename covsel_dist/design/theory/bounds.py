@@ -35,7 +35,7 @@ _PRECISION, _WORST = 0.0025, 0.05  # of the bound: sought, and the least that is
 _MOST_VALUES = 2**22  # of variables in one stream
 _EDGE = 8.0  # of a noise, beyond which a quantile function overflows
 # A mean is taken to be infinite if so much of it comes from rows with so small a chance or weight.
-_SHARE, _CHANCE, _WEIGHT = 0.03, 1e-13, 1e-10
+_SHARE, _CHANCE, _WEIGHT = 0.03, 1e-13, 1e-8
 
 
 class _Rows(NamedTuple):
@@ -101,15 +101,15 @@ class _Integral:
         """Take more outer or more inner points, until neither would change it."""
         is_valid = bool(self._graph.unconfounded(self._members, comparison.contrast))
         outer, inner = (_OUTER, _INNER) if self._is_nested else (4 * _OUTER, 2)
-        width = 1 + (len(self._conditional.noises) + len(self._noises) / inner) / 4
+        width = 1 + (len(self._conditional.noises) + len(self._noises) / inner) / 3
         is_all = self._graph.relevant(self._members) == self._graph.relevant(self._model.names)
         is_unbiased = is_valid and (is_all or not comparison.needs_scores)
         while True:
             streams = self._streams(outer, inner, is_valid)
             each = np.array([_figures(whole, comparison) for whole, _ in streams])
             halved = np.array([_figures(halves, comparison) for _, halves in streams])
-            poor, far = np.median(each[:, 2:], axis=0)
-            if reason := _why_infinite(poor, far, each[:, 0].max()):
+            poor, far, nearer = np.median(each[:, 2:], axis=0)
+            if reason := _why_infinite(poor, far, nearer, each[:, 0].max()):
                 return Bound(math.inf, reason=reason)
             variance, limit = each[:, :2].mean(axis=0)
             sd = math.sqrt(variance)
@@ -130,7 +130,7 @@ class _Integral:
 
     def _find_directions(self) -> None:
         """Those in which the log odds of treatment rise, for the outer and the inner points."""
-        rng, count = np.random.default_rng(0), max(512, 4 * len(self._noises))
+        rng, count = np.random.default_rng(0), max(512, 2 * len(self._noises))
         outer = rng.standard_normal((len(self._noises), count))
         inner = rng.standard_normal((len(self._conditional.noises), count))
         people = self._model.population_size
@@ -200,7 +200,8 @@ class _Integral:
 
     def _values(self, normals: Array, rows: Array | None) -> dict[str, Array]:
         """The variables that the set gives, and their noises."""
-        model, noises = self._model, (self._root @ normals).clip(-_EDGE, _EDGE)
+        model = self._model
+        noises = (self._root @ normals if model.correlations else normals).clip(-_EDGE, _EDGE)
         used = self._conditional.given.union(*map(names_in, self._given.values()))
         values = {name: c.numbers_at(rows) for name, c in model.columns.items() if name in used}
         values |= zip(self._noises, noises, strict=True)
@@ -224,8 +225,8 @@ def _averaged(weights: Array, sums: Array, parts: int) -> _Rows:
     return _Rows(weights[fits], treated / count, parts * centres + gaps, variances)
 
 
-def _figures(rows: _Rows, comparison: Comparison) -> tuple[float, float, float, float]:
-    """The variance, the effect, and the variance's shares from poor overlap and from far tails."""
+def _figures(rows: _Rows, comparison: Comparison) -> tuple[float, ...]:
+    """The variance, the effect, and the variance's shares from poor overlap and from two tails."""
     estimand, pair = ESTIMANDS[comparison.estimand], list(comparison.contrast)
     weights, scores = rows.weights / rows.weights.sum(), rows.chances.clip(1e-16)
     tilt, slopes = (f(scores, comparison.contrast) for f in (estimand.tilt, estimand.slopes))
@@ -234,6 +235,7 @@ def _figures(rows: _Rows, comparison: Comparison) -> tuple[float, float, float, 
     scale = SCALES[comparison.scale]
     gradient = np.array(scale.gradient(*means))
     gaps = gradient @ (rows.means[pair] - means[:, None])
+    gaps[abs(gaps) < 1e-11 * abs(gradient) @ abs(rows.means[pair])] = 0  # rounding
     surprise = (scores * (slopes - (scores * slopes).sum(axis=0)) ** 2).sum(axis=0)
     noise = weights * tilt**2 * (gradient[:, None] ** 2 * rows.variances[pair] / scores[pair])
     terms = np.nan_to_num(
@@ -245,13 +247,14 @@ def _figures(rows: _Rows, comparison: Comparison) -> tuple[float, float, float, 
     unmatched = (weights * tilt)[is_poor.any(axis=0)].sum() / total
     poor = noise[is_poor].sum() / (terms.sum() or 1.0)
     poor = max(poor, inverses[is_poor].sum() / inverses.sum() * (unmatched > 1e-6))
-    far = terms[rows.weights < _WEIGHT].sum() / (terms.sum() or 1.0)
-    return terms.sum() / total**2, scale.effect(*means), poor, far
+    far, both = (terms[rows.weights < k * _WEIGHT].sum() / (terms.sum() or 1.0) for k in (1, 1e3))
+    return terms.sum() / total**2, scale.effect(*means), poor, far, both - far
 
 
-def _why_infinite(poor: float, far: float, variance: float) -> str:
+def _why_infinite(poor: float, far: float, nearer: float, variance: float) -> str:
+    """A tail that gives nearly as much as the stretch before it is not dying away."""
     if poor > _SHARE:
         return "some rows have no chance of a treatment, or next to none"
-    if far > _SHARE or variance == math.inf:
+    if far > _SHARE or far > max(1e-4, nearer / 2) or variance == math.inf:
         return "the tails of the outcome, or of the inverse propensity score, are too heavy"
     return ""

@@ -37,22 +37,21 @@ def wide(usable: Array, along: Array, count: int, rng: np.random.Generator) -> t
     axis each, and an eighth along all of those. So no weight is above 2.
     """
     extra, *rest = normals(len(usable) + 1, count, rng)
-    points, axes = np.array(rest).reshape(len(usable), count), np.eye(len(usable))[usable]
+    points = np.array(rest).reshape(len(usable), count)
     if not usable.any():
         return points, np.ones(count)
-    ends = [count * k // 8 for k in (4, 6, 7)]
-    density = np.full(count, ends[0] / count)
-    families = (along if len(along) else axes, ends[0], ends[1]), (axes, ends[1], ends[2])
-    for vectors, start, stop in families:
-        turns = np.array_split(np.arange(start, stop), len(vectors))
-        for vector, some in zip(rng.permutation(vectors), turns, strict=True):
-            points[:, some] += np.outer(vector, _ALONG * extra[some] - vector @ points[:, some])
-    points[usable, ends[2] :] *= _AROUND
-    for vectors, start, stop in families:
-        ratios = np.exp(_log_ratio(vectors @ points, _ALONG))
-        density += (stop - start) / count * ratios.mean(axis=0)
-    density += (1 - ends[2] / count) * np.exp(_log_ratio(points[usable], _AROUND).sum(axis=0))
-    return points, 1 / density
+    first, second, third = (count * k // 8 for k in (4, 6 if len(along) else 4, 7))
+    turns = np.array_split(np.arange(first, second), max(1, len(along)))
+    for vector, some in zip(rng.permutation(along), turns, strict=False):
+        points[:, some] += np.outer(vector, _ALONG * extra[some] - vector @ points[:, some])
+    axes = rng.permutation(np.flatnonzero(usable))
+    some = np.arange(second, third)
+    points[axes[(some - second) * len(axes) // len(some)], some] = _ALONG * extra[some]
+    points[usable, third:] *= _AROUND
+    density = first + (count - third) * np.exp(_log_ratio(points[usable], _AROUND).sum(axis=0))
+    for share, positions in ((second - first, along @ points), (len(some), points[usable])):
+        density += share * np.exp(_log_ratio(positions, _ALONG)).mean(axis=0) if share else 0
+    return points, count / density
 
 
 def inner(

@@ -41,5 +41,10 @@ def stored_scenario(
             causes.append(changes[0])
         except CovselError as error:
             causes.append(str(error).rstrip("."))
+    if causes and "<DataFrame>" in causes[0]:
+        raise UnknownError(
+            "the population was a data frame, which the store lacks. Call `run` with it once more, "
+            "which computes nothing again"
+        )
     cause = f" ({causes[0]:.200})" if causes else ""
     raise UnknownError(f"the design cannot be made again from the store's copy of the study{cause}")
