@@ -74,7 +74,7 @@ def cross_fitted(
         )
 
     arms = [
-        _Arm(ordered, level, hazards(level, False), hazards(level, True), tests, clip)
+        _Arm(ordered, level, hazards(level, False), hazards(level, True), tests, weighting, clip)
         for level in sample.contrast
     ]
     kept = sample.covariates.names if widen else fit.table.names
@@ -89,11 +89,11 @@ def with_cox_models(sample: Sample, by_arm: bool, clip: float | None) -> CurveMe
     losses = fit_cox(
         sample, sample.treatment_covariates or sample.covariates, ~sample.status, by_arm
     )
-    rows, arms = [np.arange(len(sample.treatment))], []
+    rows, arms, weighting = [np.arange(len(sample.treatment))], [], logit_weights(sample, clip)
     for level, *fits in zip(sample.contrast, events, losses, strict=True):
         event, loss = (Hazards([fit.log_hazards[None]], np.zeros(0)) for fit in fits)
-        arms.append(_Arm(sample, level, event, loss, rows, clip))
-    table, weighting = sample.covariates, logit_weights(sample, clip)
+        arms.append(_Arm(sample, level, event, loss, rows, weighting, clip))
+    table = sample.covariates
     return at_horizon(sample, _augmented(sample, arms, weighting, table, table.names, None))
 
 
@@ -113,6 +113,7 @@ class _Arm:
         events: Hazards,
         losses: Hazards,
         tests: Sequence[Array],
+        weighting: Weighting,
         clip: float | None,
     ) -> None:
         assert sample.status is not None and sample.horizon is not None
@@ -139,18 +140,24 @@ class _Arm:
         n = len(sample.treatment)
         of_event, of_loss = odds(events, event, outlasted), odds(losses, ~event, reached)
         marginal = odds(Hazards([np.zeros((1, n))] * len(tests), np.zeros(0)), ~event, reached)
-        floors = least_chance(len(rows)) / np.cumprod(1 + marginal.baselines[0])
-        floors = floors if clip is None else np.full(count, clip)
+        usual = 1 / np.cumprod(1 + marginal.baselines[0])  # chance of being followed
+        # The cap on what one row may count for is on its two weights together.
+        inside = sample.subgroup[rows]
+        least = least_chance(int(inside.sum()))
+        heavy = weighting.weights[rows] / sampled * (sampled @ inside)
+        floor = (least * heavy).clip(least, 1)
+        if clip is not None:
+            usual, least, floor = np.ones(count), clip, np.full(len(rows), clip or 1e-8)
         self.survival, self.residuals = np.empty((count, n)), np.empty((count, len(rows)))
         free, followed, residual = np.ones(n), np.ones(n), np.zeros(len(rows))
         for k in range(count):
             followed /= 1 + of_loss.at(k)
             stays = 1 / (1 + of_event.at(k))
             surprise = (outlasted > k) - (reached > k) * stays[rows]
-            residual = stays[rows] * residual + surprise / followed[rows].clip(floors[k] or 1e-8)
+            residual = stays[rows] * residual + surprise / followed[rows].clip(floor * usual[k])
             free = self.survival[k] = free * stays
             self.residuals[k] = residual
-        self.unfollowed = followed < (floors[-1] if count else 0.0)
+        self.unfollowed = followed < least * usual.min(initial=1)
 
 
 class _Odds:
