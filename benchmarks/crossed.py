@@ -34,6 +34,10 @@ class Design:
     estimand: str = "ate"
     scale: str = "difference"
 
+    @property
+    def is_censored(self) -> bool:
+        return self.outcome.startswith("censored")
+
 
 FEATURES: dict[str, dict[str, Any]] = {
     "clusters": {"clusters": "rows"},
@@ -46,6 +50,8 @@ FEATURES: dict[str, dict[str, Any]] = {
     "subgroups": {"subgroups": True},
     "binary": {"outcome": "binary"},
     "skewed": {"outcome": "skewed"},
+    "censored": {"outcome": "censored"},
+    "censored by covariates": {"outcome": "censored by covariates"},
     "att": {"estimand": "att"},
     "atc": {"estimand": "atc"},
     "ato": {"estimand": "ato"},
@@ -107,9 +113,15 @@ def case(design: Design) -> dict[str, Any]:
     if design.arms == 3:
         treatment = f"multinomial_logit(0, 0.5*({index}), {index})"
     mean = f"{signal} + T*({effect})/{design.arms - 1}"
+    time = f"weibull(1.4, 6*exp(-({mean})/1.4))"
+    if design.is_censored:
+        rate = "0.3*T" + " + 0.6*X3 + 0.4*X1" * (design.outcome != "censored")
+        sampling["censoring"] = f"exponential(0.12*exp({rate}))"
     outcome, high = {
         "continuous": (f"6 + {mean} + uniform(-1.7, 1.7)", "Y > 7.5"),
         "binary": (f"bernoulli(expit(intercept(0.2) + {mean}))", "Y"),
+        "censored": (time, "Y < 2"),
+        "censored by covariates": (time, "Y < 2"),
         "skewed": (f"exp(0.6*({mean})) * gamma(2, 2)", "Y > 3"),
     }[design.outcome]
     if design.weights == "covariates":
@@ -134,6 +146,11 @@ def estimators(design: Design) -> dict[str, dict[str, Any]]:
     if design.outcome == "skewed":
         found["regression"]["family"] = "poisson"
     asked = {"estimand": design.estimand, "scale": design.scale, "contrast": [design.arms - 1, 0]}
+    if design.is_censored:  # a risk has every scale, and the others go with the restricted mean
+        is_rmst = design.outcome != "censored" and design.scale != "odds_ratio"
+        asked |= {"horizon": 3, "quantity": "rmst" if is_rmst else "risk"}
+    if design.outcome == "censored by covariates":  # which Kaplan–Meier curves do not allow for
+        found = {k: x for k, x in found.items() if k not in ("ipw", "ipw_normalized", "entropy")}
     asked |= {"by": "S"} if design.subgroups else {}
     return {label: entry | asked for label, entry in found.items()}
 
@@ -141,6 +158,7 @@ def estimators(design: Design) -> dict[str, dict[str, Any]]:
 def accepts(name: str, design: Design) -> bool:
     record = configure("estimator", name).record
     features = {"cluster": design.clusters, "weights": design.weights, "missing": design.missing}
+    features["censoring"] = design.is_censored
     honoured = all(feature in record.honours for feature, given in features.items() if given)
     return honoured and gives(record, design.estimand, design.scale)
 

@@ -34,7 +34,10 @@ def refusals():
     for feature, part in crossed.FEATURES.items():
         design = crossed.Design(**{"outcome": "binary"} | part)
         for entry in crossed.estimators(design).values():
-            if not crossed.accepts(entry["use"], design) and len(entry) == 5:
+            if (
+                not crossed.accepts(entry["use"], design)
+                and len(entry.keys() - {"horizon", "quantity", "by"}) == 5
+            ):
                 yield pytest.param(design, entry, id=f"{entry['use']}, {feature}")
 
 

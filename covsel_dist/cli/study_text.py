@@ -30,7 +30,7 @@ def check_text(table: pd.DataFrame) -> str:
     attrs, table = table.attrs, table.copy()
     table.attrs = {}  # pandas would copy them for each row
     truths = [name for name in table.columns if f"{name}_se" in table.columns]
-    own = [name for name in truths if name.partition(":")[0] in attrs["targets"] or WHERE in name]
+    own = [name for name in truths if name in attrs["targets"] or ":" in name or WHERE in name]
     effects = [name for name in truths if name not in own]
     shares = [name for name in table.columns if name.startswith("share_")]
     header = [

@@ -238,6 +238,9 @@ def plasmode(
     n: Annotated[int | None, flag("--n", "ROWS", "Of each table; by default, as in yours.")] = None,
     replicates: Annotated[int, flag("--replicates", "N", "Of the study.")] = 200,
     seed: Annotated[int, flag("--seed", "N", "Of the study.")] = 1,
+    horizon: Annotated[
+        float | None, flag("--horizon", "TIME", "With --status: the effect is on the risk by then.")
+    ] = None,
     options: dict[str, Any],
 ) -> None:
     """Write a study that asks which method works on data like yours.
@@ -253,7 +256,7 @@ def plasmode(
     def note(text: str) -> None:
         print(f"Note: {text}", file=sys.stderr)
 
-    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite)
+    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite, horizon)
     study = write_plasmode(data, treatment, outcome, options, settings, warn, note)
     print(
         f"Wrote {study}. Read it, then use: covsel run {shlex.quote(str(study))}", file=sys.stderr

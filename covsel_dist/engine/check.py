@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from covsel_dist.core.errors import CovselError, listing
-from covsel_dist.core.targets import WHERE
+from covsel_dist.core.targets import WHERE, label_of
 from covsel_dist.design.scenario import Scenario
 from covsel_dist.design.study import Added, Study, StudyLike, load_study
 from covsel_dist.design.targets import TABLE, Question
@@ -179,7 +179,9 @@ def _check_labels(study: Study) -> None:
     has_test = any(scenario.source.test_rows for scenario in study.scenarios.values())
     extras = {x.entry: x.table.model_extra or {} for x in study.estimators.values() if x.own}
     entries = {
-        x for x, keys in extras.items() if keys.keys() & {"target", "answers", "by"} or has_test
+        x
+        for x, keys in extras.items()
+        if keys.keys() & {"target", "answers", "by", "horizon"} or has_test
     }
     if not entries:
         return
@@ -214,6 +216,8 @@ def _name_of(question: Question) -> str:
     if (effect := question.target.record.comparison) is None:
         return f"{question.whole.name}:{question.label}".removesuffix(":") + where
     scale, pair = f" {effect.scale}", " {}-{}".format(*effect.contrast)
+    if effect.horizon is not None:
+        return question.whole.name + pair * (pair != " 1-0") + f":{label_of(effect.horizon)}{where}"
     return effect.estimand + scale * (not effect.is_difference) + pair * (pair != " 1-0") + where
 
 

@@ -215,7 +215,7 @@ def test_one_call_for_every_contrast_and_scale(tmp_path, form):
     def means(sample):
         mean = [sample.outcome[sample.treatment == t].mean() for t in range(3)]
         noise, found = 1e-9 * sample.rng.normal(), {}
-        for label, (_, (a, b), scale) in sample.effects.items():
+        for label, (_, (a, b), scale, *_) in sample.effects.items():
             found[label] = noise + (mean[a] / mean[b] if scale == "ratio" else mean[a] - mean[b])
         if form == "nested":
             pairs = "1-0", "2-0", "2-1"

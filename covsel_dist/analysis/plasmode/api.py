@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from covsel_dist.analysis.api import _warn
+from covsel_dist.analysis.horizons import checked_horizons, horizons_for
 from covsel_dist.analysis.plasmode.mechanism import (
     MOST_FITTED,
     Mechanism,
@@ -39,6 +40,7 @@ class PlasmodeSettings:
     replicates: int
     seed: int
     overwrite: bool
+    horizon: Any = None
 
 
 def plasmode(
@@ -53,6 +55,7 @@ def plasmode(
     replicates: int = 200,
     seed: int = 1,
     overwrite: bool = False,
+    horizon: float | None = None,
     **options: Unpack[TableOptions],
 ) -> Path:
     """Write a study that asks which method works on data like yours.
@@ -67,7 +70,7 @@ def plasmode(
         A data frame or a path, which is read as `analyze` reads it. If the study cannot get the
         same covariates from that file, they are saved beside it as NAME-population.csv.
     treatment, outcome
-        Column names. The outcome may be continuous or binary.
+        Column names. The outcome may be continuous, binary or, with a `status`, a censored time.
     effect
         The true average effect. With more than two arms it is that of every arm against the first,
         or a list with one for each. By default it is the fitted one, rounded.
@@ -82,6 +85,8 @@ def plasmode(
         Of the study.
     overwrite
         Whether to replace files that exist already.
+    horizon
+        For a censored outcome, the time by which the effect is that on the risk.
     **options
         Those of `select` that say how the table is read.
 
@@ -102,7 +107,7 @@ def plasmode(
     >>> study.name, "effect = -5.0" in study.read_text()
     ('plasmode.toml', True)
     """
-    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite)
+    settings = PlasmodeSettings(effect, scale, output, n, replicates, seed, overwrite, horizon)
     return write_plasmode(data, treatment, outcome, options, settings, _warn)
 
 
@@ -125,9 +130,13 @@ def write_plasmode(
     except CovselError as error:
         raise CovselError(without_advice(str(error))) from None
     effects, scale = checked_effects(settings.effect, settings.scale, table)
+    horizons, _ = checked_horizons(settings.horizon, "risk", scale.name)
+    if horizons[1:]:
+        raise CovselError(f"The effect is set at one {spelt('horizon')}. Add others in the study.")
+    horizons, said = horizons_for(table, horizons, "risk")
     for text in table.notes:
         note(text)
-    for text in table.warnings:
+    for text in (*table.warnings, *said):
         warn(without_advice(text))
     cohort = study_population(data, table, given, study)
     files = {study.with_name(cohort.keys["file"]): cohort.copy} if cohort.copy else {}
@@ -135,7 +144,7 @@ def write_plasmode(
         _check_output(path, data, settings.overwrite)
     names = DefinitionNames(cohort.population.covariates.names)
     terms = CandidateTerms(cohort.population, names)
-    mechanism = fit_mechanism(table, cohort, terms, effects, scale, settings.seed)
+    mechanism = fit_mechanism(table, cohort, terms, effects, scale, settings.seed, *horizons)
     sizes = {
         "seed": settings.seed,
         "replicates": settings.replicates,
@@ -194,6 +203,8 @@ def _summarise_models(
     """Tell the user what the fitted models hold, and warn if nothing confounds."""
     offered = counted(len(table.covariates.names), "covariate")
     models = {"treatment": mechanism.treatment, "outcome": [mechanism.outcome]}
+    if mechanism.times and mechanism.times.censoring:
+        models["censoring"] = [mechanism.times.censoring.hazard]
     for role, fitted in models.items():
         chosen = {term for model in fitted for term in model.terms}
         used = len({name for term in chosen for name in term.covariates})
@@ -205,7 +216,7 @@ def _summarise_models(
         )
     if len(table.rows) > MOST_FITTED:
         note(f"The models were fitted to {MOST_FITTED:,} random rows.")
-    measure = "effect" if table.event is None else risk_measure(mechanism)
+    measure = "effect" if table.event is None and not mechanism.times else risk_measure(mechanism)
     note(f"The true {measure} is {listing(f'{effect:g}' for effect in mechanism.effects)}.")
     if not any(model.covariates & mechanism.outcome.covariates for model in mechanism.treatment):
         warn("No covariate is in both fitted models, so the study has little or no confounding.")

@@ -15,6 +15,7 @@ from covsel_dist.analysis.plasmode.models import (
     signed,
 )
 from covsel_dist.analysis.plasmode.population import StudyPopulation
+from covsel_dist.analysis.plasmode.times import Times
 from covsel_dist.core.effects import DEFAULT_SCALE
 from covsel_dist.core.errors import listing
 from covsel_dist.core.methods import configure
@@ -23,6 +24,7 @@ from covsel_dist.tables.table import Table
 
 METHODS = ("auto", "lasso", "double_lasso", "oal")
 ESTIMATORS = ("regression", "ipw_normalized", "match_ps", "aipw", "bma")
+CENSORED_METHODS = ("auto", "lasso", "aic")
 SETS = ("X", "X_Y", "Z", "S")
 
 CAVEAT = (
@@ -51,7 +53,8 @@ def study_text(
         f"{shown(table.outcome_name)} are drawn from models that were fitted to the real ones, "
         "with the effect set to a known value."
     )
-    caveat = CAVEAT.format("conditional odds ratio" if binary else "effect")
+    constant = "conditional odds ratio" if binary else "effect"
+    caveat = CAVEAT.format("conditional hazard ratio" if mechanism.times else constant)
     parts = [
         _comment(
             "A plasmode: real covariates, with a simulated treatment and outcome. Edit it as you "
@@ -84,7 +87,9 @@ def _models(
     """The tables [definitions] and [equations], in parts."""
     arms, binary = range(1, len(table.arms)), table.event is not None
     numbered = [f" {code}" * (len(arms) > 1) for code in arms]
-    shifts = [names.new(("log odds ratio" if binary else "effect") + k) for k in numbered]
+    times = mechanism.times
+    shift = "log hazard ratio" if times else "log odds ratio" if binary else "effect"
+    shifts = [names.new(shift + k) for k in numbered]
     scores = [names.new(f"treatment score{k}") for k in numbered]
     strength, prognosis = names.new("strength"), names.new("outcome score")
     yield (
@@ -96,9 +101,9 @@ def _models(
         "How strongly the covariates decide the treatment: 1 is as fitted, and 0 is a randomised "
         "trial. To compare several values of this or of the effect, move its line to a [grid]."
     ) + _keys({strength: 1})
-    used = {
-        term.text for model in (*mechanism.treatment, mechanism.outcome) for term in model.terms
-    }
+    leaving = [times.censoring.hazard] if times and times.censoring else []
+    models = *mechanism.treatment, mechanism.outcome, *leaving
+    used = {term.text for model in models for term in model.terms}
     if standardised := {name: text for name, text in terms.definitions.items() if name in used}:
         yield _comment("The measurements, in standard deviations from their means.") + _keys(
             standardised
@@ -115,9 +120,14 @@ def _models(
         else f"The mean of {shown(table.outcome_name)}, less the intercept. With the treatment, it "
         f"explains {mechanism.explained:.0%} of the real variance."
     )
+    about = "The log hazard of the event, less the baseline." if times else about
     yield _comment(f"{about} {_confounders_text(table, cohort, mechanism)}") + _score_definition(
         prognosis, mechanism.outcome
     )
+    loss = names.new("censoring score")
+    for model in leaving:
+        about = "The log hazard of censoring, less the baseline."
+        yield _comment(about) + _score_definition(loss, model)
 
     if len(arms) == 1:
         share = np.mean(table.treatment)
@@ -138,13 +148,28 @@ def _models(
     )
     codes = ", ".join(f"{code} for {shown(level)}" for code, level in enumerate(table.arms))
     about = f"T is {codes}." + " intercept() keeps the real share treated." * (len(arms) == 1)
-    about += " The error has the variance and the shape of the real residuals." * (not binary)
+    if times:
+        about += f" Y is the time of the event, in the units of {shown(table.outcome_name)}."
+        outcome = times.event.equation(f"{effect} + {prognosis}")
+    elif not binary:
+        about += " The error has the variance and the shape of the real residuals."
     yield "[equations]\n" + _comment(about) + _keys({"T": treatment, "Y": outcome})
+    if times:
+        yield _censoring(times, loss)
+
+
+def _censoring(times: Times, score: str) -> str:
+    equation = f"{times.end:.15g}"
+    if model := times.censoring:
+        arms = "".join(f"{signed(x)} * (T == {k})" for k, x in enumerate(model.hazard.held, 1) if x)
+        equation = f"min({model.equation(score + arms)}, {equation})"
+    about = "When follow-up ends. Nobody is followed for longer than in the real table."
+    return "[sampling]\n" + _comment(about) + _keys({"censoring": equation})
 
 
 def _effects_text(table: Table, mechanism: Mechanism) -> str:
     against = f"{listing(map(shown, table.arms[1:]))} against {shown(table.arms[0])}"
-    if table.event is None:
+    if table.event is None and not mechanism.times:
         return f"The true effect of {against}, which is the same for everyone."
     return (
         f"The conditional effect of {against}. With the outcome's model as it stands, it makes the "
@@ -156,7 +181,8 @@ def _effects_text(table: Table, mechanism: Mechanism) -> str:
 def risk_measure(mechanism: Mechanism) -> str:
     """The name of a binary outcome's effect, such as "risk ratio"."""
     scale = mechanism.scale
-    return scale.label if scale.of_risks in scale.label else f"{scale.of_risks} {scale.label}"
+    name = scale.label if scale.of_risks in scale.label else f"{scale.of_risks} {scale.label}"
+    return name + (f" at the time {mechanism.times.horizon:g}" if mechanism.times else "")
 
 
 def _confounders_text(table: Table, cohort: StudyPopulation, mechanism: Mechanism) -> str:
@@ -168,12 +194,14 @@ def _confounders_text(table: Table, cohort: StudyPopulation, mechanism: Mechanis
 
 def _methods(table: Table, cohort: StudyPopulation, mechanism: Mechanism) -> Iterator[str]:
     """The tables of the selectors and the estimators to compare."""
+    methods = CENSORED_METHODS if mechanism.times else METHODS
     forced = {"force": list(map(cohort.name_of, table.forced))} if table.forced else {}
     yield _comment(
         'The selectors to compare. The full set X comes too, under the method "none". For a '
         'function of your own, add a table with use = "mine.py:my_selector" or "mine.R:f".'
-    ) + "".join(f"[methods.{name}]\n" + _keys(forced) for name in METHODS)
-    scale = {} if mechanism.scale.name == DEFAULT_SCALE else {"scale": mechanism.scale.name}
+    ) + "".join(f"[methods.{name}]\n" + _keys(forced) for name in methods)
+    scale: dict[str, Any] = {"horizon": mechanism.times.horizon} if mechanism.times else {}
+    scale |= {} if mechanism.scale.name == DEFAULT_SCALE else {"scale": mechanism.scale.name}
     yield (
         _comment(
             "The estimators, and the sets that each is run on. The first shows how large the "
@@ -185,6 +213,8 @@ def _methods(table: Table, cohort: StudyPopulation, mechanism: Mechanism) -> Ite
     for name in ESTIMATORS:
         record = configure("estimator", name, None).record
         sets = ["X"] if record.recommended_on == "X" else list(SETS)
+        if mechanism.times and "censoring" not in record.honours:
+            continue
         if record.scales is None or mechanism.scale.name in record.scales:
             yield f"[estimators.{name}]\n" + _keys({"sets": sets} | scale)
 
