@@ -42,6 +42,8 @@ nav:
       - Bounds and control variates: theory.md
       - Your own measures: own-measures.md
       - Tables, plots and reports: summaries.md
+      - The table for your paper: manuscript.md
+      - Does it replicate?: compare.md
       - The store: results.md
   - Choose a method:
       - Which method to use: recommended.md

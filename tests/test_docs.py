@@ -56,6 +56,7 @@ def test_the_tutorial(tmp_path):
     assert all(quoted in printed for quoted in blocks(page, "text"))
     assert f"Computed {first} replicates" in done.stderr
     assert "t statistics against" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    the_papers_table(tmp_path, first)
     # What the page says of the selector needs all of its tables, but none of its rivals.
     alone = re.sub(r"(?m)^(estimators = .*|\[methods\.(auto|oracle)\])$", "", study)
     results = run(write(tmp_path, alone), tmp_path / "alone.zarr", replicates=150)
@@ -63,6 +64,21 @@ def test_the_tutorial(tmp_path):
     linear, curved = unconfounded.mean("replicate").values
     assert linear > 0.95
     assert curved < 0.6
+
+
+def the_papers_table(folder, first):
+    page = ("tutorial.md", 3)
+    with (folder / "study.toml").open("a") as study:
+        study.write(*blocks(page, "toml"))
+    for arguments in commands(page):
+        done = covsel(*(first * 3 // 2 if x == "150" else x for x in arguments), cwd=folder)
+        assert done.returncode == 0, done.stderr
+        if arguments[0] == "table" and first == 100:
+            shown = covsel(*arguments[:-2], "--format", "markdown", cwd=folder).stdout
+            rows = "".join(re.findall(r"(?m)^\|.*\n", shown))
+            assert rows in (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    assert re.search(r"Efficiency bound & \$X\$ .* 0\.1[45]", (folder / "table.tex").read_text())
+    assert (folder / "estimates.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_second_tutorial(tmp_path):

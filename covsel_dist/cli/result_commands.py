@@ -52,6 +52,14 @@ Display = Annotated[
         help="Take the labels and benchmarks from this file's [display].",
     ),
 ]
+_ENDINGS = {
+    ".tex": "latex",
+    ".md": "markdown",
+    ".txt": "text",
+    ".html": "html",
+    ".csv": "csv",
+    ".json": "json",
+}
 _IMAGES = (".png", ".pdf", ".svg")
 
 
@@ -136,9 +144,19 @@ def tabulate(
             "--measure", metavar="NAME", help="In this order. By default bias, rmse and coverage."
         ),
     ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Such as table.tex; else standard output."
+        ),
+    ] = None,
     format: Annotated[
-        str, typer.Option(metavar="NAME", help="text, markdown, latex, html, csv or json.")
-    ] = "text",
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="text, markdown, latex, html, csv or json. By default, as FILE ends.",
+        ),
+    ] = None,
     rows: Annotated[
         list[str] | None,
         typer.Option(
@@ -173,8 +191,13 @@ def tabulate(
 ) -> None:
     """Print a table for a manuscript: methods by scenarios, the best in bold."""
     from covsel_dist.performance.results import Options
+    from covsel_dist.render.files import replacing
     from covsel_dist.reporting.manuscript import manuscript_table
 
+    if not (format := format or _ENDINGS.get(output.suffix.lower() if output else ".txt")):
+        raise CovselError(
+            f"Cannot write {output}: the name must end in one of {listing(_ENDINGS)}."
+        )
     options = Options(level, log, common, control_variates)
     table = manuscript_table(
         _open(store, scenario, method, sets, estimator, display),
@@ -188,7 +211,12 @@ def tabulate(
         digits=digits,
         mcse=not no_mcse,
     )
-    print(table, end="")
+    if output is None:
+        print(table, end="")
+        return
+    with replacing(output) as stream:
+        stream.write(str(table).encode())
+    print(f"Wrote {output}.", file=sys.stderr)
 
 
 @commands.command()

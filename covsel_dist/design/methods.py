@@ -176,6 +176,8 @@ def configure_entry(
                 message += (
                     f' To give it the factor of that name, add {key} = {{ factor = "{key}" }}.'
                 )
+            elif key in given and key in ("benchmark", "label", "title"):
+                message += " Labels and benchmarks go under [display]."
             elif "Did you mean" in hint and "Did you mean" not in message:
                 message += f" {hint}"
             raise LocatedError(f"{place}.{key:.60}", message) from None

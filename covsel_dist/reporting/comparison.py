@@ -97,7 +97,7 @@ def compare(  # type: ignore[misc]
     results
         The path of a store, or its dataset.
     table
-        A CSV file or a data frame, long or wide, as the manual describes. By default, the
+        A CSV file or a data frame, long or wide, as `docs/compare.md` describes. By default, the
         tables of Persson, Häggström, Waernbaum and de Luna, for the study `paper` or a part of it.
     format
         "text", "csv", "json", "markdown" or "latex" gives a string in place of a data frame.

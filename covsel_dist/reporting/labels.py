@@ -119,6 +119,7 @@ class Labels:
         parts = [start, *name[len(start) :].split(":")[1:]]
         if given.keys().isdisjoint(parts):
             return name
+        given = {**self.given("targets"), **given}
         return ", ".join(filter(None, (given.get(part, part) for part in parts))) or name
 
     def estimator_place(self, name: str) -> list[int]:

@@ -24,9 +24,9 @@ sys.path.insert(0, str(DOCS.parent / "tests"))
 from support.browser import opened  # noqa: E402
 
 
-def first_block(page: str, language: str) -> str:
+def block(page: str, language: str, place: int = 0) -> str:
     text = (DOCS / page).read_text(encoding="utf-8")
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)[0]
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)[place]
 
 
 def save(png: bytes, name: str) -> None:
@@ -41,8 +41,8 @@ def save_top(report: Path, name: str) -> None:
 
 
 def tutorial(folder: Path) -> None:
-    (folder / "mine.py").write_text(first_block("tutorial.md", "python"), encoding="utf-8")
-    (folder / "study.toml").write_text(first_block("tutorial.md", "toml"), encoding="utf-8")
+    (folder / "mine.py").write_text(block("tutorial.md", "python"), encoding="utf-8")
+    (folder / "study.toml").write_text(block("tutorial.md", "toml"), encoding="utf-8")
     results = covsel_dist.run(folder / "study.toml", store=folder / "study.zarr")
     covsel_dist.report(results, folder / "report.html")
     save_top(folder / "report.html", "study-report.png")
@@ -50,11 +50,17 @@ def tutorial(folder: Path) -> None:
     png = io.BytesIO()
     covsel_dist.plot(part).savefig(png, format="png", dpi=110)
     save(png.getvalue(), "tutorial-plot.png")
+    with (folder / "study.toml").open("a", encoding="utf-8") as study:
+        study.write(block("tutorial.md", "toml", -1))
+    results = covsel_dist.run(folder / "study.toml", store=folder / "study.zarr", replicates=150)
+    png = io.BytesIO()
+    covsel_dist.plot(results.sel(set=["X", "X_Y"]), "box").savefig(png, format="png", dpi=130)
+    save(png.getvalue(), "tutorial-box.png")
 
 
 def analysis(folder: Path) -> None:
     nhefs.load_pandas().data.to_csv(folder / "nhefs.csv", index=False)
-    _, *arguments = shlex.split(first_block("nhefs.md", "console").replace("\\\n", ""))
+    _, *arguments = shlex.split(block("nhefs.md", "console").replace("\\\n", ""))
     subprocess.run([sys.executable, "-m", "covsel_dist", *arguments], cwd=folder, check=True)
     save_top(folder / "nhefs.html", "analysis-report.png")
 

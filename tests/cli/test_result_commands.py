@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 from contextlib import suppress
+from importlib.resources import files
 
 import pandas as pd
 import pytest
@@ -73,11 +74,35 @@ def test_files_are_written(store, tmp_path):
     assert "1.342" in covsel("compare", store).stdout
 
 
+def test_a_table_is_written_and_read_back(store, tmp_path):
+    (tmp_path / "d.toml").write_text('[display]\nestimators.ipw = "Weighting"')
+    given = "--display", tmp_path / "d.toml", "--set", "X_Y"
+    covsel("table", store, *given, "--measure", "bias,sd", "-o", tmp_path / "t.csv")
+    cells = json.loads(
+        covsel("compare", store, tmp_path / "t.csv", *given, "--format", "json").stdout
+    )
+    assert [cell["difference"] for cell in cells] == pytest.approx([0] * 6)
+    (tmp_path / "t.csv").write_text("Method,Size = 500\nDR,9.9")
+    names = "--name", "DR=ipw", "--name", "Size = 500=n=500", "--measure", "bias", "--misses"
+    assert " NO " in covsel("compare", store, tmp_path / "t.csv", *given, *names).stdout
+
+
+def test_the_papers_table_is_one_like_any_other(store):
+    table = files("covsel_dist.reporting") / "published" / "estimation.csv"
+    cells = json.loads(
+        covsel("compare", store, table, "--replicates", 1000, "--format", "json").stdout
+    )
+    theirs = published("estimation").query("scenario == 'continuous-linear-500'")
+    assert [x["paper"] for x in cells if x["measure"] == "mse"] == theirs.mse.tolist()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["summary", "--method", "sit"], "No method matches 'sit'. Did you mean 'sir'"),
         (["plot", "-o", "figure.bmp"], "must end in one of .png"),
+        (["table", "-o", "table.docx"], "must end in one of .tex"),
+        (["compare", "--replicates", "100"], "Name its CSV file"),
         (["export", "-o", "all.xlsx"], "must end in .csv"),
         (["report", "-o", "no/such/folder.html"], "there is no folder"),
     ],

@@ -250,6 +250,18 @@ def test_a_finished_study_is_relabelled_without_running_again(tmp_path):
     assert tabulate(relabel(tmp_path / "s", tmp_path / "d.toml"), "rmse").label[0] == "OLS"
 
 
+def test_the_bound_is_a_line_under_the_errors_and_a_band_behind_the_boxes(tmp_path):
+    # With T assigned by a coin and noise of SD 1, the bound is 2 / √n on every set with X.
+    equations = {"T": "bernoulli(0.5)", "Y": "T + X + normal(0, 1)"}
+    study = tiny(n=[100, 400], methods=[], estimators=["regression"], equations=equations)
+    results = run(study | {"covariates": {"X": "normal(0, 1)"}}, tmp_path / "s")
+    assert "Efficiency bound 0.20 0.04 0.10 0.01" in lines(results, "sd,mse,bound", digits=2)
+    assert "Bound" in " ".join(lines(results, "bias,bound"))
+    assert lines(results, "sd,bound", rows="n", digits=2)[2].endswith(" 0.20")
+    bands = [ax.patches[0].get_bbox().intervalx for ax in plot(results, "box").axes]
+    assert np.array(bands) == pytest.approx(1 + 1.96 * np.outer([0.2, 0.1], [-1, 1]), abs=0.01)
+
+
 def test_a_misspelt_name_is_noticed_before_the_run():
     display = {"benchmarks": "ipv", "levels": {"rho": {"0": {"5": "half"}, "0.6": "most"}}}
     study = tiny(estimators=["ipw"], grid={"rho": [0.5]}, display=display)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, overload
 
 import pandas as pd
@@ -10,7 +11,13 @@ import xarray as xr
 
 from covsel_dist.core.errors import CovselError, listing, option
 from covsel_dist.core.measures import Measure
-from covsel_dist.performance.figures import Figure, every_measure, figures_in, level_with_best
+from covsel_dist.performance.figures import (
+    Figure,
+    every_measure,
+    figures_in,
+    level_with_best,
+    needs_bounds,
+)
 from covsel_dist.performance.measures import measure_named
 from covsel_dist.performance.results import Options, Results, as_dataset, labels, with_factors
 from covsel_dist.performance.scenario import CRITERIA, Row
@@ -68,7 +75,7 @@ def tabulate(  # type: ignore[misc]
     measures
         In the order wanted. By default, bias, RMSE, coverage and the study's headline measures.
         Those of selected sets are "unconfounded", "includes_target", "equals_target", "mean_size",
-        "median_size" and your own.
+        "median_size" and your own. Beside "sd", "rmse" or "mse", the "bound" gets lines of its own.
     format
         "text", "markdown", "latex", "html", "csv" or "json" gives a string.
     rows, columns
@@ -150,6 +157,7 @@ def manuscript_table(
     dimensions = dimensions_named(down + _listed(columns), named)
     chosen = [measure_named(name, known) for name in distinct(_listed(measures or ()))]
     judged = known if bold is True else [measure_named(x, known).name for x in _listed(bold or ())]
+    options = replace(options, bounds=needs_bounds(chosen))
     figures, doubts = _figures(dataset, chosen, known, options, by_point=POINT in dimensions)
     order = [x.name for x in chosen or _usual(dataset, known)]
     if lacking := [x.name for x in chosen if all(y.measure is not x for y in figures)]:

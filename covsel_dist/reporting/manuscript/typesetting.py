@@ -61,16 +61,15 @@ class Typesetter:
     def table(self, whole: Arrangement) -> CrossTable:
         bounds = [x for x in whole.placed if x.figure.measure.name == BOUND]
         others = [x for x in whole.placed if x.figure.measure.name != BOUND]
-        has_lines = set(COMPETING).isdisjoint(whole.columns) and MEASURE not in whole.rows
+        # Leading factors head blocks of lines, which takes less width than a column of labels.
+        depth = next((k for k, d in enumerate(whole.rows) if d in (*COMPETING, MEASURE)), 0)
+        has_lines = bool(whole.rows) and set(whole.rows[depth:]) <= set(COMPETING)
         if not (has_lines and any(x.figure.measure.name in _BOUNDED for x in others)):
             bounds, others = [], list(whole.placed)  # it is then a measure like any other
         columns = list(whole.columns)
         if len(columns) > 1 and len({x.figure.measure.name for x in others}) == 1:
             columns = [d for d in columns if d != MEASURE]
         shown = Arrangement(others, whole.rows, columns)
-        # Leading factors head blocks of lines, which takes less width than a column of labels.
-        inner = [k for k, d in enumerate(shown.rows) if d in (*COMPETING, MEASURE)]
-        depth = inner[0] if inner else 0
         stubs = [self._name(d, shown) for d in shown.rows[depth:]]
         blocks = list(self._blocks(shown, depth, bounds, has_lines))
         notes = list(self._notes(shown, bool(bounds)))
@@ -112,7 +111,7 @@ class Typesetter:
                 above, own = path[depth:], own + [x for x in found if x]
             heading = ", ".join(filter(None, outer))
             yield Block(capitalized(heading) if TARGET in table.rows[:1] else heading, lines)
-            if has_lines and stubs and set(stubs) <= set(COMPETING):
+            if has_lines:
                 within = [x for x in bounds if x.path(table.rows[:depth]) == outer]
                 if references := [
                     *self._truth_line(table, own, stubs),
@@ -165,16 +164,21 @@ class Typesetter:
         """Under the errors: one line for each adjustment set that has bounds of its own."""
         found = {(x.figure.row["scenario"], x.figure.key): x.figure.value for x in bounds}
         usual, sets = _decimals(table.placed), dict[Path, dict[Path, Cell]]()
+
+        def place(x: Placed) -> Path:
+            """Its method and set, but for one that its column tells."""
+            return tuple(x.path([d])[0] * (d not in table.columns) for d in (METHOD, SET))
+
         for x in own:
             bound = found.get((x.figure.row["scenario"], x.figure.key), math.nan)
             if (power := _BOUNDED.get(x.figure.measure.name)) and not math.isnan(bound):
                 text = self._rounded(bound**power, math.nan, usual[_kind(x)])[0]
-                cells = sets.setdefault(x.path([METHOD, SET]), {})
+                cells = sets.setdefault(place(x), {})
                 cells[x.path(table.columns)] = Cell(text.replace("inf", "∞"))
         columns = table.paths(table.columns)
         lines = {key: tuple(cells.get(x, Cell()) for x in columns) for key, cells in sets.items()}
-        every = {x.path([METHOD, SET]) for x in own}
-        for cells in distinct(lines.values()):
+        every = set(map(place, own))
+        for k, cells in enumerate(distinct(lines.values())):
             keys = [key for key in lines if lines[key] == cells]
             name = self.labels.given("measures").get(BOUND, "Efficiency bound")
             where = ""
@@ -182,7 +186,11 @@ class Typesetter:
                 labels = distinct(label for _, label in keys)
                 is_of_sets = all(key in keys for key in every if key[1] in labels)
                 where = ", ".join(labels if is_of_sets else distinct(method for method, _ in keys))
-            labels = [name, where] if len(stubs) > 1 else [f"{name} ({where})" if where else name]
+            labels = (
+                [name * (k == 0), where]
+                if len(stubs) > 1
+                else [f"{name} ({where})" if where else name]
+            )
             yield labels + [""] * (len(stubs) - len(labels)), list(cells)
 
     def _caption(self, table: Arrangement) -> str:
@@ -225,10 +233,12 @@ class Typesetter:
                 if worst
                 else "."
             )
-        if any(x in self.bold for x in figures):
+        if marked := distinct(x.measure for x in figures if x in self.bold):
+            some = f" in {joined([in_sentence(self.labels.measure(x)) for x in marked])}"
+            some *= len(marked) < len(table.paths([MEASURE]))
             yield (
-                f"{BOLD} marks the best of each scenario, and those that are level with it within "
-                "Monte Carlo error."
+                f"{BOLD} marks the best of each scenario{some}, and those that are level with it "
+                "within Monte Carlo error."
             )
         if names := self._benchmarks(table):
             verb = "is a benchmark, and does" if len(names) == 1 else "are benchmarks, and do"
@@ -237,7 +247,7 @@ class Typesetter:
             yield (
                 "The efficiency bound is the least error that a regular estimator can have in "
                 "large samples"
-                + ", on the set that a selector aims at"
+                + ", on all covariates or on the set that a selector aims at"
                 * any(x.key[0] != NO_SELECTION for x in figures)
                 + "."
             )
@@ -265,8 +275,8 @@ class Typesetter:
     def _largest_errors(self, table: Arrangement) -> Iterator[str]:
         for (name,), first in table.paths([MEASURE]).items():
             own = [x.figure for x in table.placed if x.figure.measure is first.figure.measure]
-            if errors := [x.mcse for x in own if math.isfinite(x.mcse)]:
-                yield f"{figure(max(errors), max(errors)).value} for {name}"
+            if errors := [x.mcse for x in own if x.mcse < math.inf and x.measure.name != BOUND]:
+                yield f"{figure(max(errors), max(errors)).value} for {in_sentence(name)}"
 
     def _benchmarks(self, table: Arrangement) -> list[str]:
         """Each by its method's label, or by its estimator's if that method also competes."""
