@@ -385,7 +385,8 @@ def methods(dataset: xr.Dataset, tables: Tables) -> Parts:
         if described := dataset.attrs.get(f"{axis}s", {}).get(label):
             shown = (named.method if axis == "method" else named.estimator)(names[1])
             name = shown + f" ({names[1]})" * (shown != names[1])
-            aim += ", as a benchmark" * is_benchmark(dataset, *[""] * (axis != "method"), label)
+            method, estimator = (label, "") if axis == "method" else ("", label)
+            aim += ", as a benchmark" * is_benchmark(dataset, method, estimator)
             lines.append(
                 Line([names[0], name], [TableEntry(_settings(dataset, axis, label) + aim)])
             )

@@ -80,7 +80,7 @@ def paired_cells(dataset: xr.Dataset, ours: Mapping[str, pd.DataFrame]) -> pd.Da
     """A row for each published figure that our summaries have too."""
     known = every_measure(dataset)
     vocabulary = Vocabulary(dataset.assign_attrs(display={}), known, DEFAULTS, {})
-    cells = []
+    cells: list[Row] = []
     for name, measures in _MEASURES.items():
         table = published(name)
         rows, last = records(table), table.columns[5]
