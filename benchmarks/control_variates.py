@@ -7,6 +7,7 @@ The stores are kept in FOLDER, so a second call runs no method again.
 """
 
 import argparse
+import time
 import tomllib
 import warnings
 from pathlib import Path
@@ -25,9 +26,9 @@ def least_squares(sample):
     return np.linalg.lstsq(x, sample.outcome)[0][0]
 
 
-def fragile(sample):
+def fragile(sample, limit=1.25):
     """Fails where its own estimate is large, which is the worst case for control variates."""
-    if (estimate := least_squares(sample)) > 1.25:
+    if (estimate := least_squares(sample)) > limit:
         raise ValueError("no convergence")
     return estimate
 
@@ -52,6 +53,7 @@ HONESTY = {
         "tmle": "tmle",
         "unadjusted": "unadjusted",
         "fragile": {"use": fragile, "when": {"design": ["plain", "poor overlap"]}},
+        "seldom_fragile": {"use": fragile, "limit": 1.32, "when": {"design": "plain"}},
     },
 }
 
@@ -68,12 +70,18 @@ def gain(folder: Path, estimators: list[str], replicates: int, workers: int) -> 
     study = tomllib.loads(read_study("paper").text) | {"methods": [], "estimators": estimators}
     options = {"replicates": replicates, "scenarios": "*-500", "workers": workers}
     results = covsel_dist.run(study, folder / "gain.zarr", **options).sel(estimator=estimators)
-    plain, adjusted = both_ways(results)
+    plain = covsel_dist.summarize(results)
+    started = time.process_time()
+    adjusted = covsel_dist.summarize(results, control_variates=True)
+    each = (time.process_time() - started) / results.sizes["scenario"] / replicates
+    fits = results["seconds"].mean(["scenario", "method", "set", "replicate"]).to_series()
     gains = plain[["scenario", "estimator"]].assign(
         **{name: (plain[f"{name}_mcse"] / adjusted[f"{name}_mcse"]) ** 2 for name in MEASURES}
     )
     print(gains.round(1).to_string(index=False))
     print(gains.groupby("estimator")[MEASURES].agg(["median", "min", "max"]).round(1).to_string())
+    print(f"Seconds for a table: {each:.2g} for the variates that the store lacked, and to fit")
+    print(fits.to_string())
 
 
 def figures(results) -> pd.DataFrame:
@@ -86,7 +94,7 @@ def figures(results) -> pd.DataFrame:
     for is_adjusted, table in enumerate(
         both_ways(results, "differences", baseline="least_squares")
     ):
-        table = table[table["measure"].isin(MEASURES) & (table["estimator"] != "fragile")]
+        table = table[table["measure"].isin(MEASURES) & ~table["estimator"].str.endswith("fragile")]
         own = {"value": table["difference"], "mcse": table["difference_mcse"]}
         found.append(table.assign(**own, measure=table["measure"] + " less", adjusted=is_adjusted))
     return pd.concat(found)[["design", "estimator", "measure", "adjusted", "value", "mcse"]]
@@ -114,6 +122,7 @@ def honesty(folder: Path, studies: int, replicates: int, workers: int) -> None:
         "plain cover %": before["covers"].mean(),
     }
     table = pd.DataFrame(table)
+    print(covsel_dist.summarize(results, "failures")[["design", "estimator", "failed"]])
     print(table.round(2).to_string(), table.describe().round(2).to_string(), sep="\n\n")
 
 

@@ -128,16 +128,18 @@ def _paired(
 def _on_common_tables(
     ours: CellResults, a: Replicates, theirs: CellResults, b: Replicates
 ) -> tuple[Replicates, Replicates]:
-    """With control variates for the tables on which both succeeded, or for neither."""
+    """With control variates for the tables on which both succeeded, or with none if that is better.
+
+    Two good estimators share their luck, so their difference may have none left to explain.
+    """
     both = ~np.isnan(a.errors + b.errors)
     if a.controlled and b.controlled:
-        if all(np.array_equal(np.isnan(r.errors), ~both) for r in (a, b)):
-            return a, b
         with suppress(UnknownError):
-            return (
-                replace(a, controlled=ours.controlled(np.where(both, a.errors, np.nan), theirs)),
-                replace(b, controlled=theirs.controlled(np.where(both, b.errors, np.nan), ours)),
-            )
+            if not np.array_equal(ours.status, theirs.status):
+                a = replace(a, controlled=ours.controlled(np.where(both, a.errors, np.nan), theirs))
+                b = replace(b, controlled=theirs.controlled(np.where(both, b.errors, np.nan), ours))
+            if mean(a.error_terms - b.error_terms).mcse < mean(a.errors - b.errors).mcse:
+                return a, b
     return replace(a, controlled=None), replace(b, controlled=None)
 
 

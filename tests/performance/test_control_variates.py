@@ -20,6 +20,7 @@ from covsel_dist.performance import theory
 from covsel_dist.performance.control_variates import controlled, variance_terms
 from covsel_dist.performance.monte_carlo import mean
 from covsel_dist.store.location import locate
+from covsel_dist.store.schema import FAILED
 
 T, Y = "bernoulli(expit(X1))", "T*(1 + X2) + X1 + normal()"
 HIDDEN = {"unobserved": {"U": "normal()"}}
@@ -169,6 +170,16 @@ def test_differences_and_rankings_agree_with_the_figures(store):
         )
     ranked = adjusted(store, "ranking").set_index("estimator")
     assert ranked["mse"].to_dict() == pytest.approx(figures["mse"].to_dict())
+
+
+def test_a_difference_is_of_the_tables_on_which_both_succeeded(store):
+    results, cell = covsel_dist.open_results(store).load(), {"estimator": "unadjusted"}
+    results["status"].loc[cell | {"replicate": slice(0, 5), "method": "none", "set": "X"}] = FAILED
+    plain = covsel_dist.summarize(results, "differences", baseline="regression").iloc[0]
+    found = adjusted(results, "differences", baseline="regression").iloc[0]
+    assert found[["estimator", "measure", "replicates"]].tolist() == ["unadjusted", "bias", 54]
+    assert found["difference_mcse"] < plain["difference_mcse"] / 1.5
+    assert abs(found["difference"] - plain["difference"]) < 4 * plain["difference_mcse"]
 
 
 def test_it_declines_and_says_why(store):
