@@ -1,6 +1,6 @@
 """Two arms' means with their influence values: the answer from which all else is worked out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
@@ -49,6 +49,13 @@ class ArmMeans:
     added_variance : of a·μ₁ + b·μ₀, for uncertainty that the influence values do not show
     closed_form : the variance of a·μ₁ + b·μ₀ for independent rows, if the field has a formula
     clipped : as in `Estimate`
+    asymmetry : from 0 to 1, how far the skewness of the influence values is to be believed. A
+        difference then gets an interval that is not symmetric.
+    chains : for an estimator that averages random fits, each one's two means. They give the Monte
+        Carlo error.
+    lacking : for each mean, every row's share in it that has no counterpart in the arm
+    reliance : for each covariate, from 0 to 1, how far the outcome's model leans on it
+    row_effects : as in `Estimate`, for the difference
     """
 
     means: Sequence[float]
@@ -62,6 +69,11 @@ class ArmMeans:
     added_variance: Callable[[float, float], float] | None = None
     closed_form: Callable[[float, float], float] | None = None
     clipped: int = 0
+    asymmetry: float = 0.0
+    chains: Array | None = None
+    lacking: Sequence[Array] | None = None
+    reliance: Mapping[str, float] | None = None
+    row_effects: Array | None = None
 
     def combined(self, a: float, b: float) -> Array:
         """The influence values of a·μ₁ + b·μ₀."""

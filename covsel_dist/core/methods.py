@@ -31,6 +31,7 @@ BUILT_IN: dict[Role, dict[str, str]] = {
     },
     "estimator": {
         "bma": "estimation.bma",
+        "blend": "estimation.blend.estimator",
         "aipw": "estimation.aipw",
         "match": "estimation.matching",
         "match_norm": "estimation.matching",

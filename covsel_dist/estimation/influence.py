@@ -52,18 +52,52 @@ def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
         estimate = slope = math.exp(difference)
     else:
         estimate, slope = float(difference * splits[0].unit), splits[0].unit
-    answer = Estimate(estimate, math.sqrt(variance) * slope, math.ceil(clipped))
-    if splits[0].sample_influence is not None:
-        own = [
-            replace(s, influence=s.sample_influence, sample_influence=None)
-            for s in splits
-            if s.sample_influence is not None
-        ]
-        answer = replace(answer, extra={"sample_se": effect(sample, own).se})
-    if not (sample.cluster is not None or is_small(sample)) or math.isnan(variance):
+    first, se, extra = splits[0], math.sqrt(variance) * slope, {}
+    if first.sample_influence is not None:
+        own = [replace(s, influence=s.sample_influence or ()) for s in splits]
+        spread = np.mean([_on_link_scale(sample, split, scale)[1] for split in own])
+        extra["sample_se"] = math.sqrt(spread) * slope if variance == variance else math.nan
+    if first.chains is not None and len(first.chains) > 1:
+        a, b = (scale.slope(mean * first.unit) * first.unit for mean in first.means)
+        moved = first.chains @ [a, -b] * (estimate if scale.logarithmic else 1.0)
+        extra["mcse"] = float(moved.std(ddof=1)) / math.sqrt(len(moved))
+    if first.lacking is not None:
+        extra["extrapolated"] = float(np.maximum(*first.lacking).sum())
+    if variance == variance and (sample.cluster is not None or is_small(sample)):
+        extra["df"] = df
+    # A ratio's interval is skewed already, by its logarithm.
+    if first.asymmetry and variance > 0 and not scale.logarithmic:
+        third = first.asymmetry * np.sum(first.combined(1.0, -1.0) ** 3)
+        extra["skewness"] = float(np.clip(third / variance**1.5, -1, 1))
+    answer = Estimate(estimate, se, math.ceil(clipped), extra=extra)
+    if first.row_effects is not None and not scale.logarithmic:
+        answer = replace(answer, row_effects=first.row_effects * first.unit)
+    if extra.keys().isdisjoint(["df", "skewness"]):
         return answer
-    lower, upper = scale.interval(estimate, answer.se, critical_value(OWN_LEVEL, df))
-    return replace(answer, lower=lower, upper=upper, extra={**answer.extra, "df": df})
+    lower, upper = limits(answer, sample.scale, OWN_LEVEL)
+    return replace(answer, lower=lower, upper=upper)
+
+
+def limits(found: Estimate, scale: str, confidence: float) -> tuple[float, float]:
+    """The interval of an `effect`, on its `df` and for its `skewness` γ, where it has them.
+
+    A mean of skewed values is low just when its standard error is small. To first order, the
+    quantile z of their ratio then moves by γ(2z² + 1)/6 (Johnson, 1978). This form has that term,
+    and rises with z whatever γ is.
+
+    Examples
+    --------
+    >>> found = Estimate(10.0, 1.0, extra={"skewness": 0.3})
+    >>> [round(limit, 2) for limit in limits(found, "difference", 0.95)]
+    [8.43, 12.45]
+    """
+    z = critical_value(confidence, found.extra.get("df", math.inf))
+    if not (skewness := found.extra.get("skewness", 0.0)):
+        return SCALES[scale].interval(found.estimate, found.se, z)
+    # Student's z can be far beyond where the first order holds, so only the normal one is bent.
+    normal, bend = critical_value(confidence), 2 * skewness / 3
+    lower, upper = (math.expm1(bend * x) / bend + skewness / 6 for x in (-normal, normal))
+    return tuple(found.estimate + found.se * z / normal * x for x in (lower, upper))  # type: ignore[return-value]
 
 
 def effect_in_study(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:

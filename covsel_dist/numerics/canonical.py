@@ -6,7 +6,7 @@ ranks and counts are used to find it, and those are exact.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from operator import eq, ne
@@ -14,7 +14,7 @@ from operator import eq, ne
 import numpy as np
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.numerics.jit import jit
 
 _UNORDERED, _ORDERED, _CONTINUOUS, _RESPONSE = range(4)
@@ -240,6 +240,27 @@ def draw_folds(strata: Array, folds: int, rng: np.random.Generator) -> Array:
 def is_binary(response: Array) -> bool:
     low, high = response.min(), response.max()
     return bool(low < high and ((response == low) | (response == high)).all())
+
+
+def facing(covariates: Covariates, response: Array) -> Covariates:
+    """With each ordered covariate turned so that its longer tail is the upper one.
+
+    Age and year of birth then become the same. A symmetric one is turned by the response.
+    """
+
+    def lean(values: Array) -> Array:
+        centred = values - values.mean(axis=0)
+        return standardize(centred / np.abs(centred).max(axis=0).clip(1e-300))
+
+    y, values = lean(response), covariates.values.copy()
+    y = y if np.mean(y**3) > -1e-6 else -y
+    for j, (kind, levels) in enumerate(zip(covariates.kinds, covariates.levels, strict=True)):
+        if kind != "unordered":
+            x = lean(values[:, j])
+            moments = (np.mean(x * other) for other in (x * x, y, y * y))
+            if next((moment for moment in moments if abs(moment) > 1e-6), 0) < 0:
+                values[:, j] = (levels - 1 if levels else 0) - values[:, j]
+    return replace(covariates, values=values)
 
 
 def oriented(

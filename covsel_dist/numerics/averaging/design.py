@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -36,6 +37,23 @@ class Design:
         self._scale = (real / np.sqrt(np.where(real, variance, 1)))[:, None]
         self._whole = None if self._blocks[1:] else self._standardised(products)
 
+    @property
+    def width(self) -> int:
+        return self.arms + len(self.terms)
+
+    @property
+    def rows(self) -> int:
+        return self._factors.rows
+
+    def at(self, factors: Factors) -> Self:
+        """The same columns, in the rows that these factors are of."""
+        if factors is self._factors:
+            return self
+        other, step = copy.copy(self), self._blocks[0].stop
+        other._factors, other._whole = factors, None
+        other._blocks = [slice(start, start + step) for start in range(0, factors.rows, step)]
+        return other
+
     def take(self, columns: Array) -> Design:
         """The design with only the marked columns, which include the intercepts."""
         part, kept = copy.copy(self), columns[self.arms :]
@@ -48,15 +66,20 @@ class Design:
     def blocks(self, arm: Array) -> Iterator[tuple[slice, Array]]:
         """Some rows, and the columns by those rows, if each row were in its `arm`."""
         for rows in self._blocks:
-            products = self._whole
-            if products is None:
-                products = self._standardised(self._factors.columns(self.terms[:, 1:], rows))
-            columns = np.empty((self.arms + len(products), products.shape[1]))
-            columns[: self.arms] = arm[rows] == np.arange(self.arms)[:, None]
-            columns[self.arms :] = products
-            own = np.flatnonzero(self.terms[:, 0] != SHARED)
-            columns[self.arms + own] *= columns[self.terms[own, 0]]
-            yield rows, columns
+            yield rows, self.columns(arm[rows], rows)
+
+    def columns(self, arm: Array, rows: slice) -> Array:
+        """The terms' columns in these rows, whose arms are given."""
+        if self._whole is None:
+            products = self._standardised(self._factors.columns(self.terms[:, 1:], rows))
+        else:
+            products = self._whole[:, rows]
+        columns = np.empty((self.arms + len(products), len(arm)))
+        columns[: self.arms] = arm == np.arange(self.arms)[:, None]
+        columns[self.arms :] = products
+        own = np.flatnonzero(self.terms[:, 0] != SHARED)
+        columns[self.arms + own] *= columns[self.terms[own, 0]]
+        return columns
 
     def times(self, coefficients: Array, arm: Array) -> Array:
         """The predictor of each row."""
@@ -68,7 +91,7 @@ class Design:
 
     def cross_products(self, response: Array, weights: Array, arm: Array) -> Array:
         """The weighted cross-products of the columns, with the response last."""
-        width, root = self.arms + len(self.terms), np.sqrt(weights)
+        width, root = self.width, np.sqrt(weights)
         cross, response = np.zeros((width + 1, width + 1)), response * root
         for rows, block in self.blocks(arm):
             block *= root[rows]

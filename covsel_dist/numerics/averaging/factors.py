@@ -97,6 +97,33 @@ class Factors:
         more.scores = [factor(j, *shape) for j in added for shape in _SCORE_SHAPES]
         return more
 
+    @property
+    def tame(self) -> Array:
+        """The covariates by rows: numbers with long tails pulled in, or a category's codes."""
+        return self._tame[: self.count]
+
+    def at(self, values: Array, others: Array) -> Factors:
+        """The same factors in other rows. `values` has a column for each covariate and score in
+        this table, and `others` the same there. Beyond the table's range, each stays at its end."""
+        found, order = copy.copy(self), values.T.argsort()
+        found.rows = len(others)
+        found._raw, found._tame = (
+            np.array(
+                [np.interp(others[:, j], values[o, j], own[j, o]) for j, o in enumerate(order)]
+            )
+            for own in (self._raw, self._tame)
+        )
+        return found
+
+    def plain(self, one: Term) -> Term:
+        """The one way to write a lone factor, whose mirror image is the same column."""
+        j, shape, knot = parts(one[1])
+        if one[2] or j >= self.count:
+            return one
+        if shape == EXCESS or self.knots[j] == 1:
+            return term(one[0], factor(j, LINE))
+        return term(one[0], factor(j, _MIRRORED[shape], knot)) if shape in (BELOW, IS_NOT) else one
+
     def columns(self, products: Array, rows: slice = slice(None)) -> Array:
         """The values of each row of factors multiplied together, as products by rows."""
         raw, tame = (np.ascontiguousarray(x[:, rows]) for x in (self._raw, self._tame))

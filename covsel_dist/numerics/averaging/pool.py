@@ -72,8 +72,7 @@ class Pool:
         # Each look at a long table takes other rows.
         rows, self._looks = slice(self._looks % self._stride, None, self._stride), self._looks + 1
         residuals, weights = residuals[rows].astype(np.float32), weights[rows].astype(np.float32)
-        spread = residuals**2 - weights
-        lines = self._by_promise(self._values(self._lines, rows), spread, importance)
+        lines = self.promising(residuals, weights, importance, rows)
         curved = [j for code in lines if (j := parts(code)[0]) in self._factors.curves]
         codes, values = self._candidates(sorted(curved[:_MOST_CURVED]), rows)
         urns, leanings = self._prior.urns, np.log(self._prior.leanings(importance))
@@ -94,8 +93,8 @@ class Pool:
             group += OF_AN_ARM * (terms[:, 0] != SHARED)
             prior = (rates[group] + log_odds(terms[:, 1:]).sum(axis=1))[:, None]
             # The statistic takes no account of the rest of the model, and so falls short.
-            merit = 0.65 * _score_statistics(columns, values[:width], residuals, weights)
-            best, merits = _best((merit + prior + log_odds(codes[:width])).ravel(), 2 * most)
+            merit = 0.65 * score_statistics(columns, values[:width], residuals, weights)
+            best, merits = best_of((merit + prior + log_odds(codes[:width])).ravel(), 2 * most)
             pairs = zip((best // width).tolist(), codes[best % width].tolist(), merits, strict=True)
             hits += [(-value, parents[a], code) for a, code, value in pairs]
         return self._with_relatives(sorted(hits), known, most)
@@ -111,13 +110,18 @@ class Pool:
         products = np.array(codes, dtype=np.intp).reshape(-1, 1)
         return self._factors.columns(products, rows).astype(np.float32)
 
-    def _by_promise(self, lines: Array, spread: Array, importance: Array) -> list[int]:
+    def promising(
+        self, residuals: Array, weights: Array, importance: Array, rows: slice
+    ) -> list[int]:
         """Lines in the model, and those along which the residuals spread out, as they do along a
         factor of a product that the model lacks."""
+        if not self._lines:
+            return []
+        lines, spread = self._values(self._lines, rows), residuals**2 - weights
         squares, spread = lines * lines, spread - spread.mean()
         promise = (squares @ spread) ** 2 / (squares.var(axis=1) * (spread @ spread) + 1e-3)
         promise = promise + 8 * importance[parts(np.array(self._lines))[0]]
-        return [self._lines[k] for k in _best(promise, len(promise))[0].tolist()]
+        return [self._lines[k] for k in best_of(promise, len(promise))[0].tolist()]
 
     def _parents(self, leading: list[Term]) -> list[Term]:
         """The intercepts, the leading terms, and those less one factor."""
@@ -158,7 +162,7 @@ class Pool:
         return found | relatives
 
 
-def _score_statistics(parents: Array, factors: Array, residuals: Array, weights: Array) -> Array:
+def score_statistics(parents: Array, factors: Array, residuals: Array, weights: Array) -> Array:
     """The χ² of each parent times each factor, given the parent, without forming the products."""
     mass = parents * parents * weights
     total = mass.sum(axis=1, keepdims=True) + 1e-9
@@ -167,7 +171,7 @@ def _score_statistics(parents: Array, factors: Array, residuals: Array, weights:
     return score * score / (1.001 * second - first * first / total + 1e-6)
 
 
-def _best(values: Array, count: int) -> tuple[Array, list[float]]:
+def best_of(values: Array, count: int) -> tuple[Array, list[float]]:
     """The places of the largest values, and those values. They are rounded, and ties go by
     place, so that the rounding errors of other units pick the same ones."""
     values = np.round(values.astype(float), 2)

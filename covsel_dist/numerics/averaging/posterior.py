@@ -14,7 +14,7 @@ from covsel_dist.numerics.averaging.pool import Pool
 from covsel_dist.numerics.averaging.prior import SIZES, Prior
 from covsel_dist.numerics.averaging.response import Response
 
-_BURN = 8
+BURN = 8
 _MOST_TERMS = 150  # in one model
 
 
@@ -37,6 +37,7 @@ class Posterior:
     precision : the inverse of each row's variance, in those units; or its working weight
     importance : for each covariate, about the probability that it has a term that matters
     leading : the terms that matter, the largest first
+    common : which columns were in a fifth of the models or more
     """
 
     design: Design
@@ -46,6 +47,7 @@ class Posterior:
     precision: Array
     importance: Array
     leading: list[Term]
+    common: Array
 
     @property
     def coefficients(self) -> Array:
@@ -60,92 +62,140 @@ def average(
     related: tuple[Posterior, ...] = (),
 ) -> Posterior:
     """Search and sample in turns. The terms and covariates of `related` models are favoured."""
-    y, arm, binary = response.values, response.arm, response.binary
-    linear = response.link == "identity"
-    arms, rows = int(arm.max()) + 1, response.weights.sum()
-    hints = np.max([np.zeros(factors.count), *(model.importance for model in related)], axis=0)
-    prior = Prior(factors, np.bincount(arm, response.weights) / rows, hints)
-    pool = Pool(factors, prior, arm, arms)
-    # The other links' intercepts have a prior, to stay finite in an arm without events.
-    fixed, dof = np.full(arms, 1e-8 if linear else 0.01), 0.0 if binary else max(rows - arms, 1.0)
-    predictor = response.start()
-    precision, variance, last = np.ones(len(y)), 1.0, False
-    if response.link == "log":
-        variance = float(y.var())
-    importance = np.zeros(factors.count)
-    counts: Array = np.zeros(len(prior.urns.inside))
-    sizes: dict[Term, int] = {}
-    leading: list[Term] = []
-    for turn in range(1000):
-        working = y
-        if not linear:
-            working, precision = response.linearised(predictor)
+    chain = Chain(factors, response, rng, related)
+    chain.search(effort)
+    return calibrated(chain.sample(effort.proposals, effort.sweeps + BURN, BURN), response)
+
+
+class Chain:
+    """Rounds in which terms are proposed from the residuals, and a Gibbs sampler chooses.
+
+    Attributes
+    ----------
+    response : it may be replaced between rounds, by one with other values or weights
+    predictor : of each row, after the last round of search
+    """
+
+    def __init__(
+        self,
+        factors: Factors,
+        response: Response,
+        rng: np.random.Generator,
+        related: tuple[Posterior, ...] = (),
+    ) -> None:
+        self.factors, self.response, self._rng, self._related = factors, response, rng, related
+        arm = response.arm
+        self._arms, self._rows = int(arm.max()) + 1, response.weights.sum()
+        self.hints = np.max([np.zeros(factors.count), *(m.importance for m in related)], axis=0)
+        self._prior = Prior(factors, np.bincount(arm, response.weights) / self._rows, self.hints)
+        self._pool = Pool(factors, self._prior, arm, self._arms)
+        # The other links' intercepts have a prior, to stay finite in an arm without events.
+        self._fixed = np.full(self._arms, 1e-8 if response.link == "identity" else 0.01)
+        self.predictor, self._precision = response.start(), np.ones(len(arm))
+        self._variance = float(response.values.var()) if response.link == "log" else 1.0
+        self._importance = np.zeros(factors.count)
+        self._counts: Array = np.zeros(len(self._prior.urns.inside))  # of terms, by group
+        self._sizes: dict[Term, int] = {}
+        self._leading: list[Term] = []
+        self._turn, self._by_arm = 0, True
+
+    def search(self, effort: Effort) -> None:
+        """At least the effort's rounds, and more while the error still falls fast."""
+        rows, sweeps = self._rows, effort.search_sweeps
+        for turn in range(6 if rows < 1500 else 10):
+            before = self._variance
+            self._advance(self.sample(effort.proposals, sweeps, sweeps // 3))
+            falling = rows / 2 * math.log(before / self._variance) > max(15, rows / 100)
+            if turn + 1 >= effort.rounds and not falling:
+                break
+
+    def sample(self, proposals: int, sweeps: int, burn: int) -> Posterior:
+        """One round."""
+        response, arms, binary = self.response, self._arms, self.response.binary
+        working, precision = self.working()
         weights = precision * response.weights
-        offered = {*pool.standing, *sizes}
-        if turn or not offered:
-            residuals = weights * (working - predictor) / math.sqrt(variance)
-            residuals = residuals if binary else residuals.clip(-4, 4)
-            offered |= pool.screened(
-                residuals, weights, leading, importance, counts, offered, effort.proposals
-            )
-            offered |= pool.variants(leading)
-        if turn == 1:
-            offered.update(*(model.leading for model in related))
+        residuals = weights * (working - self.predictor) / math.sqrt(self._variance)
         # Simple terms come first, so that they have the first claim on what they explain.
-        terms = sorted(offered, key=lambda t: (t[3] > 0, t[2] > 0, t[0], t[1:]))
-        design = Design(factors, terms, arms)
-        cross = design.cross_products(working, weights, arm)
-        cross[-1, -1] += 1e-7 * rows  # an exact fit would make rounding look like signal
-        # The intercepts' places are not read.
-        group, odds = (np.append([0] * arms, v) for v in prior.of(design.terms, importance))
-        size = np.array([OUT] * arms + [sizes.get(t, OUT) for t in terms], dtype=np.intp)
-        # From a term that can barely be seen, to one that explains half of all there is.
-        least, most = (
-            2 / weights.sum(),
-            3.0 if binary else min((0.5 if turn else 2) / variance, 1e5),
+        terms = sorted(
+            self._offered(residuals, weights, proposals),
+            key=lambda t: (t[3] > 0, t[2] > 0, t[0], t[1:]),
         )
-        sweeps = effort.sweeps + _BURN if last else effort.search_sweeps
+        design = Design(self.factors, terms, arms)
+        cross = design.cross_products(working, weights, response.arm)
+        cross[-1, -1] += 1e-7 * self._rows  # an exact fit would make rounding look like signal
+        # The intercepts' places are not read.
+        group, odds = (np.append([0] * arms, v) for v in self._odds(design.terms))
+        size = np.array([OUT] * arms + [self._sizes.get(t, OUT) for t in terms], dtype=np.intp)
+        # From a term that can barely be seen, to one that explains half of all there is.
+        least = 2 / weights.sum()
+        most = 3.0 if binary else min((0.5 if self._turn else 2) / self._variance, 1e5)
+        dof = 0.0 if binary else max(self._rows - arms, 1.0)
         draws, covariance, inclusion, squares = sample_models(
             cross,
-            fixed,
+            self._fixed,
             size,
             least * max(most / least, 8) ** (np.arange(SIZES) / (SIZES - 1)),
             group,
             odds,
-            deepcopy(prior.urns),
+            deepcopy(self._prior.urns),
             dof,
-            rng.random((sweeps, len(size), 4)),
-            _BURN if last else sweeps // 3,
+            self._rng.random((sweeps, len(size), 4)),
+            burn,
             min(len(size), arms + _MOST_TERMS),
         )
-        before, variance = variance, 1.0 if binary else squares / dof
+        self._variance = variance = 1.0 if binary else squares / dof
         strength = (draws * draws).mean(axis=0)[arms:] * weights.sum() / variance
-        importance, leading = _what_matters(factors, design, inclusion[arms:], strength)
-        used = inclusion > 0
-        found = Posterior(
+        self._importance, self._leading = _what_matters(
+            self.factors, design, inclusion[arms:], strength
+        )
+        used, self._turn = inclusion > 0, self._turn + 1
+        kept = zip(terms, size[arms:].tolist(), used[arms:], strict=True)
+        self._sizes = {term: size for term, size, is_used in kept if is_used}
+        self._counts = np.bincount(group[arms:], inclusion[arms:], len(self._counts))
+        return Posterior(
             design.take(used),
             draws[:, used],
             covariance[np.ix_(used, used)],
             variance,
             precision,
-            importance,
-            leading,
+            self._importance,
+            self._leading,
+            inclusion[used] > 0.2,
         )
-        if last:
-            return found if linear else _calibrated(found, response)
-        sizes = {
-            t: s for t, s, u in zip(terms, size[arms:].tolist(), used[arms:], strict=True) if u
-        }
-        counts = np.bincount(group[arms:], inclusion[arms:], len(counts))
-        if not linear:
-            predictor = _mode(found, inclusion[used] > 0.2, response, fixed)
+
+    def working(self) -> tuple[Array, Array]:
+        """The response and the precisions of the linear model that stands for this one."""
+        if self.response.link == "identity":
+            return self.response.values, self._precision
+        return self.response.linearised(self.predictor)
+
+    def trust_weights(self) -> None:
+        """From now on the response's weights allow for the arms' variances."""
+        self._precision, self._by_arm = np.ones(len(self._precision)), False
+
+    def _offered(self, residuals: Array, weights: Array, proposals: int) -> set[Term]:
+        offered = {*self._pool.standing, *self._sizes}
+        if self._turn or not offered:
+            residuals = residuals if self.response.binary else residuals.clip(-4, 4)
+            found = self._leading, self._importance, self._counts
+            offered |= self._pool.screened(residuals, weights, *found, offered, proposals)
+            offered |= self._pool.variants(self._leading)
+        if self._turn == 1:
+            offered.update(*(model.leading for model in self._related))
+        return offered
+
+    def _odds(self, terms: Array) -> tuple[Array, Array]:
+        return self._prior.of(terms, self._importance)
+
+    def _advance(self, found: Posterior) -> None:
+        response = self.response
+        if response.link == "identity":
+            self.predictor = found.design.times(found.coefficients, response.arm)
+            if self._by_arm:
+                squares = (response.values - self.predictor) ** 2 + 1e-9
+                self._precision = _arm_precisions(response, squares)
         else:
-            predictor = found.design.times(found.coefficients, arm)
-            precision = _arm_precisions(response, (y - predictor) ** 2 + 1e-9)
-        # While the error still falls fast, there is more to find.
-        falling = rows / 2 * math.log(before / variance) > max(15, rows / 100)
-        last = turn + 1 >= effort.rounds and (not falling or turn >= (5 if rows < 1500 else 9))
-    raise AssertionError
+            self.predictor = _mode(found, response, self._fixed)
 
 
 def _what_matters(
@@ -163,9 +213,10 @@ def _what_matters(
     ]
 
 
-def _mode(found: Posterior, common: Array, response: Response, fixed: Array) -> Array:
+def _mode(found: Posterior, response: Response, fixed: Array) -> Array:
     """The predictor at which the next round approximates the likelihood: the mode for the common
     terms, each with its posterior mean square as its prior variance."""
+    common = found.common
     columns = np.hstack([block for _, block in found.design.take(common).blocks(response.arm)])
     squares = (found.draws**2).mean(axis=0) / found.error_variance + found.covariance.diagonal()
     penalty = 1 / squares[common]
@@ -180,6 +231,9 @@ def _arm_precisions(response: Response, squares: Array) -> Array:
     return precision / np.average(precision, weights=response.weights)
 
 
-def _calibrated(found: Posterior, response: Response) -> Posterior:
+def calibrated(found: Posterior, response: Response) -> Posterior:
+    """With each arm's fitted mean made the real one, as it always is under the identity link."""
+    if response.link == "identity":
+        return found
     shifts = response.shifts(found.design.times(found.coefficients, response.arm))
-    return replace(found, draws=found.draws + np.pad(shifts, (0, len(found.design.terms))))
+    return replace(found, draws=found.draws + np.pad(shifts, (0, found.design.width - len(shifts))))

@@ -1,0 +1,1 @@
+"""The recommended estimator: `estimator` averages the chains that `chain` fits."""

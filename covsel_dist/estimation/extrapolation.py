@@ -1,0 +1,36 @@
+"""How much of an arm's mean lies where the arm has no rows."""
+
+import numpy as np
+
+from covsel_dist.core.rows import Array
+
+_EDGE_ROWS = 5  # about so many of an arm's most unlikely rows are the edge of its data
+
+
+def extrapolation(
+    chance: Array, in_arm: Array, shares: Array, predicted: Array
+) -> tuple[Array, float]:
+    """Each row's share that lacks a counterpart in the arm, and the variance that this adds.
+
+    A row outside the arm lacks one if no row of the arm is as unlikely to be there as itself. The
+    number of such rows is about Poisson, so the probability of none is exp(−its mean). The data
+    cannot tell the mean as predicted from what it would be if the surface were flat beyond their
+    edge. The flat surface is given the share that is lacking as its probability.
+
+    Examples
+    --------
+    >>> chance = np.repeat([0.5, 1e-6], 100)
+    >>> in_arm, predicted = np.arange(200) < 50, np.repeat([1.0, 3.0], 100)
+    >>> lacking, variance = extrapolation(chance, in_arm, np.full(200, 1 / 200), predicted)
+    >>> round(float(lacking.sum()), 2), round(variance, 2)
+    (0.5, 0.5)
+    """
+    chance = (chance + 1e-300) * (np.count_nonzero(in_arm) / (chance.sum() + 1e-300))
+    ordered = np.sort(chance)
+    # Chances that differ only by rounding are ties.
+    expected = ordered.cumsum()[ordered.searchsorted(chance * (1 + 1e-9), "right") - 1]
+    lacking = shares * np.exp(-expected) * ~in_arm
+    first = expected[expected >= min(1.0, expected.max())].min()
+    edge = chance * np.exp(-(expected - first).clip(0) / _EDGE_ROWS)
+    distance = lacking @ (predicted - np.average(predicted, weights=edge))
+    return lacking, float(abs(lacking.sum()) * distance**2)

@@ -1,0 +1,126 @@
+"""Errors that are not alike or not independent: their sizes, their tails and their clusters."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit
+
+from covsel_dist.core.rows import Array
+from covsel_dist.numerics.averaging.factors import SHARED, Factors, Term
+from covsel_dist.numerics.averaging.posterior import Chain, Effort, calibrated
+from covsel_dist.numerics.averaging.response import Response
+from covsel_dist.numerics.sampling import Sampling
+
+_REACH = 3 * math.sqrt(math.pi / 2)  # three standard deviations of a normal, in mean absolute sizes
+_FLOOR = 0.1  # added to every relative variance, so that no few rows can take all the weight
+_EFFORT = Effort(rounds=1, proposals=0, search_sweeps=12, sweeps=25)
+
+
+class _MainEffects(Chain):
+    def _offered(self, residuals: Array, weights: Array, proposals: int) -> set[Term]:
+        return {one for one in self._pool.standing if one[0] == SHARED}
+
+
+def as_independent(
+    factors: Factors,
+    response: Response,
+    cluster: Array | None,
+    rng: np.random.Generator,
+    surprise: Array | None = None,
+) -> Response:
+    """With the rows worth as much as the clusters let them be, so that no term is taken on for
+    fitting a cluster's own error.
+
+    The design effect is that of the slope on `surprise`, the treatment less its probability. For a
+    model of the treatment that is the model's own residual.
+    """
+    if cluster is None:
+        return response
+    chain = _MainEffects(factors, response, rng)
+    chain.search(_EFFORT)
+    errors = response.values - response.means(chain.predictor)[0]
+    sampling = Sampling(response.weights, cluster)
+    effect = sampling.design_effect(
+        errors if surprise is None else surprise, sampling.correlation(errors)
+    )
+    return replace(response, weights=response.weights / effect)
+
+
+def search_robustly(
+    chain: Chain, factors: Factors, effort: Effort, rng: np.random.Generator
+) -> Array:
+    """Search with the errors' long tails cut, and at last with each row weighted by its precision.
+
+    The chain's response is left so. This returns each row's standard deviation, up to a factor.
+    """
+    given = chain.response
+
+    def errors() -> tuple[Array, Array]:
+        """With the spread that the link alone expects of them."""
+        precision = chain.working()[1]
+        spread = precision ** (-0.5 if given.link == "identity" else 0.5)
+        return given.values - given.means(chain.predictor)[0], spread
+
+    def cut(spread: Array, weights: Array) -> None:
+        values = given.values - tails(errors()[0], spread, given.weights)
+        chain.response = replace(given, values=values, weights=weights)
+
+    chain.search(replace(effort, rounds=effort.rounds - 1))
+    cut(errors()[1], given.weights)
+    chain.search(replace(effort, rounds=1))
+    found, spread = errors()
+    spread = np.ones(len(found)) if given.link == "identity" else spread
+    variances = _relative_variances(factors, given, chain.predictor, found / spread, rng)
+    # A log link is already weighted by its mean. In full, the weights would leave the large
+    # outcomes, which make up most of an arm's mean, next to no say.
+    precision = variances ** (-1 if given.link == "identity" else -0.5)
+    weights = given.weights * precision / np.average(precision, weights=given.weights)
+    spread = spread * np.sqrt(variances)
+    chain.trust_weights()
+    cut(spread, weights)
+    chain.search(replace(effort, rounds=1))
+    cut(spread, weights)
+    return spread
+
+
+def _relative_variances(
+    factors: Factors, response: Response, predictor: Array, errors: Array, rng: np.random.Generator
+) -> Array:
+    """From a log-linear model of the errors' sizes in the arm, covariates and predictor."""
+    weights, sizes = response.weights, np.abs(errors) + 1e-9
+    sizes = np.minimum(sizes, np.quantile(sizes[weights > 0], 0.99))
+    sizes = Response(sizes / np.average(sizes, weights=weights), "log", response.arm, weights)
+    standard = (predictor - predictor.mean()) / (predictor.std() + 1e-9)
+    chain = _MainEffects(factors.with_scores(standard.clip(-3, 3)[None]), sizes, rng)
+    chain.search(_EFFORT)
+    found = calibrated(chain.sample(0, _EFFORT.sweeps, 4), sizes)
+    return sizes.means(found.design.times(found.coefficients, sizes.arm))[0] ** 2 + _FLOOR
+
+
+def tails(errors: Array, spread: Array, weights: Array) -> Array:
+    """The part of each error that lies beyond three standard deviations, as in Huber's loss.
+
+    `spread` is in proportion to each row's standard deviation.
+    """
+    reach = _REACH * np.average(np.abs(errors) / spread, weights=weights) * spread
+    return errors - errors.clip(-reach, reach)
+
+
+def asymmetry(errors: Array, beyond: Array, arm: Array, weights: Array) -> float:
+    """The posterior probability that the errors are not symmetric in every arm.
+
+    If they are, their tails average 0 and only add noise to a mean. The evidence is, in each arm,
+    the mean of the tails and the mean of the errors' signs. Without symmetry each of those has a
+    normal prior, twice as wide as its standard error. `errors` are standardised, and `beyond` are
+    their `tails`.
+    """
+    log_odds, inner, signs = 0.0, errors - beyond, np.sign(errors)
+    for a in np.unique(arm[weights > 0]):
+        w = weights * (arm == a)
+        # The fit has made the inner parts sum to 0, so only the rest of a sign is evidence.
+        rest = signs - inner * ((w @ (signs * inner)) / (w @ inner**2 + 1e-100))
+        for values in (w * beyond, w * rest):
+            if values.any():
+                log_odds += 0.4 * values.sum() ** 2 / (values @ values) - math.log(5) / 2
+    return float(expit(log_odds))

@@ -1,0 +1,160 @@
+"""A wider search for terms than the pool's screen, and a chain that uses it.
+
+A screen adds one factor to a term that is in the model, so it misses a product whose factors do
+little alone, and stays with a wrong shape that got in first. This search grows the boxes of a
+regression tree, and tries every shape in the place of each factor.
+"""
+
+import math
+
+import numpy as np
+
+from covsel_dist.core.rows import Array
+from covsel_dist.numerics.averaging import factors as f
+from covsel_dist.numerics.averaging.factors import SHARED, Factors, Term, factor, parts, term
+from covsel_dist.numerics.averaging.pool import best_of, score_statistics
+from covsel_dist.numerics.averaging.posterior import Chain, Posterior
+from covsel_dist.numerics.averaging.prior import OF_AN_ARM, SCORES
+
+_SPLIT_FIRST, _SPLIT_LATER = 12, 30  # covariates that a box may begin with, and go on with
+_BOXES, _GROWN = 60, 20  # of each depth, and those that get a third side
+_RESHAPED = 12  # leading terms
+_MOST_ROWS = 6000  # that one search looks at
+_SCORE_ODDS = 0.3
+
+
+class WideChain(Chain):
+    """A chain with the wider search. A term that was found in a `related` model is as likely as a
+    term in its score: what bends the treatment's surface is the likeliest to bend the outcome's."""
+
+    _last: Posterior | None = None
+
+    def _advance(self, found: Posterior) -> None:
+        super()._advance(found)
+        self._last = found
+
+    def _offered(self, residuals: Array, weights: Array, proposals: int) -> set[Term]:
+        offered = super()._offered(residuals, weights, proposals)
+        if self._last is not None:
+            stride = -(-len(weights) // _MOST_ROWS)
+            rows = slice(self._turn % stride, None, stride)
+            residuals, weights = residuals[rows], weights[rows]
+            boxes = self._boxes(residuals.clip(-4, 4), weights, rows)
+            offered |= self._best(self._last, boxes, residuals, weights, rows, proposals)
+            offered |= self._borrowed()
+        return set(map(self.factors.plain, offered))
+
+    def _borrowed(self) -> set[Term]:
+        found = (self.factors.plain(one) for model in self._related for one in model.leading)
+        bent = [one for one in found if one[2] or parts(one[1])[1] not in (f.LINE, f.IS)]
+        return {(arm, *one[1:]) for one in bent for arm in (SHARED, *range(self._arms))}
+
+    def _odds(self, terms: Array) -> tuple[Array, Array]:
+        group, odds = super()._odds(terms)
+        # A score holds the instruments too, so it must not crowd out the true terms.
+        odds[group % OF_AN_ARM == SCORES] *= _SCORE_ODDS
+        if borrowed := self._borrowed():
+            known = np.array([tuple(one) in borrowed for one in terms.tolist()], dtype=bool)
+            own = terms[known, 0] != SHARED
+            group[known], odds[known] = SCORES + OF_AN_ARM * own, np.where(own, 0.1, 1.0)
+        return group, odds
+
+    def _boxes(self, residuals: Array, weights: Array, rows: slice) -> set[Term]:
+        """The products of two and three steps that the residuals most suggest."""
+        factors = self.factors
+        residuals, weights = residuals.astype(np.float32), weights.astype(np.float32)
+        lines = self._pool.promising(residuals, weights, self._importance + self.hints, rows)
+        sides = [_sides(factors, code, self._rng.random()) for code in lines[:_SPLIT_LATER]]
+        if not (codes := [code for some in sides for code in some]):
+            return set()
+        steps = factors.columns(np.array(codes)[:, None], rows).astype(np.float32)
+        first = sum(map(len, sides[:_SPLIT_FIRST]))
+        boxes: list[tuple[int, ...]] = [(code,) for code in codes[:first]]
+        inside, found = steps[:first], set()
+        for _ in range(2):
+            statistics = score_statistics(inside, steps, residuals, weights).ravel()
+            box, step = np.divmod(best_of(statistics, _BOXES)[0], len(codes))
+            boxes = [(*boxes[a], codes[b]) for a, b in zip(box, step, strict=True)]
+            found |= {term(SHARED, *one) for one in boxes}
+            inside = inside[box[:_GROWN]] * steps[step[:_GROWN]]
+        return found
+
+    def _best(
+        self,
+        found: Posterior,
+        new: set[Term],
+        residuals: Array,
+        weights: Array,
+        rows: slice,
+        most: int,
+    ) -> set[Term]:
+        """Of the new terms, and the leading ones reshaped, those that would gain the most.
+
+        Unlike a screen's, this gain allows for the model's common terms, and for dropping the term
+        whose place is taken. It is half the rise in χ², plus the log of the prior odds.
+        """
+        design, arm = found.design.take(found.common), self.response.arm[rows]
+        place = {tuple(one): k for k, one in enumerate(design.terms.tolist(), design.arms)}
+        tried = [(one, -1) for one in sorted(new)]
+        for one in [one for one in found.leading if one in place][:_RESHAPED]:
+            tried += [(other, place[one]) for other in _reshaped(self.factors, one)]
+        if not tried:
+            return set()
+        terms, old = map(np.array, zip(*tried, strict=True))
+        x = design.columns(arm, rows)
+        covariance = np.linalg.inv((x * weights) @ x.T + np.eye(len(x)) / 2)
+        rest = covariance @ (x @ residuals)
+        sizes = found.coefficients[found.common] / math.sqrt(found.error_variance) + rest
+        z = self.factors.columns(terms[:, 1:], rows)
+        z -= z.mean(axis=1, keepdims=True)
+        own = np.flatnonzero(terms[:, 0] != SHARED)
+        z[own] *= terms[own, :1] == arm
+        cross, score = z @ (x * weights).T, z @ (residuals - rest @ x * weights)
+        lean = cross @ covariance
+        spread = 1.001 * (np.square(z, out=z) @ weights) - (lean * cross).sum(axis=1) + 1e-9
+        odds, variance = self._log_odds(terms), covariance.diagonal()[old]
+        lean, old_odds = lean[np.arange(len(old)), old], self._log_odds(design.terms)
+        swapped = (score + lean * sizes[old] / variance) ** 2 / (spread + lean**2 / variance)
+        swapped = (swapped - sizes[old] ** 2 / variance) / 2
+        swapped -= np.append(np.zeros(design.arms), old_odds)[old]
+        gain = odds + np.maximum(score**2 / spread / 2, np.where(old < 0, -np.inf, swapped))
+        chosen: dict[int, list[Term]] = {}
+        for k, value in zip(*best_of(gain, 4 * most), strict=True):
+            alike = chosen.setdefault(tried[k][1], [])
+            if value > -9 and len(alike) < (most if tried[k][1] < 0 else 6):
+                alike.append(tried[k][0])
+        return {one for alike in chosen.values() for one in alike}
+
+    def _log_odds(self, terms: Array) -> Array:
+        (group, odds), urns = self._prior.of(terms, self._importance), self._prior.urns
+        return np.log(odds * ((self._counts + urns.inside) / urns.outside)[group])
+
+
+def _sides(factors: Factors, line: int, offset: float) -> list[int]:
+    """The two sides of some splits of a covariate. The offset, from 0 to 1, moves their knots."""
+    j, shape, _ = parts(line)
+    if j not in factors.curves:
+        return [line] * (shape == f.IS) + factors.mirrors(line)
+    knots = sorted({int(factors.knots[j] * (0.1 + 0.2 * (k + offset))) for k in range(4)})
+    return [factor(j, side, knot) for knot in knots for side in (f.ABOVE, f.BELOW)]
+
+
+def _reshaped(factors: Factors, one: Term) -> list[Term]:
+    """The terms in which one of its factors has another shape or knot."""
+    arm, *codes = one
+    found = []
+    for c, code in enumerate(codes[: 3 - codes.count(0)]):
+        (j, shape, knot), others = parts(code), factors.mirrors(code)
+        if j in factors.curves:
+            count = int(factors.knots[j])
+            knots = sorted({count * sixth // 6 for sixth in range(1, 6)})
+            others = [factor(j, other) for other in (f.LINE, f.SQUARE, f.EXCESS)]
+            others += [factor(j, other, k) for other in range(f.ABOVE, f.FALL + 1) for k in knots]
+            if f.ABOVE <= shape <= f.FALL:
+                others += [
+                    factor(j, shape, k) for k in range(max(knot - 7, 0), min(knot + 8, count))
+                ]
+        found += [
+            term(arm, *codes[:c], other, *codes[c + 1 :]) for other in others if other != code
+        ]
+    return list(dict.fromkeys(found))
