@@ -10,7 +10,7 @@ import pytest
 from markdown_it import MarkdownIt
 from support.datasets import fail, made, with_errors, words
 from support.programs import typeset
-from support.studies import run, tiny
+from support.studies import advised, run, tiny
 
 from covsel_dist import CovselError, plot, relabel, summarize, tabulate
 from covsel_dist.design.study import load_study
@@ -66,6 +66,18 @@ def test_what_says_nothing_is_dropped():
         assert "Coverage" not in " ".join(lines(grid(), "rmse", "coverage"))
     with pytest.raises(CovselError, match="no figure for coverage"):
         tabulate(grid(), "coverage")
+
+
+def test_the_advice_where_there_is_no_figure():
+    dataset = made(5, ["a-1"], ["m"], ["e"])
+    dataset.true_effect[:] = np.nan
+    for results in (dataset, dataset.isel(estimator=[])):
+        with pytest.raises(CovselError) as refusal:
+            tabulate(results, "bias")
+        assert len(tabulate(results, advised(refusal.value, "measures")))
+    fail(dataset, "no")
+    with pytest.raises(CovselError, match="No replicate has succeeded"):
+        tabulate(dataset)
 
 
 def test_labels_and_their_order():

@@ -163,10 +163,7 @@ def manuscript_table(
     if lacking := [x.name for x in chosen if all(y.measure is not x for y in figures)]:
         doubts.append(f"These results have no figure for {listing(lacking)}.")
     if not figures:
-        raise CovselError(
-            f"These results have no figure for {listing(order)}. Choose others with "
-            f"{option('measures', ['mean_estimate', 'sd'])}, say."
-        )
+        raise CovselError(f"These results have no figure for {listing(order)}. {_advice(dataset)}")
     for doubt in [*named.warnings(), *doubts]:
         warn(doubt)
     level, benchmarks = level_with_best(dataset, figures, options)
@@ -185,6 +182,15 @@ def _listed(names: Names) -> list[str]:
     """Names from a list, or from text with commas."""
     given = names if isinstance(names, list | tuple) else [names]
     return [name.strip() for text in given for name in str(text).split(",")]
+
+
+def _advice(dataset: xr.Dataset) -> str:
+    tables = summary_frames(dataset, ["estimation", "sizes"], Options(bounds=False))
+    if tables["estimation"]["replicates"].any():
+        return f"Choose others, as in {option('measures', ['mean_estimate', 'sd'])}."
+    if tables["sizes"]["replicates"].any():
+        return f"They have only selections, so try {option('measures', ['mean_size'])}."
+    return "No replicate has succeeded yet."
 
 
 def _usual(dataset: xr.Dataset, known: dict[str, Measure]) -> list[Measure]:
