@@ -45,7 +45,7 @@ def grid_points(document: Document) -> dict[str, Factors]:
         for values in itertools.product(*grid.values()):
             factors = dict(zip(grid, values, strict=True))
             with at("grid" if document.id is None else "id"):
-                label = check_label(_id(factors, document.id))
+                label = check_label(scenario_id(factors, document.id))
                 if points.setdefault(label, factors) != factors:
                     raise CovselError(
                         f"Two scenarios have the id '{label}'. Set id to a pattern that tells "
@@ -134,7 +134,8 @@ def filled_in(pattern: str, factors: Mapping[str, Any]) -> str:
     return _FIELD.sub(lambda m: _shown(factors[m[1]]) if m[1] in factors else m[0], pattern)
 
 
-def _id(factors: Factors, pattern: str | None) -> str:
+def scenario_id(factors: Factors, pattern: str | None = None) -> str:
+    """By the study's own pattern, or else the usual one."""
     if pattern is not None:
         for name in (name for name in _FIELD.findall(pattern) if name not in factors):
             raise CovselError(f"A scenario has no factor '{name}'. {suggest(name, factors)}")

@@ -15,7 +15,7 @@ from covsel_dist.core.errors import CovselError
 from covsel_dist.core.measures import Measure
 from covsel_dist.core.targets import WHERE
 from covsel_dist.design.display import beginnings, checked, is_level, strays
-from covsel_dist.design.grid import filled_in
+from covsel_dist.design.grid import filled_in, scenario_id
 from covsel_dist.design.study_file import read_toml
 from covsel_dist.performance.figures import every_measure
 from covsel_dist.performance.results import Results, as_dataset, factors_by_scenario, labels
@@ -173,11 +173,23 @@ class Labels:
     @cached_property
     def scenarios(self) -> dict[str, str]:
         """Each scenario by its factors, as in "p = 100, n = 400", if those tell them apart."""
+        if self._has_own_ids and all(" " in id for id in self.factors):
+            return {id: id for id in self.factors}  # they were written to be read
         return self._named(self._levels, bare=())
+
+    @cached_property
+    def _has_own_ids(self) -> bool:
+        """Whether the study names its scenarios by a pattern under `id`, and in no other way."""
+        return not (self.given("factors") or self.given("levels")) and all(
+            id != scenario_id({name: x for name, x in own.items() if x is not None})
+            for id, own in self.factors.items()
+        )
 
     @cached_property
     def brief(self) -> dict[str, str]:
         """The same for a panel's title. If space is short, words stand without their factor."""
+        if self._has_own_ids:
+            return {id: id for id in self.factors}
         if max(map(len, self.scenarios.values()), default=0) <= _BRIEF:
             return self.scenarios
         varying = [name for name, own in self._levels.items() if own[1:]] or list(self._levels)

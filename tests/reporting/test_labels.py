@@ -62,3 +62,11 @@ def test_plots_have_the_labels(kind):
         x.get_text() for x in plot(dataset, kind).findobj(lambda x: hasattr(x, "get_text"))
     )
     assert "Ours" in texts and "Easy" in texts
+
+
+def test_ids_that_were_written_to_be_read_are_kept():
+    dataset = made(5, ["a-1"], [], ["e"]).assign_coords(scenario=["easy at 1"])
+    assert "### easy at 1:" in summarize(dataset, format="markdown")
+    assert plot(dataset, "box").axes[0].get_title("left") == "easy at 1"
+    labelled = relabel(dataset, {"levels": {"design": {"a": "Easy"}}})
+    assert "### Easy, n = 1:" in summarize(labelled, format="markdown")
