@@ -17,12 +17,11 @@ import pandas as pd
 from scipy.special import expit
 
 from covsel_dist import Covariates, CovselError, Sample
-from covsel_dist.core.effects import SCALES
 from covsel_dist.core.methods import Method, check_features, configure
 from covsel_dist.core.sample import features_of, sharing
 from covsel_dist.estimation.answers import estimate_with_means
 from covsel_dist.estimation.heterogeneity import LevelEffect, equality_of
-from covsel_dist.estimation.influence import critical_value
+from covsel_dist.estimation.influence import limits
 
 ROWS, SHARES, CLUSTERS = 1000, (0.4, 0.3, 0.2, 0.1), 25
 TRUTHS = {
@@ -68,10 +67,7 @@ def judged(method: Method, sample: Sample, truths: tuple[float, ...]) -> dict[st
         one = sharing(replace(sample, level=code), work)
         with suppress(CovselError):
             levels.append(level := LevelEffect(one, *estimate_with_means(method, one)))
-            reach = critical_value(0.95, level.df)
-            lower, upper = SCALES[sample.scale].interval(
-                level.found.estimate, level.found.se, reach
-            )
+            lower, upper = limits(level.found, sample.scale, 0.95)
             row[f"covers {SHARES[code]:.0%}"] = float(lower <= truth <= upper)
     row["refused"] = 1 - len(levels) / len(truths)
     if levels[1:] and (test := equality_of(levels)):

@@ -13,12 +13,11 @@ from covsel_dist.analysis.diagnostics import overlap_in_subgroup, poor_subgroups
 from covsel_dist.analysis.effects import Effects, contrasts
 from covsel_dist.analysis.findings import Results, SubgroupRow, SubgroupTest
 from covsel_dist.analysis.progress import Progress
-from covsel_dist.core.effects import SCALES
 from covsel_dist.core.errors import CovselError, listing, option
 from covsel_dist.core.sample import OWN_LEVEL, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
 from covsel_dist.estimation.heterogeneity import LevelEffect, WaldTest, equality_of
-from covsel_dist.estimation.influence import critical_value
+from covsel_dist.estimation.influence import limits
 from covsel_dist.estimation.subgroups import divided_by, pools
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.covariates import as_matrix
@@ -127,9 +126,9 @@ class _Column:
                 row["reason"] = str(error)
                 return row, None
         self._said += _heard(caught, f"{estimation.recommended.name} by {shown(self._name)}")
-        answer = LevelEffect(sample, found, splits)
-        reach = critical_value(estimation.confidence, answer.df)
-        lower, upper = SCALES[sample.scale].interval(found.estimate, found.se, reach)
+        # The extra numbers of a user's function may mean anything.
+        plain = found if splits else replace(found, extra={})
+        lower, upper = limits(plain, sample.scale, estimation.confidence)
         if not splits and not math.isnan(found.lower) and estimation.confidence == OWN_LEVEL:
             lower, upper = found.lower, found.upper
         row |= {"estimate": found.estimate, "se": found.se, "lower": lower, "upper": upper}
@@ -138,7 +137,7 @@ class _Column:
             overlap = overlap_in_subgroup(sharing(replace(sample), self._scores))
             row["effective_rows"] = overlap["effective_rows"]["weighted"]
             row["thin_share"] = overlap["thin_share"]
-        return row, answer
+        return row, LevelEffect(sample, found, splits)
 
 
 def _refusals(rows: list[SubgroupRow], pair: str) -> Iterator[str]:
