@@ -1,34 +1,46 @@
 library(survival)
 
-true_difference <- function(table, times) {
-  setNames(sapply(times, function(t) mean(table$time1 > t) - mean(table$time0 > t)), times)
+# Each row's pseudo-value of having had the event by each time, from the pooled Kaplan-Meier curve.
+pseudo_risks <- function(sample, times) {
+  fit <- survfit(Surv(sample$outcome, sample$status) ~ 1, influence = TRUE)
+  steps <- findInterval(times, fit$time)
+  1 - sweep(length(sample$outcome) * fit$influence.surv[, steps], 2, fit$surv[steps], "+")
 }
 
-kaplan_meier <- function(time, event, at, weights = NULL) {
-  summary(survfit(Surv(time, event) ~ 1, weights = weights), times = at, extend = TRUE)$surv
-}
+propensity <- function(sample, covariates) fitted(glm(sample$treatment ~ ., binomial, covariates))
 
-# The difference of the two survival curves: by weighted Kaplan-Meier, by averaging a Cox model's
-# curves, and by adding that model's weighted residuals to them.
-adjusted <- function(sample) {
-  labels <- unique(sub(".*:", "", sample$labels))
-  at <- as.numeric(labels)
-  time <- sample$outcome
-  event <- sample$columns$event
-  score <- fitted(glm(sample$treatment ~ ., binomial, sample$treatment_covariates))
-  cox <- coxph(Surv(time, event) ~ ., cbind(sample$covariates, treated = sample$treatment))
-  alive <- sweep(outer(time, at, ">"), 2, kaplan_meier(time, 1 - event, at), "/")
-
-  curves <- function(arm) {
-    rows <- sample$treatment == arm
-    weights <- rows / if (arm == 1) score else 1 - score
-    each <- survfit(cox, cbind(sample$covariates, treated = arm), se.fit = FALSE)
-    modelled <- t(summary(each, times = at, extend = TRUE)$surv)
+# Kaplan-Meier curves after matching each row to its nearest in the other arm, and weighted means
+# of the pseudo-values.
+by_score <- function(sample, horizon) {
+  score <- propensity(sample, sample$covariates)
+  values <- pseudo_risks(sample, horizon)
+  risks <- function(arm) {
+    rows <- which(sample$treatment == arm)
+    nearest <- sapply(score[-rows], function(own) rows[which.min(abs(score[rows] - own))])
+    matched <- c(rows, nearest)
+    curve <- survfit(Surv(sample$outcome[matched], sample$status[matched]) ~ 1)
+    weights <- 1 / (if (arm == 1) score else 1 - score)[rows]
     data.frame(
-      iptw = kaplan_meier(time[rows], event[rows], at, weights[rows]),
-      g_formula = colMeans(modelled),
-      augmented = colMeans(modelled + weights * (alive - modelled))
+      matching = 1 - summary(curve, times = horizon, extend = TRUE)$surv,
+      iptw_pseudo = colSums(weights * values[rows, ]) / sum(weights)
     )
   }
-  lapply(curves(1) - curves(0), setNames, labels)
+  lapply(risks(1) - risks(0), setNames, horizon)
+}
+
+# A linear regression of the pseudo-values at each time, averaged, and then with its weighted
+# residuals added.
+by_outcome <- function(sample, horizon) {
+  score <- propensity(sample, sample$treatment_covariates)
+  values <- pseudo_risks(sample, horizon)
+  model <- lm(values ~ ., cbind(sample$covariates, treated = sample$treatment))
+  risks <- function(arm) {
+    modelled <- predict(model, cbind(sample$covariates, treated = arm))
+    weights <- (sample$treatment == arm) / if (arm == 1) score else 1 - score
+    data.frame(
+      g_formula_pseudo = colMeans(modelled),
+      aiptw_pseudo = colMeans(modelled + weights * (values - modelled))
+    )
+  }
+  lapply(risks(1) - risks(0), setNames, horizon)
 }
