@@ -61,6 +61,8 @@ def _confounding(scenarios: list[Scenario]) -> Iterator[str]:
         yield (
             f"In {_some(confounded)}, the full set of covariates does not give "
             "unconfoundedness. The algorithms assume that it does, so their targets may not either."
+            + " That includes censoring which is independent of the event, given the covariates."
+            * any("censoring" in s.source.features for s in scenarios if s.id in confounded)
         )
     if unknown := [label for label, verdict in verdicts.items() if verdict is None]:
         yield (

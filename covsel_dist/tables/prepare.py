@@ -123,8 +123,8 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
         raise CovselError(
             f"The outcome {shown(outcome_name)} is the same in every usable row. {dropped}".rstrip()
         )
-    ended = status and (status.values[rows] == 1) & seen
-    if status and not np.any(ended):
+    ended = None if status is None else (status.values[rows] == 1) & seen
+    if status and ended is not None and not ended.any():
         raise CovselError(
             f"No usable row has the event, which is {shown(status.event)} in {shown(status_name)}. "
             f"{dropped}".rstrip()

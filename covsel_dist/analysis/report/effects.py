@@ -168,6 +168,8 @@ def effects(findings: Findings) -> Iterator[Block]:
         ]
         yield Grid(header, rows, 2, chosen=[i for i, r in enumerate(estimates) if r["recommended"]])
     meanings = "; ".join(f"{label}: {MEANINGS[label]}" for label in data["adjustment_sets"])
+    if "horizons" in data:
+        meanings = meanings.replace("the treatment", "the treatment or censoring")
     over = ESTIMANDS[data["estimand"]].over.format("the first treatment", "the second treatment")
     ways: dict[str, list[str]] = {}
     for method in findings.plan.methods[1:]:

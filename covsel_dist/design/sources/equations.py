@@ -128,8 +128,9 @@ class Equations(Source):
         design = self._design(self._parameters.draw(rng))
         _, model, sampling = design
         if sampling.features or sampling.columns:
-            values, rows, *seen = sampling.draw(model, n, rng, self._rows)
-            data = self._table(design, values, rows).sampled(*seen)
+            drawn = sampling.draw(model, n, rng, self._rows)
+            rows = drawn.rows
+            data = self._table(design, drawn.values, rows).sampled(*drawn[2:])
         else:
             rows = self._rows(n, rng)
             data = self._table(design, model.simulate(n, rng, rows), rows)

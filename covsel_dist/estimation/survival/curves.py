@@ -6,7 +6,7 @@ only to give the influence values of such a sum.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -96,8 +96,7 @@ def at_horizon(sample: Sample, curves: Curves) -> CurveMeans:
         ratio, (first, second) = hazard_ratio(*curves.arms)
         slopes, means = [ratio * first, -second], [ratio, 1.0]
     split = curves.sums([np.diff(slope, append=0.0) for slope in slopes])
-    parts = {field.name: getattr(split, field.name) for field in fields(split)}
-    return CurveMeans(**parts | {"means": means, "unit": unit}, curves=curves)
+    return CurveMeans(**vars(replace(split, means=means, unit=unit)), curves=curves)
 
 
 def hazard_ratio(first: Curve, second: Curve) -> tuple[float, list[Array]]:

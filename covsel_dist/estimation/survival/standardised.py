@@ -59,7 +59,7 @@ def fit_cox(sample: Sample, covariates: Covariates, event: Array, by_arm: bool) 
         weights = row_weights(sample)[rows]
         model = Cox(span.coordinates(seen[rows]), sample.outcome[rows], event[rows], weights)
         return [
-            CoxFit(model, rows, span.coordinates(x), span.beyond(x).any(axis=1)) for x in wanted
+            CoxFit(model, rows, span.coordinates(x), span.beyond(x).sum(axis=1) > 0) for x in wanted
         ]
 
     if by_arm:
