@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.core.sample import Sample, row_weights, scaled_outcome
@@ -215,14 +215,13 @@ class Chain:
         surfaces = {link: Surface(table, scores, link) for link in links}
         if len(links) == 1:
             return cls(scores, surfaces, [1.0])
-        share = _chance_of_being_better(*surfaces.values(), table.weights * table.seen)
+        share = _share(*surfaces.values(), table.weights * table.seen)
         return cls(scores, surfaces, [share, 1 - share])
 
 
-def _chance_of_being_better(one: Surface, other: Surface, weights: Array) -> float:
-    """That the first predicts new rows better, judged by leaving each row out."""
-    fits = one.fitted, other.fitted
-    squares = [(x.step * x.errors) ** 2 / (1 - x.hat_values) for x in fits]
-    variances = sum(x.fitted.step**2 * x.variances for x in (one, other))
-    gains = weights * (squares[1] - squares[0]) / variances
-    return float(ndtr(gains.sum() / math.sqrt(len(gains) * gains.var() + 1e-12)))
+def _share(one: Surface, other: Surface, weights: Array) -> float:
+    """The first's weight. Its log odds are the t statistic of the gain in squared error, when each
+    row is left out. The terms were found with those rows, so the gain is not taken at its word."""
+    squares = [(x.step * x.errors) ** 2 / (1 - x.hat_values) for x in (one.fitted, other.fitted)]
+    gains = weights * (squares[1] - squares[0])
+    return float(expit(gains.sum() / math.sqrt(len(gains) * gains.var() + 1e-100)))

@@ -38,7 +38,7 @@ def as_independent(
     if cluster is None:
         return response
     chain = _MainEffects(factors, response, rng)
-    chain.search(_EFFORT)
+    chain.step(_EFFORT)
     errors = response.values - response.means(chain.predictor)[0]
     sampling = Sampling(response.weights, cluster)
     effect = sampling.design_effect(
@@ -50,37 +50,34 @@ def as_independent(
 def search_robustly(
     chain: Chain, factors: Factors, effort: Effort, rng: np.random.Generator
 ) -> Array:
-    """Search with the errors' long tails cut, and at last with each row weighted by its precision.
+    """Search with each row weighted by its precision, and with the errors' long tails cut.
 
     The chain's response is left so. This returns each row's standard deviation, up to a factor.
     """
-    given = chain.response
+    given, linear = chain.response, chain.response.link == "identity"
+    spread = np.ones(len(given.arm))
 
-    def errors() -> tuple[Array, Array]:
-        """With the spread that the link alone expects of them."""
-        precision = chain.working()[1]
-        spread = precision ** (-0.5 if given.link == "identity" else 0.5)
-        return given.values - given.means(chain.predictor)[0], spread
+    def weigh(trust: float = 1.0) -> None:
+        nonlocal spread
+        errors = given.values - given.means(chain.predictor)[0]
+        expected = 1.0 if linear else np.sqrt(given.linearised(chain.predictor)[1])
+        variances = _relative_variances(factors, given, chain.predictor, errors / expected, rng)
+        spread = expected * np.sqrt(variances)
+        # A log link is already weighted by its mean. In full, the weights would leave the large
+        # outcomes, which make up most of an arm's mean, next to no say.
+        precision = variances ** (-trust if linear else -trust / 2)
+        chain.response = replace(
+            given,
+            values=given.values - tails(errors, spread, given.weights) * (trust == 1),
+            weights=given.weights * precision / np.average(precision, weights=given.weights),
+        )
 
-    def cut(spread: Array, weights: Array) -> None:
-        values = given.values - tails(errors()[0], spread, given.weights)
-        chain.response = replace(given, values=values, weights=weights)
-
-    chain.search(replace(effort, rounds=effort.rounds - 1))
-    cut(errors()[1], given.weights)
-    chain.search(replace(effort, rounds=1))
-    found, spread = errors()
-    spread = np.ones(len(found)) if given.link == "identity" else spread
-    variances = _relative_variances(factors, given, chain.predictor, found / spread, rng)
-    # A log link is already weighted by its mean. In full, the weights would leave the large
-    # outcomes, which make up most of an arm's mean, next to no say.
-    precision = variances ** (-1 if given.link == "identity" else -0.5)
-    weights = given.weights * precision / np.average(precision, weights=given.weights)
-    spread = spread * np.sqrt(variances)
+    # A search without weights would fit the noisiest rows' own errors, and then find those rows
+    # quiet. With full weights from the start, it would take what it has yet to find for noise.
+    chain.step(effort)
     chain.trust_weights()
-    cut(spread, weights)
-    chain.search(replace(effort, rounds=1))
-    cut(spread, weights)
+    weigh(0.5)
+    chain.search(effort, weigh)
     return spread
 
 
@@ -93,7 +90,7 @@ def _relative_variances(
     sizes = Response(sizes / np.average(sizes, weights=weights), "log", response.arm, weights)
     standard = (predictor - predictor.mean()) / (predictor.std() + 1e-9)
     chain = _MainEffects(factors.with_scores(standard.clip(-3, 3)[None]), sizes, rng)
-    chain.search(_EFFORT)
+    chain.step(_EFFORT)
     found = calibrated(chain.sample(0, _EFFORT.sweeps, 4), sizes)
     return sizes.means(found.design.times(found.coefficients, sizes.arm))[0] ** 2 + _FLOOR
 

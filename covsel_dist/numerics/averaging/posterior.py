@@ -1,6 +1,7 @@
 """The posterior of a linear, logit or log-linear model, averaged over its terms."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 
@@ -99,18 +100,24 @@ class Chain:
         self._leading: list[Term] = []
         self._turn, self._by_arm = 0, True
 
-    def search(self, effort: Effort) -> None:
+    def search(self, effort: Effort, between: Callable[[], None] = lambda: None) -> None:
         """At least the effort's rounds, and more while the error still falls fast."""
-        rows, sweeps = self._rows, effort.search_sweeps
+        rows = self._rows
         for turn in range(6 if rows < 1500 else 10):
             before = self._variance
-            self._advance(self.sample(effort.proposals, sweeps, sweeps // 3))
+            self.step(effort)
+            between()
             falling = rows / 2 * math.log(before / self._variance) > max(15, rows / 100)
             if turn + 1 >= effort.rounds and not falling:
                 break
 
+    def step(self, effort: Effort) -> None:
+        """One round of search. The first has main effects only."""
+        sweeps = effort.search_sweeps
+        self._advance(self.sample(effort.proposals, sweeps, sweeps // 3))
+
     def sample(self, proposals: int, sweeps: int, burn: int) -> Posterior:
-        """One round."""
+        """A round that leaves the predictor as it is."""
         response, arms, binary = self.response, self._arms, self.response.binary
         working, precision = self.working()
         weights = precision * response.weights
