@@ -18,7 +18,7 @@ from covsel_dist.store.reader import open_stored
 from covsel_dist.store.storage import Storage
 
 _SHARE = 0.03  # of the study's time
-_LEAST_SECONDS = 1.0  # with less, it could do no more than import a library
+_LEAST_SECONDS = 2.0  # with less, its last step could take it far past its share
 _MOST_SECONDS = 60.0
 _ROWS_A_STEP = 50_000
 
