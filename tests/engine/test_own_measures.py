@@ -294,7 +294,7 @@ def test_a_plain_study_keeps_its_format_and_its_columns(clean):
     results = covsel_dist.open_results(clean)
     assert results.attrs["format"] == 2 and "measures" not in results.attrs
     assert not any(path.name.startswith(("p_value", "score")) for path in clean.iterdir())
-    assert list(covsel_dist.summarize(results))[-1] == "median_variance_mcse"
+    assert list(covsel_dist.summarize(results))[-1] == "efficiency_mcse"
 
 
 R = """
