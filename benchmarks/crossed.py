@@ -9,13 +9,15 @@ there are any. A new feature joins the study by one entry in `FEATURES`.
 import argparse
 import math
 import sys
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 import covsel_dist
+from covsel_dist.core.effects import Comparison
 from covsel_dist.core.methods import BUILT_IN, configure, gives
 
 
@@ -67,6 +69,13 @@ SE_OVER_SD = 0.9, 1.2
 LEAST_COVERAGE = 93.0
 # Inexact matches and wide strata leave a bias in any sample. These are shown, and not judged.
 BIASED_BY_DESIGN = ("match", "match_norm", "stratify")
+
+
+class Entry(NamedTuple):
+    """An estimator in the study."""
+
+    label: str
+    keys: dict[str, Any]
 
 
 def pairs() -> dict[str, Design]:
@@ -170,44 +179,56 @@ def scenario(design: Design) -> str:
     return ", ".join(has) or "plain"
 
 
-def label(name: str, design: Design) -> str:
-    by = " by S" * design.subgroups
-    return f"{name} ({design.estimand} {design.scale} {design.arms} {design.outcome}{by})"
+def target(design: Design) -> str:
+    return Comparison(design.estimand, scale=design.scale).key
 
 
-def study(designs: dict[str, Design], replicates: int) -> dict[str, Any]:
-    entries: dict[str, dict[str, Any]] = {}
-    for design in designs.values():
-        for name, entry in estimators(design).items():
-            if accepts(entry["use"], design):
-                entry = entries.setdefault(label(name, design), entry | {"when": {"tables": []}})
-                entry["when"]["tables"].append(scenario(design))
+def entries(designs: dict[str, Design], only: Collection[str]) -> dict[tuple[str, str], Entry]:
+    """By pair and estimator. The pairs that share their tables share an entry, and so one fit."""
+    found, shared = {}, dict[str, Entry]()
+    for pair, design in designs.items():
+        for name, keys in estimators(design).items():
+            if accepts(keys["use"], design) and (not only or name in only):
+                keys |= {"when": {"tables": scenario(design)}}
+                label = f"{name} ({scenario(design)}) {keys.get('quantity', '')}".rstrip()
+                del keys["estimand"], keys["scale"]
+                entry = shared.setdefault(label, Entry(label, keys | {"target": []}))
+                entry.keys["target"] += {target(design)} - set(entry.keys["target"])
+                found[pair, name] = entry
+    return found
+
+
+def study(
+    designs: dict[str, Design], replicates: int, only: Collection[str] = ()
+) -> dict[str, Any]:
     cases = {scenario(design): case(design) for design in designs.values()}
+    asked = dict(entries(designs, only).values())
+    used = [name for name in cases if any(x["when"]["tables"] == name for x in asked.values())]
     return {
         "title": "Every pair of features",
         "seed": 2002,
         "replicates": replicates,
         "n": 1200,
         "id": "{tables}",
-        "grid": {"tables": list(cases)},
-        "case": [{"when": {"tables": name}} | keys for name, keys in cases.items()],
+        "grid": {"tables": used},
+        "case": [{"when": {"tables": name}} | cases[name] for name in used],
         "methods": ["auto"],
-        "estimators": entries,
+        "estimators": asked,
     }
 
 
-def judged(results: Any, designs: dict[str, Design], replicates: int) -> pd.DataFrame:
+def judged(
+    results: Any, designs: dict[str, Design], replicates: int, only: Collection[str] = ()
+) -> pd.DataFrame:
     """Each cell's figures, and in `fault` those that are off."""
     wanted = {
-        (scenario(design), label(name, design) + level): (pair + level, name)
-        for pair, design in designs.items()
-        for level in ((":S=0", ":S=1") if design.subgroups else ("",))
-        for name, entry in estimators(design).items()
-        if accepts(entry["use"], design)
+        (pair + level, name): (scenario(designs[pair]), f"{label}{level}:{target(designs[pair])}")
+        for (pair, name), (label, _) in entries(designs, only).items()
+        for level in ((":S=0", ":S=1") if designs[pair].subgroups else ("",))
     }
     summary = covsel_dist.summarize(results, "measures").set_index(["scenario", "estimator"])
-    summary = summary.reindex(list(wanted)).reset_index()
-    cells = pd.DataFrame(wanted.values(), columns=["pair", "estimator"])
+    summary = summary.reindex(list(wanted.values())).reset_index()
+    cells = pd.DataFrame(list(wanted), columns=["pair", "estimator"])
     cells["answered"] = summary["replicates"] / replicates
     cells["bias/sd"] = summary["bias"] / summary["sd"]
     cells["se/sd"] = summary["model_se"] / summary["sd"]
@@ -230,12 +251,13 @@ def main() -> int:
     parser.add_argument("store")
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--pair", action="append", choices=list(pairs()), metavar="'A + B'")
+    parser.add_argument("--estimator", action="append", default=[], metavar="NAME")
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
     names = [name for name in given.pair or pairs() if name != MEANINGLESS]
     designs = {name: pairs()[name] for name in names}
-    results = covsel_dist.run(study(designs, given.replicates), given.store, workers=given.workers)
-    cells = judged(results, designs, given.replicates)
+    asked = designs, given.replicates, given.estimator
+    cells = judged(covsel_dist.run(study(*asked), given.store, workers=given.workers), *asked)
     figures = cells.groupby("estimator")[["bias/sd", "se/sd", "coverage"]]
     print(figures.agg(["count", "min", "median", "max"]).round(2).to_string())
     failed = cells[cells["judged"] & (cells["fault"] != "")].drop(columns="judged")

@@ -43,7 +43,7 @@ def refusals():
 
 @pytest.mark.parametrize(("design", "entry"), list(refusals()))
 def test_what_an_estimator_does_not_accept_is_refused_by_name(design, entry):
-    study = crossed.study({"": design}, 1) | {"estimators": {"mine": entry}}
+    study = crossed.study({"": design}, 1, ["aipw"]) | {"estimators": {"mine": entry}}
     with pytest.raises(CovselError, match=f"'{entry['use']}' (cannot allow for|does not give)"):
         load_study(study)
 

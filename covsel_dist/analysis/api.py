@@ -48,7 +48,7 @@ def select(
     stability
         Select again on this many random halves of the rows.
     seed
-        For those halves, and for the `rng` that a user's own function is given.
+        For those halves, for the chains of `blend`, and for the `rng` of a user's own function.
     threads
         By default one for each core. It never changes the answer.
     progress

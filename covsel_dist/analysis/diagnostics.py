@@ -12,6 +12,7 @@ from scipy.special import chdtrc
 from covsel_dist.analysis.effects import Answer, Effects
 from covsel_dist.analysis.findings import ArmComparison, Diagnostics, SubgroupRow
 from covsel_dist.analysis.plan import RECOMMENDED, Estimation
+from covsel_dist.analysis.reliance import extrapolated
 from covsel_dist.core.effects import ESTIMANDS, Contrast
 from covsel_dist.core.errors import CovselError, counted, listing, option
 from covsel_dist.core.methods import Method, configure
@@ -89,6 +90,8 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
             balance = _balance(answer, *view, weights)
             one["balance"] += balance
         overlap = {"contrast": answer.levels} | _overlap(sample, scores, weights)
+        if answer.splits and answer.splits[0].lacking is not None:
+            overlap["extrapolated"] = extrapolated(answer, *views[0])
         overlaps.append(overlap)
         pair = "" if len(table.arms) == 2 else f" for {_versus(table, contrast)}"
         # An estimator that weighs the covariates by itself rightly leaves some unbalanced.
@@ -103,6 +106,8 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
         overlap=overlaps,
         outcome_link=splits[0].link if splits else None,
     )
+    if splits and (reliance := splits[0].reliance):
+        found["reliance"] = dict(sorted(reliance.items(), key=lambda x: (-round(x[1], 9), x[0])))
     if table.gaps:
         found["observed"] = tables[1]
     return found, warnings

@@ -19,7 +19,7 @@ from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method, configure
 from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
-from covsel_dist.estimation.influence import arm_mean, critical_value, effect
+from covsel_dist.estimation.influence import arm_mean, effect, limits
 
 NO_SET = "none"  # that of the unadjusted comparison
 
@@ -202,7 +202,7 @@ class Effects:
         for one in caught:
             if not issubclass(one.category, DeprecationWarning | FutureWarning | ResourceWarning):
                 self._said.setdefault((estimator.name, str(one.message)), []).append(label)
-        interval = self.interval(found, sample.scale)
+        interval = self.interval(found, sample.scale, bool(splits))
         if not splits and not math.isnan(found.lower):
             if self.estimation.confidence == OWN_LEVEL:
                 interval |= {"lower": found.lower, "upper": found.upper}
@@ -249,10 +249,12 @@ class Effects:
                 found[scale] = self.interval(effect(replace(sample, scale=scale), splits), scale)
         return found
 
-    def interval(self, found: Estimate, scale: str) -> Interval:
-        df = found.extra.get("df", math.inf) if self.table.cluster is not None else math.inf
-        reach = critical_value(self.estimation.confidence, df)
-        lower, upper = SCALES[scale].interval(found.estimate, found.se, reach)
+    def interval(self, found: Estimate, scale: str, from_means: bool = True) -> Interval:
+        """A user's own function may mean anything by its extra numbers, except `df` in clusters."""
+        if not from_means:
+            known = found.extra.keys() & ({"df"} if self.table.cluster is not None else set())
+            found = replace(found, extra={name: found.extra[name] for name in known})
+        lower, upper = limits(found, scale, self.estimation.confidence)
         return Interval(estimate=found.estimate, se=found.se, lower=lower, upper=upper)
 
     def _levels(self, contrast: Contrast) -> list[str]:

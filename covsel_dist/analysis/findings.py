@@ -109,10 +109,20 @@ class ArmComparison(TypedDict):
     balance: list[dict[str, Any]]
 
 
+class Extrapolation(TypedDict):
+    """A `share` of an answer whose rows have no counterpart in an arm."""
+
+    arm: str
+    share: float
+    traits: list[dict[str, Any]]  # a covariate's `mean` in those rows, and that `in_arm`
+    estimands: list[str]  # that the data can better answer
+
+
 class Diagnostics(ArmComparison):
     outcome_by_arm: dict[str, list[float]]
     overlap: list[dict[str, Any]]
     outcome_link: str | None  # of the recommended estimator's model, if it chose one
+    reliance: NotRequired[dict[str, float]]  # how far that model leaned on each covariate
     observed: NotRequired[ArmComparison]  # without the values that were filled in, if any were
 
 

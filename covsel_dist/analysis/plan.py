@@ -15,11 +15,11 @@ from covsel_dist.tables.options import several
 from covsel_dist.tables.table import Table
 
 SELECTOR = "auto"
-ESTIMATORS = ("aipw", "match_ps", "bma")
+ESTIMATORS = ("aipw", "match_ps", "bma", "blend")
 # For a censored outcome, the usual two take the place of those that cannot allow for it.
 FOR_CENSORED = ("ipw_normalized", "regression")
 # Of the estimators asked for, the first of these is recommended, or else the first asked for.
-RECOMMENDED = ("bma", "aipw")
+RECOMMENDED = ("blend", "bma", "aipw")
 RECOMMENDED_SET = "X_Y"  # by `select`, which knows of no estimator
 MOST_SUBSAMPLES = 1000
 SMALL_TABLE = 50_000  # rows times covariates, up to which every built-in step is quick
@@ -45,9 +45,9 @@ class Estimation:
         horizons, quantity = checked_horizons(horizon, quantity, self.scale)
         return replace(self, horizons=horizons, quantity=quantity)
 
-    def suited_to(self, table: Table, features: Collection[str]) -> "Estimation":
+    def suited_to(self, table: Table, features: Collection[str], seed: int) -> "Estimation":
         """Without the default estimators that cannot allow for the table's features, and with
-        the settings that its size affords."""
+        the settings that its size affords. The seed reaches those that follow it."""
         estimators, kept = [], []
         further = FOR_CENSORED if self.by_default and "censoring" in features else ()
         asked = [*zip(self.estimators, self.given, strict=True)]
@@ -56,6 +56,8 @@ class Estimation:
                 continue
             check_features(method, features)
             added = method.record.for_small_tables(given) if is_small(table) else {}
+            if method.record.follows_seed and seed and "seed" not in given:
+                added |= {"seed": seed}
             estimators.append(replace(method, settings={**method.settings, **added}))
             kept.append(given)
         return replace(self, estimators=estimators, given=kept)

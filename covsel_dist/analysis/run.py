@@ -53,7 +53,7 @@ def run(
         _check_kinds(plan.method, table)
         features = features_of(table)
         check_features(plan.method, features)
-        estimation = plan.estimation and plan.estimation.suited_to(table, features)
+        estimation = plan.estimation and plan.estimation.suited_to(table, features, plan.seed)
         early = list(table.warnings)
         if estimation:
             horizons, said = horizons_for(table, estimation.horizons, estimation.quantity)

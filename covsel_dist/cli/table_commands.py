@@ -66,7 +66,7 @@ def _run(
     stability: Annotated[
         int, flag("--stability", "N", "Select again on N random halves of the rows.")
     ] = 0,
-    seed: Annotated[int, flag("--seed", "N", "For those halves.")] = 0,
+    seed: Annotated[int, flag("--seed", "N", "For those halves, and for blend's chains.")] = 0,
     threads: Annotated[int | None, flag("--threads", "N", "By default, one a core.")] = None,
     quiet: Annotated[bool, Option("--quiet", help="Show no progress and no notes.")] = False,
 ) -> None:

@@ -125,6 +125,7 @@ class EstimatorRecord(Record):
     weights_title : what its weights are called, in a sentence
     for_small_tables : from the settings that the user gave, those that `analyze` adds where the
         table is small enough to afford them
+    follows_seed : whether the seed of `analyze` becomes its setting `seed`
     reselections : how often it selects its set again
     interval : what `analyze` says of its interval
     """
@@ -143,6 +144,7 @@ class EstimatorRecord(Record):
     own_weights: Callable[[Any, Settings], Array] | None = None
     weights_title: str = "the weights"
     for_small_tables: Callable[[Settings], dict[str, Any]] = lambda given: {}
+    follows_seed: bool = False
     reselections: Callable[[Settings], int] = lambda settings: 0
     interval: str = "takes the set as given"
 

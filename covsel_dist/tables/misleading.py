@@ -52,9 +52,9 @@ def thin_levels(covariate: Covariate, arm: Array, arms: int, filling: bool) -> I
         return
     if covariate.kind == "unordered" and len(covariate.levels) > MOST_LEVELS_MODELLED:
         yield (
-            f"{shown(covariate.name)} has {len(covariate.levels)} levels. In auto, aipw and bma "
-            f"only the {MOST_LEVELS_MODELLED} commonest have an effect of their own, so it is "
-            "adjusted for in part. In tmle and regression all have."
+            f"{shown(covariate.name)} has {len(covariate.levels)} levels. In auto, aipw, bma and "
+            f"blend only the {MOST_LEVELS_MODELLED} commonest have an effect of their own, so "
+            "it is adjusted for in part. In tmle and regression all have."
         )
     cells = covariate.values.astype(int) * arms + arm
     counts = np.bincount(cells, minlength=len(covariate.levels) * arms).reshape(-1, arms)

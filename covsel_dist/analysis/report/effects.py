@@ -20,6 +20,7 @@ from covsel_dist.analysis.report.blocks import (
     set_text,
     versus,
 )
+from covsel_dist.analysis.report.reliance import extrapolation
 from covsel_dist.analysis.report.subgroups import summary
 from covsel_dist.core.effects import DEFAULT_SCALE, ESTIMANDS, SCALES
 from covsel_dist.core.errors import listing
@@ -28,7 +29,7 @@ from covsel_dist.selection.algorithms import MEANINGS
 
 def answer(findings: Findings) -> list[str]:
     """The recommended answer: a sentence for each contrast, one on how it was found, and then
-    any on subgroups."""
+    any on extrapolation and on subgroups."""
     data, label = findings.data, findings.plan.adjust_for
     chosen = set_text(data["adjustment_sets"][label])
     if "estimates" not in data:
@@ -41,7 +42,7 @@ def answer(findings: Findings) -> list[str]:
             *summary(data),
         ]
     how = f"By {findings.estimator.name}, adjusting for {label}: {chosen}."
-    return [*lines, how, *summary(data)]
+    return [*lines, how, *extrapolation(data), *summary(data)]
 
 
 def adjusts(findings: Findings) -> bool:

@@ -27,6 +27,7 @@ _FIRST = (
     "Subgroups",
     "Effects",
     "Unmeasured confounding",
+    "What the estimate leans on",
     "Balance",
     "Overlap",
     "Selected sets",

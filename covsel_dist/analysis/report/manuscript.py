@@ -14,7 +14,7 @@ from typing import Any
 from covsel_dist._version import __version__
 from covsel_dist.analysis.effects import NO_SET
 from covsel_dist.analysis.findings import Findings, Results
-from covsel_dist.analysis.report import effects, subgroups, survival
+from covsel_dist.analysis.report import effects, reliance, subgroups, survival
 from covsel_dist.analysis.report.balance import baseline
 from covsel_dist.analysis.report.blocks import (
     arm_label,
@@ -94,7 +94,7 @@ def contents(findings: Findings, most_rows: int | None = None) -> list[Section]:
         *filter(None, [" ".join(subgroups.methods(findings))]),
         " ".join([*_sensitivity(findings, cite), *_software(findings)]),
     ]
-    caveats = [assumptions(data)]
+    caveats = [assumptions(data), *reliance.extrapolation(data)]
     if warnings := data["warnings"]:
         caveats += [f"The software gave {counted(len(warnings), 'warning')}, in these words."]
         caveats += warnings
@@ -102,7 +102,12 @@ def contents(findings: Findings, most_rows: int | None = None) -> list[Section]:
         Section("Methods", methods),
         Section(
             "Results",
-            [*_results(findings), *subgroups.results(data), *baseline(findings, most_rows)],
+            [
+                *_results(findings),
+                *reliance.monte_carlo(data),
+                *subgroups.results(data),
+                *baseline(findings, most_rows),
+            ],
         ),
         Section("Caveats", caveats),
         Section("References", [f"[{k}] {source}" for k, source in enumerate(cite.cited, 1)]),
@@ -223,7 +228,7 @@ def _estimator(findings: Findings, cite: _References) -> Iterator[str]:
     if models := described(method.all_settings):
         yield models
     if link := _link(findings):
-        yield f"The outcome's model had the {link} link."
+        yield f"The outcome's model had the {link} link{'s' * (' and ' in link)}."
     if trim := method.settings.get("trim"):
         yield (
             f"Observations whose chance of any treatment was under {trim}, by a logit on main "
@@ -287,6 +292,8 @@ def _uncertainty(findings: Findings, cite: _References) -> Iterator[str]:
             )
         else:
             text += ", from the normal distribution"
+        if any(row.get("extra", {}).get("skewness") for row in rows):
+            text += ", with a correction for the estimate's skewness"
         text += ", and were formed on the log scale" * SCALES[data["scale"]].logarithmic
     yield text + "; they are not adjusted for the number of comparisons" * (len(rows) > 1) + "."
     if method.built_in and effects.adjusts(findings):

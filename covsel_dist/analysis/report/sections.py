@@ -4,6 +4,7 @@ from covsel_dist.analysis.findings import Findings, Results
 from covsel_dist.analysis.report import balance, effects, selection, survival
 from covsel_dist.analysis.report.blocks import Block
 from covsel_dist.analysis.report.confounding import confounding
+from covsel_dist.analysis.report.reliance import reliance
 from covsel_dist.analysis.report.subgroups import subgroups
 
 
@@ -23,6 +24,7 @@ def sections(findings: Findings, most_rows: int) -> dict[str, list[Block]]:
         found["Effects"] = list(effects.effects(findings))
         adjusted = survival.at_horizons if "survival" in data else effects.adjusted
         found["Adjusted outcomes"] = list(adjusted(data))
+        found["What the estimate leans on"] = list(reliance(data, most_rows))
         found["Subgroups"] = list(subgroups(findings))
         found["Unmeasured confounding"] = [*confounding(data), *survival.unmeasured(data)]
     found["Assumptions"] = [assumptions(data)]

@@ -42,6 +42,7 @@ def _described(settings: Settings) -> str:
     honours=SAMPLING_FEATURES,
     pools_subgroups=lambda settings: True,
     recommended_on="X",
+    follows_seed=True,
     for_small_tables=lambda given: {} if "chains" in given else {"chains": _SMALL_TABLE_CHAINS},
     interval="allows for the choice of covariates and terms, and for extrapolation",
 )
