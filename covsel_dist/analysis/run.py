@@ -74,7 +74,8 @@ def run(
             if plan.other_thresholds:
                 progress.begin("Selecting at other thresholds")
                 found["other_thresholds"] = selecting.at_other_thresholds(sets)
-            if estimation:
+            refusals = []
+            while estimation:
                 try:
                     estimated, said = _estimate(
                         selecting, sets, estimation, plan.adjust_for, progress
@@ -83,11 +84,10 @@ def run(
                     if (estimation := estimation.fallback()) is None:
                         raise
                     plan = replace(plan, estimation=estimation)
-                    estimated, said = _estimate(
-                        selecting, sets, estimation, plan.adjust_for, progress
-                    )
-                    said.append(f"There is no estimate by {error}")
-                found, late = found | estimated, late + said
+                    refusals.append(f"There is no estimate by {error}")
+                else:
+                    found, late = found | estimated, late + said + refusals
+                    break
             if plan.stability:
                 found["stability"] = selecting.stability(plan.stability, progress)
     for text in late:

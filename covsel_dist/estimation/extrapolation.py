@@ -12,8 +12,9 @@ def extrapolation(
 ) -> tuple[Array, float]:
     """Each row's share that lacks a counterpart in the arm, and the variance that this adds.
 
-    A row outside the arm lacks one if no row of the arm is as unlikely to be there as itself. The
-    number of such rows is about Poisson, so the probability of none is exp(−its mean). The data
+    A row outside the arm lacks one if no row of the arm is as unlikely to be there as itself. Where
+    there are some, they may be strays: their number is about Poisson, so the row lacks one by the
+    probability of none, exp(−its mean). The data
     cannot tell the mean as predicted from what it would be if the surface were flat beyond their
     edge. The flat surface is given the share that is lacking as its probability.
 
@@ -29,8 +30,8 @@ def extrapolation(
     ordered = np.sort(chance)
     # Chances that differ only by rounding are ties.
     expected = ordered.cumsum()[ordered.searchsorted(chance * (1 + 1e-9), "right") - 1]
-    lacking = shares * np.exp(-expected) * ~in_arm
-    first = expected[expected >= min(1.0, expected.max())].min()
-    edge = chance * np.exp(-(expected - first).clip(0) / _EDGE_ROWS)
+    beyond = chance * (1 + 1e-9) < chance[in_arm].min()
+    lacking = shares * np.maximum(np.exp(-expected), beyond) * ~in_arm
+    edge = in_arm * np.exp(-(expected - expected[in_arm].min()).clip(0) / _EDGE_ROWS)
     distance = lacking @ (predicted - np.average(predicted, weights=edge))
     return lacking, float(abs(lacking.sum()) * distance**2)

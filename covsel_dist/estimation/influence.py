@@ -33,6 +33,8 @@ from covsel_dist.estimation.clusters import (
 )
 from covsel_dist.estimation.subgroups import is_small
 
+_MOST_SKEWNESS = 0.5  # beyond this the expansion in `limits` would lengthen the short side
+
 
 def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
     """The effect on the sample's scale, with its standard error by the delta method.
@@ -68,7 +70,7 @@ def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
     # A ratio's interval is skewed already, by its logarithm.
     if first.asymmetry and variance > 0 and not scale.logarithmic:
         third = first.asymmetry * np.sum(first.combined(1.0, -1.0) ** 3)
-        extra["skewness"] = float(np.clip(third / variance**1.5, -1, 1))
+        extra["skewness"] = float(np.clip(third / variance**1.5, -_MOST_SKEWNESS, _MOST_SKEWNESS))
     answer = Estimate(estimate, se, math.ceil(clipped), extra=extra)
     if first.row_effects is not None and not scale.logarithmic:
         answer = replace(answer, row_effects=first.row_effects * first.unit)
@@ -81,23 +83,22 @@ def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
 def limits(found: Estimate, scale: str, confidence: float) -> tuple[float, float]:
     """The interval of an `effect`, on its `df` and for its `skewness` γ, where it has them.
 
-    A mean of skewed values is low just when its standard error is small. To first order, the
-    quantile z of their ratio then moves by γ(2z² + 1)/6 (Johnson, 1978). This form has that term,
-    and rises with z whatever γ is.
+    A mean of skewed values is low just when its standard error is small. By the Cornish–Fisher
+    expansion of their ratio, a limit z then moves to z + γ(2z² + 1)/6 + 5γ²z(4z² − 1)/72.
 
     Examples
     --------
     >>> found = Estimate(10.0, 1.0, extra={"skewness": 0.3})
     >>> [round(limit, 2) for limit in limits(found, "difference", 0.95)]
-    [8.43, 12.45]
+    [8.3, 12.57]
     """
-    z = critical_value(confidence, found.extra.get("df", math.inf))
+    reach = critical_value(confidence, found.extra.get("df", math.inf))
     if not (skewness := found.extra.get("skewness", 0.0)):
-        return SCALES[scale].interval(found.estimate, found.se, z)
-    # Student's z can be far beyond where the first order holds, so only the normal one is bent.
-    normal, bend = critical_value(confidence), 2 * skewness / 3
-    lower, upper = (math.expm1(bend * x) / bend + skewness / 6 for x in (-normal, normal))
-    return tuple(found.estimate + found.se * z / normal * x for x in (lower, upper))  # type: ignore[return-value]
+        return SCALES[scale].interval(found.estimate, found.se, reach)
+    z = critical_value(confidence)  # Student's can lie far beyond where the expansion holds
+    centre = found.estimate + found.se * skewness * (2 * z * z + 1) / 6
+    reach = found.se * (reach + 5 * skewness**2 * z * (4 * z * z - 1) / 72)
+    return centre - reach, centre + reach
 
 
 def effect_in_study(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:

@@ -88,10 +88,10 @@ def test_the_sets_and_the_effect_of_a_known_design(result):
     assert {"age", "sex", "city"} <= set(sets["X_Y"])
     assert all({"age", "sex"} <= set(members) for members in sets.values())
     best = result.recommended
-    assert (best["set"], best["estimator"]) == ("X", "bma")
+    assert (best["set"], best["estimator"]) == ("X", "blend")
     assert abs(best["estimate"] - EFFECT) < 3 * best["se"] < 0.25
     assert cell(result, "none", "unadjusted")["lower"] > EFFECT + 0.5
-    assert (len(result.estimates), result.estimates["recommended"].sum()) == (12, 1)
+    assert (len(result.estimates), result.estimates["recommended"].sum()) == (13, 1)
     assert result.warnings == []
 
 
@@ -273,15 +273,17 @@ def test_more_covariates_than_rows():
     assert any("no estimate by match_ps on X" in warning for warning in result.warnings)
 
 
-def test_aipw_is_recommended_where_bma_has_no_answer(monkeypatch):
+def test_aipw_is_recommended_where_the_models_have_no_answer(monkeypatch):
     def refusing(*arguments):
         raise CovselError("It cannot.")
 
     monkeypatch.setattr("covsel_dist.estimation.bma._Fit", refusing)
+    monkeypatch.setattr("covsel_dist.estimation.blend.estimator._Blend", refusing)
     with warnings.catch_warnings(action="ignore"):
         result = api.analyze(SMALL, **ROLES, other_thresholds=False)
     assert (result.recommended["set"], result.recommended["estimator"]) == ("X_Y", "aipw")
-    assert "There is no estimate by bma on X: It cannot." in result.warnings
+    for name in ("blend", "bma"):
+        assert f"There is no estimate by {name} on X: It cannot." in result.warnings
     with pytest.raises(CovselError, match="bma on X: It cannot"):
         api.analyze(SMALL, **ROLES, estimators=["bma", "aipw"])
 

@@ -129,6 +129,7 @@ class Surface:
         response = noise.as_independent(factors, response, table.cluster, rng, surprise)
         chain, effort = WideChain(factors, response, rng, scores.models), _OUTCOME_EFFORT
         spread = None
+        chain.step(effort)
         if response.binary:
             chain.search(effort)
         else:

@@ -52,7 +52,7 @@ def search_robustly(
 ) -> Array:
     """Search with each row weighted by its precision, and with the errors' long tails cut.
 
-    The chain's response is left so. This returns each row's standard deviation, up to a factor.
+    The chain must have made its first step, and its response is left so. This returns each row's standard deviation, up to a factor.
     """
     given, linear = chain.response, chain.response.link == "identity"
     spread = np.ones(len(given.arm))
@@ -74,7 +74,6 @@ def search_robustly(
 
     # A search without weights would fit the noisiest rows' own errors, and then find those rows
     # quiet. With full weights from the start, it would take what it has yet to find for noise.
-    chain.step(effort)
     chain.trust_weights()
     weigh(0.5)
     chain.search(effort, weigh)

@@ -20,7 +20,9 @@ _SPLIT_FIRST, _SPLIT_LATER = 12, 30  # covariates that a box may begin with, and
 _BOXES, _GROWN = 60, 20  # of each depth, and those that get a third side
 _RESHAPED = 12  # leading terms
 _MOST_ROWS = 6000  # that one search looks at
-_SCORE_ODDS = 0.3
+# A score is a blurred copy of the confounders' terms. Once it is in, they seem to add too little.
+_ROUNDS_WITHOUT_SCORES, _SCORE_ODDS = 3, 0.3
+_KNOTS = 6  # at which a covariate is split
 
 
 class WideChain(Chain):
@@ -42,6 +44,8 @@ class WideChain(Chain):
             boxes = self._boxes(residuals.clip(-4, 4), weights, rows)
             offered |= self._best(self._last, boxes, residuals, weights, rows, proposals)
             offered |= self._borrowed()
+        if self._turn < _ROUNDS_WITHOUT_SCORES:
+            offered = {one for one in offered if parts(one[1])[0] < self.factors.count}
         return set(map(self.factors.plain, offered))
 
     def _borrowed(self) -> set[Term]:
@@ -135,7 +139,9 @@ def _sides(factors: Factors, line: int, offset: float) -> list[int]:
     j, shape, _ = parts(line)
     if j not in factors.curves:
         return [line] * (shape == f.IS) + factors.mirrors(line)
-    knots = sorted({int(factors.knots[j] * (0.1 + 0.2 * (k + offset))) for k in range(4)})
+    knots = sorted(
+        {int(factors.knots[j] * (0.08 + 0.84 * (k + offset) / _KNOTS)) for k in range(_KNOTS)}
+    )
     return [factor(j, side, knot) for knot in knots for side in (f.ABOVE, f.BELOW)]
 
 

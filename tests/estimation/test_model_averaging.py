@@ -1,6 +1,7 @@
-"""`bma` against known effects and least squares, and on awkward tables."""
+"""`bma` and `blend` against known effects and least squares, and on awkward tables."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,14 +12,20 @@ from support.samples import confounded, sample_of
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.methods import configure
 from covsel_dist.estimation.answers import estimate_effect
-from covsel_dist.estimation.bma import bma
 from covsel_dist.numerics.averaging import design
 
 ESTIMANDS = ["ate", "att", "atc", "ato"]
 
 
-def estimate(sample, **settings):
-    return estimate_effect(configure("estimator", bma, settings), sample)
+@pytest.fixture(params=[("bma", {}), ("blend", {"chains": 1})], ids=["bma", "blend"])
+def method(request):
+    return partial(configure, "estimator", request.param[0]), request.param[1]
+
+
+@pytest.fixture
+def estimate(method):
+    configured, quick = method
+    return lambda sample, **settings: estimate_effect(configured(quick | settings), sample)
 
 
 def drawn(seed, n, p, score, surface, effect=lambda x: 1.0, binary=False, **options):
@@ -34,7 +41,7 @@ def near(found, truth, most_se):
     return abs(found.estimate - truth) < 3.3 * found.se and found.se < most_se
 
 
-def test_a_linear_table_gives_least_squares_on_the_right_covariates():
+def test_a_linear_table_gives_least_squares_on_the_right_covariates(estimate):
     sample = drawn(0, 3000, 12, lambda x: x[0] + x[5] - 1, lambda x: 2 * x[0] - x[1])
     columns = np.column_stack([sample.treatment, sample.covariates.values[:, :2]])
     peer = sm.OLS(sample.outcome, sm.add_constant(columns)).fit(cov_type="HC2")
@@ -44,7 +51,7 @@ def test_a_linear_table_gives_least_squares_on_the_right_covariates():
 
 
 @pytest.mark.parametrize("scale", ["difference", "ratio", "odds_ratio"])
-def test_a_logit_table_gives_the_standardised_logit(scale):
+def test_a_logit_table_gives_the_standardised_logit(estimate, scale):
     sample = drawn(1, 4000, 4, lambda x: x[0], lambda x: x[0] + x[1] - 1, binary=True, scale=scale)
     columns = sm.add_constant(np.column_stack([sample.treatment, sample.covariates.values[:, :2]]))
     peer = sm.Logit(sample.outcome, columns).fit(disp=0)
@@ -61,7 +68,7 @@ def test_a_logit_table_gives_the_standardised_logit(scale):
 
 
 @pytest.mark.parametrize("estimand", ESTIMANDS)
-def test_each_estimand_has_its_own_population(estimand):
+def test_each_estimand_has_its_own_population(estimate, estimand):
     x = np.linspace(-8, 8, 2001)
     e = expit(x - 1)
     tilt = {"ate": 1, "att": e, "atc": 1 - e, "ato": e * (1 - e)}[estimand] * np.exp(-x * x / 2)
@@ -79,11 +86,11 @@ def test_each_estimand_has_its_own_population(estimand):
     ],
     ids=["pair", "triple", "corner", "hinges"],
 )
-def test_confounding_that_no_line_shows(confounding):
+def test_confounding_that_no_line_shows(estimate, confounding):
     assert near(estimate(drawn(3, 800, 10, confounding, lambda x: 3 * confounding(x))), 1, 0.11)
 
 
-def test_many_weak_confounders_in_repeated_samples():
+def test_many_weak_confounders_in_repeated_samples(estimate):
     samples = (
         drawn(seed, 400, 16, lambda x: 0.5 * x[:8].sum(0), lambda x: 0.1 * x[:8].sum(0) + x[9])
         for seed in range(60)
@@ -94,7 +101,7 @@ def test_many_weak_confounders_in_repeated_samples():
     assert 0.75 < se.mean() / np.sqrt(np.mean(errors**2)) < 1.3
 
 
-def test_the_samples_interval_lacks_the_spread_of_the_effects():
+def test_the_samples_interval_lacks_the_spread_of_the_effects(estimate):
     sample = drawn(4, 1000, 3, lambda x: x[1], lambda x: x[1], lambda x: 5 * x[0])
     whole, own = estimate(sample), estimate(sample, interval="sample")
     effects = 5 * sample.covariates.values[:, 0]
@@ -103,7 +110,7 @@ def test_the_samples_interval_lacks_the_spread_of_the_effects():
     assert near(own, effects.mean(), 0.09)
 
 
-def test_the_standard_error_follows_noise_that_is_large_where_the_weights_are():
+def test_the_standard_error_follows_noise_that_is_large_where_the_weights_are(estimate):
     rng = np.random.default_rng(5)
     x, t = rng.normal(size=(2, 4000)), rng.random(4000) < 0.1
     noise = np.where(t, 5, 1) * rng.normal(size=4000)
@@ -111,17 +118,17 @@ def test_the_standard_error_follows_noise_that_is_large_where_the_weights_are():
     assert found.se == pytest.approx(np.sqrt(25 / t.sum() + 1 / (~t).sum()), rel=0.1)
 
 
-def test_influence_values_come_in_the_order_that_rows_says():
+def test_influence_values_come_in_the_order_that_rows_says(method):
     sample = confounded(6, n=300)
     row = int(np.flatnonzero(sample.treatment == 1)[7])
     sample.outcome[row] += 8
-    means = bma(sample)
+    means = method[0]({})(sample)
     assert means.rows[means.combined(1, -1).argmax()] == row
     assert abs(means.combined(1, -1).sum()) < 0.2 * np.linalg.norm(means.combined(1, -1))
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_order_codes_and_units_do_not_matter(seed):
+def test_order_codes_and_units_do_not_matter(estimate, seed):
     rng, arms = np.random.default_rng(seed), 2 + seed % 3
     sample = confounded(seed, n=240, arms=arms, estimand=ESTIMANDS[seed % 4])
     x, group, grade = sample.covariates.values.T
@@ -141,13 +148,13 @@ def test_order_codes_and_units_do_not_matter(seed):
     )
 
 
-def test_the_seed_moves_the_answer_little():
+def test_the_seed_moves_the_answer_little(estimate):
     sample = confounded(7, n=500)
     found = [estimate(sample, seed=seed) for seed in range(5)]
     assert 0 < np.std([one.estimate for one in found]) < 0.2 * found[0].se
 
 
-def test_rows_in_blocks_give_the_same_answer(monkeypatch):
+def test_rows_in_blocks_give_the_same_answer(estimate, monkeypatch):
     sample = confounded(8, n=700)
     whole = estimate(sample)
     monkeypatch.setattr(design, "_BLOCK_CELLS", 1)
@@ -155,14 +162,14 @@ def test_rows_in_blocks_give_the_same_answer(monkeypatch):
     assert (parts.estimate, parts.se) == pytest.approx((whole.estimate, whole.se), rel=1e-7)
 
 
-def test_contrasts_of_ten_levels_add_up():
+def test_contrasts_of_ten_levels_add_up(estimate):
     sample = confounded(9, n=600, arms=10)
     a, b, c = (estimate(replace(sample, contrast=pair)) for pair in [(9, 4), (4, 0), (9, 0)])
     assert a.estimate + b.estimate == pytest.approx(c.estimate)
     assert near(c, 9, 0.3)
 
 
-def test_an_unused_treatment_level_changes_nothing():
+def test_an_unused_treatment_level_changes_nothing(estimate):
     sample = confounded(4, estimand="att")
     assert estimate(replace(sample, treatment=2 * sample.treatment, contrast=(2, 0))) == estimate(
         sample
@@ -170,7 +177,7 @@ def test_an_unused_treatment_level_changes_nothing():
 
 
 @pytest.mark.parametrize("columns", [[], [[0.1] * 150]])
-def test_nothing_to_adjust_for_gives_welchs_comparison(columns):
+def test_nothing_to_adjust_for_gives_welchs_comparison(estimate, columns):
     full = confounded(0)
     t, y = full.treatment, full.outcome
     ours = estimate(sample_of(columns, t, y))
@@ -178,12 +185,12 @@ def test_nothing_to_adjust_for_gives_welchs_comparison(columns):
     assert ours.se**2 == pytest.approx(sum(y[t == a].var(ddof=1) / (t == a).sum() for a in (0, 1)))
 
 
-def test_more_covariates_than_rows():
+def test_more_covariates_than_rows(estimate):
     assert near(estimate(drawn(10, 120, 400, lambda x: x[0], lambda x: 2 * x[0] + x[1])), 1, 0.35)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
-def test_a_tiny_arm_borrows_the_others_surface(size):
+def test_a_tiny_arm_borrows_the_others_surface(estimate, size):
     rng = np.random.default_rng(11)
     x, t = rng.normal(size=(3, 300)), (np.arange(300) < size).astype(int)
     x[0, :size] = 1.5
@@ -195,7 +202,7 @@ def test_a_tiny_arm_borrows_the_others_surface(size):
 @pytest.mark.parametrize("estimand", ESTIMANDS)
 @pytest.mark.parametrize("n", [4, 7, 15])
 @pytest.mark.parametrize("binary", [False, True])
-def test_a_handful_of_rows(n, binary, estimand):
+def test_a_handful_of_rows(estimate, n, binary, estimand):
     x, z, y = np.random.default_rng(n).normal(size=(3, n))
     y = y > np.median(y) if binary else y
     found = estimate(sample_of([x, z, x], np.arange(n) % 2, y, estimand=estimand))
@@ -203,7 +210,7 @@ def test_a_handful_of_rows(n, binary, estimand):
     assert found.se > 0.05
 
 
-def test_an_exact_fit_and_a_constant_outcome():
+def test_an_exact_fit_and_a_constant_outcome(estimate):
     sample = drawn(12, 200, 3, lambda x: x[0], lambda x: x[0])
     x, t = sample.covariates.values.T, sample.treatment
     exact = estimate(replace(sample, outcome=3 * t + x[0] - 2 * x[1]))
@@ -212,7 +219,7 @@ def test_an_exact_fit_and_a_constant_outcome():
     assert (constant.estimate, constant.se) == (0, 0)
 
 
-def test_an_arm_without_events():
+def test_an_arm_without_events(estimate):
     sample = drawn(13, 300, 3, lambda x: x[0], lambda x: x[0] - 2, lambda x: -50, binary=True)
     found = estimate(replace(sample, estimand="atc"))
     assert found.estimate == pytest.approx(-sample.outcome[sample.treatment == 0].mean())
@@ -221,7 +228,7 @@ def test_an_arm_without_events():
         estimate(replace(sample, scale="ratio"))
 
 
-def test_separated_arms_give_a_wider_interval():
+def test_separated_arms_give_a_wider_interval(estimate):
     mixed, apart = (
         estimate(drawn(14, 400, 3, lambda x, k=k: k * x[0], lambda x: x[0])) for k in (0, 1000)
     )
@@ -229,7 +236,7 @@ def test_separated_arms_give_a_wider_interval():
     assert near(apart, 1, 2)
 
 
-def test_a_binary_outcomes_effect_is_not_shrunk_towards_none():
+def test_a_binary_outcomes_effect_is_not_shrunk_towards_none(estimate):
     """In a trial with few events, the plain difference is unbiased and there is nothing to add."""
     gaps = []
     for seed in range(30):
@@ -250,13 +257,13 @@ def counts(seed):
     return sample_of(x, treatment, outcome), untreated.mean()
 
 
-def test_the_interval_covers_where_effects_multiply():
+def test_the_interval_covers_where_effects_multiply(estimate):
     """A sum of terms covers in about two thirds of these tables."""
     found = [(estimate(sample, interval="sample"), own) for sample, own in map(counts, range(40))]
     assert sum(abs(one.estimate - own) < 1.96 * one.se for one, own in found) >= 34
 
 
-def test_the_log_link_does_not_depend_on_the_outcomes_units():
+def test_the_log_link_does_not_depend_on_the_outcomes_units(estimate):
     sample, own = counts(0)
     plain, moved, mirrored = (
         estimate(replace(sample, outcome=a + b * sample.outcome), interval="sample")
