@@ -1,4 +1,4 @@
-"""Set `bma` against BART and a causal forest, on a folder of benchmark tables.
+"""Set `blend` against BART and a causal forest, on a folder of benchmark tables.
 
     python benchmarks/against_bart.py FOLDER [--estimand att] [--interval sample] [--first N]
 
@@ -37,6 +37,7 @@ def study(folder: Path, estimand: str, interval: str) -> dict[str, Any]:
         },
         "methods": ["auto"],
         "estimators": {
+            "blend": on_all | {"interval": interval},
             "bma": on_all | {"interval": interval},
             "aipw": on_all | {"sets": "X_Y"},
             "bart": on_all | {"use": f"{PEERS}:bart", "interval": interval},
@@ -45,8 +46,8 @@ def study(folder: Path, estimand: str, interval: str) -> dict[str, Any]:
     }
 
 
-def show(results: Any) -> None:
-    """Each measure by design, and then each estimator's standing beside BART."""
+def show(results: Any, peer: str = "bart") -> None:
+    """Each measure by design, and then each estimator's standing beside the peer."""
     table = covsel_dist.summarize(results, "measures").set_index(["scenario", "estimator"])
     times = covsel_dist.summarize(results, "time").set_index(["scenario", "estimator"])
     table["seconds"] = times.seconds[times.index.isin(table.index)]
@@ -54,14 +55,14 @@ def show(results: Any) -> None:
     standing = {}
     for measure in ("rmse", "coverage", "width", "seconds"):
         print(measure, wide[measure].to_string(float_format="{:.3g}".format), sep="\n", end="\n\n")
-        ratios = wide[measure].div(wide[measure]["bart"], axis=0)
+        ratios = wide[measure].div(wide[measure][peer], axis=0)
         if measure == "coverage":
             standing["mean coverage"] = wide[measure].mean()
         else:
             standing[f"{measure} ratio"] = np.exp(np.log(ratios).mean())
         if measure == "rmse":
             standing["worst"] = ratios.max()
-    print("Ratios are to BART, as geometric means over the designs.")
+    print(f"Ratios are to {peer}, as geometric means over the designs.")
     print(pd.DataFrame(standing).to_string(float_format="{:.3g}".format))
 
 

@@ -2,9 +2,9 @@
 
 A mechanism is a function of its number. It draws its covariates, the surfaces of the treatment, the
 outcome and the effect, and a kind of outcome. Those under 1,000 were used in developing `blend`.
+A mechanism may also be read from a file that holds a population.
 """
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +68,17 @@ class Mechanism:
         return frame.assign(T=treated, Y=y.astype(float))
 
 
-@functools.lru_cache(maxsize=2)
+def draw(rng: np.random.Generator, n: int, design: int | str, folder: str) -> pd.DataFrame:
+    """A study's generator."""
+    return (mechanism(design) if isinstance(design, int) else saved(folder, design)).table(rng)
+
+
+def saved(folder: str, name: str) -> Mechanism:
+    """From columns `e`, `Y0` and `Y1`, for the chance and the two means, and then covariates."""
+    e, *means = (values := np.load(f"{folder}/{name}.npy")).T[:3]
+    return Mechanism(values[:, 3:], e, np.array(means), 0 * e, 500, name, "normal", False)
+
+
 def mechanism(number: int) -> Mechanism:
     rng = np.random.default_rng([24, number])
     real = rng.random() < 0.25

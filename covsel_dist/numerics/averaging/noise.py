@@ -52,7 +52,8 @@ def search_robustly(
 ) -> Array:
     """Search with each row weighted by its precision, and with the errors' long tails cut.
 
-    The chain must have made its first step, and its response is left so. This returns each row's standard deviation, up to a factor.
+    The chain must have made its first step, and its response is left so. This returns each
+    row's standard deviation, up to a factor.
     """
     given, linear = chain.response, chain.response.link == "identity"
     spread = np.ones(len(given.arm))
