@@ -1,11 +1,12 @@
 """Set the recommended estimator for a censored outcome against grf's causal survival forest.
 
-    python benchmarks/against_survival_forest.py FOLDER [--quantity risk] [--forests 40]
+    python benchmarks/against_survival_forest.py FOLDER [--quantity risk] [--forests 30]
     python benchmarks/against_survival_forest.py --growth
 
 The six designs are those of grf's generate_causal_survival_data. Errors and times are compared on
-the tables that the forest is run on, and our coverage is taken on all. FOLDER keeps the tables and
-the forest's answers. `--growth` times the methods at 10,000 and 100,000 rows, and needs no R.
+the tables that the forest is run on, and our coverage is taken on all, where a refusal counts as a
+miss. FOLDER keeps the tables and the forest's answers. `--growth` times the methods at 10,000 and
+100,000 rows, and needs no R.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from covsel_dist import Covariates, Sample
+from covsel_dist import Covariates, CovselError, Sample
 from covsel_dist.core.methods import configure
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.numerics.threads import use_threads
@@ -38,7 +39,10 @@ def recommended(whole: Sample, repeats: int) -> tuple[float, float, float]:
     chosen = Reselector(whole, configure("selector", "auto"))("X_Y", np.arange(len(whole.outcome)))
     asked: dict[str, Any] = {"horizon": whole.horizon, "quantity": whole.quantity}
     sample = Sample(**whole.by_role(names=chosen.names), candidates=whole.covariates, **asked)
-    found = estimate_effect(configure("estimator", "aipw", {"repeats": repeats}), sample)
+    try:
+        found = estimate_effect(configure("estimator", "aipw", {"repeats": repeats}), sample)
+    except CovselError:  # the horizon is past an arm's follow-up
+        return np.nan, np.nan, time.process_time() - start
     return found.estimate, found.se, time.process_time() - start
 
 
@@ -63,8 +67,10 @@ def compared(folder: Path, design: str, given: argparse.Namespace) -> dict[str, 
     truth, forest = peer["truth"][0], peer[["estimate", "se", "seconds"]].dropna().to_numpy()
     once, tenfold = (np.array(found) for found in answers.values())
 
+    answered = np.flatnonzero(~np.isnan(tenfold[:, 0]))
+
     def rmse(found: Any) -> float:
-        return float(np.sqrt(np.mean((found[: len(forest), 0] - truth) ** 2)))
+        return float(np.sqrt(np.mean((found[answered, 0] - truth) ** 2)))
 
     def coverage(found: Any) -> float:
         return float(100 * np.mean(abs(found[:, 0] - truth) <= 1.96 * found[:, 1]))
@@ -74,6 +80,7 @@ def compared(folder: Path, design: str, given: argparse.Namespace) -> dict[str, 
         "rmse ratio": rmse(once) / rmse(forest),
         "rmse ratio, 10 splits": rmse(tenfold) / rmse(forest),
         "coverage": coverage(once),
+        "answered": 100 * np.mean(~np.isnan(once[:, 0])),
         "forest coverage": coverage(forest),
         "time ratio": once[:, 2].mean() / forest[:, 2].mean(),
         "time ratio, 10 splits": tenfold[:, 2].mean() / forest[:, 2].mean(),
@@ -108,7 +115,7 @@ def main() -> None:
     parser.add_argument("--quantity", choices=["rmst", "risk"], default="rmst")
     parser.add_argument("--n", type=int, default=1000)
     parser.add_argument("--tables", type=int, default=200)
-    parser.add_argument("--forests", type=int, default=40)
+    parser.add_argument("--forests", type=int, default=30)
     parser.add_argument("--growth", action="store_true")
     given = parser.parse_args()
     with use_threads(1):

@@ -10,6 +10,7 @@ import numpy as np
 from covsel_dist.core.effects import DEFAULT_QUANTITY, QUANTITIES
 from covsel_dist.core.errors import CovselError, counted, listing, option
 from covsel_dist.core.rows import Array
+from covsel_dist.estimation.survival.curves import reaches
 from covsel_dist.tables.cells import number_text, shown
 from covsel_dist.tables.options import several, spelt
 from covsel_dist.tables.table import Table
@@ -62,7 +63,8 @@ def horizons_for(
     usual, name = _default(table, arms), shown(table.outcome_name)
     for horizon in given:
         for level, arm in zip(table.arms, arms, strict=True):
-            if (last := table.outcome[arm].max()) < horizon and not table.status[arm].all():
+            if not reaches(table.outcome[arm], table.status[arm], horizon):
+                last = table.outcome[arm].max()
                 raise CovselError(
                     f"The horizon {number_text(horizon)} is past the follow-up of the arm "
                     f"{shown(level)}, whose last {name} is {number_text(last)}. Give an earlier "

@@ -33,7 +33,7 @@ from covsel_dist.tables.missing_codes import suspect_codes
 from covsel_dist.tables.options import TableOptions, checked, several, spelt
 from covsel_dist.tables.raw import RawTable, Request
 from covsel_dist.tables.roles import Outcome, read_outcome, read_treatment
-from covsel_dist.tables.status import other_times, read_status, read_times
+from covsel_dist.tables.status import other_times, read_status, read_times, refuse_marked_times
 from covsel_dist.tables.subgroups import divisions
 from covsel_dist.tables.table import Table
 
@@ -86,6 +86,8 @@ def _build_table(raw: RawTable, roles: tuple[Any, Any], given: TableOptions) -> 
     assigned = found.role(treatment_name, as_levels=True)
     arms = read_treatment(assigned, given)
     compared, status_name, status = arms.arm != -1, found.choices.status, None
+    if status_name:
+        refuse_marked_times(raw, outcome_name)
     measured = found.role(outcome_name, as_levels="event" in given and not status_name)
     if status_name:
         times = read_times(raw, measured, compared)

@@ -38,6 +38,19 @@ class Status:
     warning: str | None = None
 
 
+def refuse_marked_times(raw: RawTable, name: str) -> None:
+    """Papers and R print a censored time as 12+. Such cells must never be taken as missing."""
+    cells = next(column.cells for column in raw.columns if column.name == name)
+    if cells.dtype.kind in "iufm":
+        return
+    if (at := np.flatnonzero(cells.astype(str).str.fullmatch(r"\s*[\d.,]+\s*\+\s*"))).size:
+        raise CovselError(
+            f"{raw.place(at[0])}: the time {shown(name)} is {shown(cells.iloc[at[0]])} "
+            f"({counted(len(at), 'such row')}). Remove the + from the times, and say which are "
+            f"censored in a column of its own, named with {spelt('status')}."
+        )
+
+
 def read_times(raw: RawTable, column: Column, compared: Array) -> Array:
     """The times of follow-up, which must be numbers of 0 or more in the rows that are compared."""
     name = f"The time {shown(column.name)}"
@@ -73,6 +86,12 @@ def read_status(column: Column, times: Array, options: TableOptions) -> Status:
     )
     if not column.filled:
         raise CovselError(f"The status {shown(column.name)} has no values.")
+    if len(column.distinct) == 1 and (blank := np.isnan(column.values) & ~np.isnan(times)).any():
+        raise CovselError(
+            f"The status {shown(column.name)} is {_levels(column)} or empty. If the "
+            f"{counted(blank.sum(), 'empty row')} had the other status, write that in the file: "
+            "dropping them would leave only one kind of row."
+        )
     warning = None
     if not events:
         events, warning = _events(column, times)

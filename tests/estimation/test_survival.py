@@ -122,3 +122,12 @@ def test_a_horizon_past_the_follow_up_is_refused(name):
     )
     with pytest.raises(CovselError, match=r"horizon 4 is past the follow-up .* ends at 3"):
         built_in(name)(ended)
+
+
+def test_follow_up_may_end_just_short_if_nearly_all_have_had_the_event():
+    time = np.tile(np.arange(1.0, 41), 2)
+    sample = sample_of([], np.arange(80) // 40, time, status=time < 40, horizon=45.0)
+    assert built_in("unadjusted")(sample).estimate == pytest.approx(0)
+    for changes in {"horizon": 60.0}, {"status": time < 36}:
+        with pytest.raises(CovselError, match="past the follow-up"):
+            built_in("unadjusted")(replace(sample, **changes))

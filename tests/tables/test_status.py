@@ -78,3 +78,11 @@ def test_a_negative_time_is_refused_with_its_place():
 def test_another_events_time_is_no_covariate():
     frame = FRAME.assign(relapse=np.where(EVENT, FRAME.days // 2, FRAME.days))
     assert "exclude=['relapse']" in " ".join(read("death", 1, [0], frame).warnings)
+
+
+def test_censored_rows_are_never_dropped_for_how_they_are_marked():
+    with pytest.raises(CovselError, match="is '1' or empty"):
+        read("death", 1, [None])
+    marked = FRAME.assign(days=FRAME.days.astype(str) + np.where(EVENT, "", "+"))
+    with pytest.raises(CovselError, match=r"Remove the \+"):
+        read("death", 1, [0], marked)

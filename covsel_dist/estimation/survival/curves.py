@@ -17,6 +17,8 @@ from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of
 
+_NEARLY_NONE, _LITTLE_PAST = 0.05, 1.25
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
@@ -66,6 +68,19 @@ class CurveMeans(ArmMeans):
     curves: Curves
 
 
+def reaches(time: Array, status: Array, horizon: float) -> bool:
+    """Whether an arm's follow-up tells its curve up to the horizon.
+
+    It may end a little short if nearly all have had the event by then, since hardly anyone is
+    left to follow. The curve then stays level.
+    """
+    if (last := time.max()) >= horizon or status.all():
+        return True
+    in_order = status[np.lexsort((~status, time))]
+    left = np.prod(1 - in_order / np.arange(len(time), 0, -1))  # by Kaplan–Meier
+    return bool(left < _NEARLY_NONE and horizon <= _LITTLE_PAST * last)
+
+
 def horizon_of(sample: Sample) -> float:
     """The sample's horizon, if the rows of both arms can tell the curve up to it."""
     if (horizon := sample.horizon) is None:
@@ -73,8 +88,9 @@ def horizon_of(sample: Sample) -> float:
     assert sample.status is not None
     for level in sample.contrast:
         arm = arm_of(sample, level) & sample.subgroup
-        last = sample.outcome[arm].max()
-        if last < horizon and not sample.status[arm & (sample.outcome == last)].all():
+        time, status = sample.outcome[arm], sample.status[arm]
+        last = time.max()
+        if not (status[time == last].all() or reaches(time, status, horizon)):
             raise CovselError(
                 f"The horizon {horizon:g} is past the follow-up of treatment level {level}, which "
                 f"ends at {last:g}."
