@@ -124,7 +124,7 @@ def _of_risks(answer: Answer, sample: Sample, weights: Array, confidence: float)
         rows = [_independent_rows(sample, weights * arm) for arm in arms]
         if risk < 1 and se > 0 and not sample.outcome[arms[other]].all():
             # Clusters with equal rates leave a standard error that is mere rounding.
-            rows[other] = min(risk * (1 - risk) / se**2, np.count_nonzero(arms[other]))
+            rows[other] = min(risk * (1 - risk) / se**2, float(arms[other].sum()))
         limit = sensitivity.least_risk_ratio(risk, rows[other], rows[none], confidence)
         lacking = f"the arm {shown(answer.levels[none])} has no events"
         return record(interval=sensitivity.e_value(max(limit, 1.0)), lacking=lacking)

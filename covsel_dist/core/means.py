@@ -49,8 +49,7 @@ class ArmMeans:
     added_variance : of a·μ₁ + b·μ₀, for uncertainty that the influence values do not show
     closed_form : the variance of a·μ₁ + b·μ₀ for independent rows, if the field has a formula
     clipped : as in `Estimate`
-    asymmetry : from 0 to 1, how far the skewness of the influence values is to be believed. A
-        difference then gets an interval that is not symmetric.
+    third_cumulant : of the difference, which then gets an interval that is not symmetric
     chains : for an estimator that averages random fits, each one's two means. They give the Monte
         Carlo error.
     lacking : for each mean, every row's share in it that has no counterpart in the arm
@@ -69,7 +68,7 @@ class ArmMeans:
     added_variance: Callable[[float, float], float] | None = None
     closed_form: Callable[[float, float], float] | None = None
     clipped: int = 0
-    asymmetry: float = 0.0
+    third_cumulant: float = 0.0
     chains: Array | None = None
     lacking: Sequence[Array] | None = None
     reliance: Mapping[str, float] | None = None

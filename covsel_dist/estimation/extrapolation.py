@@ -14,9 +14,9 @@ def extrapolation(
 
     A row outside the arm lacks one if no row of the arm is as unlikely to be there as itself. Where
     there are some, they may be strays: their number is about Poisson, so the row lacks one by the
-    probability of none, exp(−its mean). The data
-    cannot tell the mean as predicted from what it would be if the surface were flat beyond their
-    edge. The flat surface is given the share that is lacking as its probability.
+    probability of none, exp(−its mean). The data cannot tell the mean as predicted from what it
+    would be if the surface were flat beyond their edge. The standard deviation is that distance
+    times the share that is lacking, so the few rows at the edge of any table add next to nothing.
 
     Examples
     --------
@@ -24,7 +24,7 @@ def extrapolation(
     >>> in_arm, predicted = np.arange(200) < 50, np.repeat([1.0, 3.0], 100)
     >>> lacking, variance = extrapolation(chance, in_arm, np.full(200, 1 / 200), predicted)
     >>> round(float(lacking.sum()), 2), round(variance, 2)
-    (0.5, 0.5)
+    (0.5, 0.25)
     """
     chance = (chance + 1e-300) * (np.count_nonzero(in_arm) / (chance.sum() + 1e-300))
     ordered = np.sort(chance)
@@ -34,4 +34,4 @@ def extrapolation(
     lacking = shares * np.maximum(np.exp(-expected), beyond) * ~in_arm
     edge = in_arm * np.exp(-(expected - expected[in_arm].min()).clip(0) / _EDGE_ROWS)
     distance = lacking @ (predicted - np.average(predicted, weights=edge))
-    return lacking, float(abs(lacking.sum()) * distance**2)
+    return lacking, float(lacking.sum() * distance) ** 2

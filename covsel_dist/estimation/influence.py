@@ -68,9 +68,9 @@ def effect(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
     if variance == variance and (sample.cluster is not None or is_small(sample)):
         extra["df"] = df
     # A ratio's interval is skewed already, by its logarithm.
-    if first.asymmetry and variance > 0 and not scale.logarithmic:
-        third = first.asymmetry * np.sum(first.combined(1.0, -1.0) ** 3)
-        extra["skewness"] = float(np.clip(third / variance**1.5, -_MOST_SKEWNESS, _MOST_SKEWNESS))
+    if first.third_cumulant and variance > 0 and not scale.logarithmic:
+        skewness = first.third_cumulant / variance**1.5
+        extra["skewness"] = float(np.clip(skewness, -_MOST_SKEWNESS, _MOST_SKEWNESS))
     answer = Estimate(estimate, se, math.ceil(clipped), extra=extra)
     if first.row_effects is not None and not scale.logarithmic:
         answer = replace(answer, row_effects=first.row_effects * first.unit)

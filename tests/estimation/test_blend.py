@@ -53,10 +53,12 @@ def test_quiet_rows_count_for_more():
     rng, x, t = table(1, 2000)
     spread = np.exp(x[1].clip(-1.5, 1.5))
     y = t + x[0] + spread * rng.normal(size=2000)
-    columns = sm.add_constant(np.column_stack([t, x[0]]))
+    # The best that can be done if the effect may vary with the noise, and that is known.
+    columns = sm.add_constant(np.column_stack([t, x[0], spread, t * (spread - spread.mean())]))
     best, plain = (sm.WLS(y, columns, w).fit(cov_type="HC2") for w in (spread**-2, 1.0))
     found = once(sample_of(x, t, y))
-    assert best.bse[1] < found.se < (best.bse[1] + plain.bse[1]) / 2
+    assert found.se == pytest.approx(best.bse[1], rel=0.2)
+    assert found.se < 0.85 * plain.bse[1]
     assert abs(found.estimate - 1) < 3 * found.se
 
 
@@ -155,3 +157,13 @@ def test_the_report_says_who_lacks_counterparts_and_what_the_estimate_leans_on()
     other = analyze(frame, seed=5)
     assert 0 < abs(other.recommended["estimate"] - result.recommended["estimate"]) < 0.2
     assert "seed=5" in other.manuscript()
+
+
+def test_an_effect_that_grows_with_the_noise_is_not_taken_from_the_quiet_rows():
+    """Weights alone would give about 0.2, the effect where the noise is small."""
+    found = []
+    for seed in range(15):
+        rng, x, t = table(seed)
+        y = x[0] + np.exp(0.8 * x[1]) * (0.4 * t + rng.normal(size=500))
+        found.append(once(sample_of(x, t, y)).estimate)
+    assert np.mean(found) == pytest.approx(0.4 * np.exp(0.32), abs=0.12)  # 3 standard errors

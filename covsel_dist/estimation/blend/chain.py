@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from covsel_dist.core.rows import Array, Covariates, standardize
+from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.sample import Sample, row_weights, scaled_outcome
+from covsel_dist.estimation.blend.processes import Processes
 from covsel_dist.estimation.standardisation import Fitted, chances
 from covsel_dist.numerics.averaging import noise
-from covsel_dist.numerics.averaging.background import Extended, Matern, Process, with_background
+from covsel_dist.numerics.averaging.background import Extended, with_background
 from covsel_dist.numerics.averaging.factors import Factors
 from covsel_dist.numerics.averaging.posterior import BURN, Effort, Posterior, calibrated
 from covsel_dist.numerics.averaging.response import Link, Response
@@ -21,10 +22,6 @@ from covsel_dist.numerics.sampling import case_control, evidence
 _SCORE_EFFORT = Effort(rounds=2, proposals=25, search_sweeps=20, sweeps=52)
 _OUTCOME_EFFORT = Effort(rounds=3, proposals=40, search_sweeps=24, sweeps=92)
 _LEAST_SKEWNESS = 0.7  # of an outcome for which a log link is tried too
-_LANDMARKS, _SCORE_LANDMARKS = 60, 24
-# The prior sizes of what the terms miss, in standard deviations of the error.
-_SHARED, _BY_ARM, _BY_LEVEL = 0.1, 0.05, 0.2
-_SLOPES_BY_LEVEL = 8
 
 
 class Table:
@@ -111,9 +108,8 @@ class Surface:
     Attributes
     ----------
     fitted : the terms and the background, fitted to outcomes whose long tails were cut
-    tails : what must be put back of each row's tail, in steps
-    asymmetry : the probability that the tails do not average 0, and so the part that is put back
-    variances : of each row's outcome, in squared steps
+    tails : what is put back of each row's tail, by the probability that tails do not average 0
+    variances, third_moments : of each row's error. These and the tails are in steps.
     """
 
     def __init__(self, table: Table, scores: Scores, link: Link) -> None:
@@ -136,16 +132,27 @@ class Surface:
             spread = noise.search_robustly(chain, table.factors, effort, rng)
         working, response = chain.working()[0], chain.response
         self._terms = chain.sample(effort.proposals, effort.sweeps + BURN, BURN)
-        processes = self._background(chain.hints)
+        inputs = self._inputs(factors, scores.logits)
+        relevance = self._terms.importance + 0.3 * chain.hints + 0.3 / factors.count
+        relevance *= table.factors.knots > 0  # a category's codes have no distances
+        sizes = spread
+        if spread is not None and link == "log":  # less what the link itself expects
+            sizes = spread / np.sqrt(self._terms.precision)
+        self._processes = Processes(*inputs, relevance, sizes, arm, rng)
+        processes = self._processes.at(*inputs, table.levels)
         model = calibrated(with_background(self._terms, processes, response, working), response)
         self.fitted = fitted = Fitted(model, response, values, origin, step, shifts)
-        self.asymmetry, self.tails, self.variances = 1.0, np.zeros(len(arm)), model.precision
-        if spread is not None:
-            tails, errors = values - response.values, values - fitted.means
-            self.asymmetry = noise.asymmetry(errors / spread, tails / spread, arm, counts)
-            self.tails = self.asymmetry * tails
-            size = np.average((fitted.errors / spread) ** 2, weights=counts)
-            self.variances = (size + 1e-100) * spread**2
+        if spread is None:
+            risk = fitted.means
+            self.tails, self.variances = np.zeros(len(arm)), model.precision
+            self.third_moments = risk * (1 - risk) * (1 - 2 * risk)
+            return
+        tails, errors = values - response.values, values - fitted.means
+        asymmetry = noise.asymmetry(errors / spread, tails / spread, arm, counts)
+        size = np.average((fitted.errors / spread) ** 2, weights=counts)
+        self.tails, self.variances = asymmetry * tails, (size + 1e-100) * spread**2
+        cubes = noise.mean_cubes(errors / spread, arm, table.seen)
+        self.third_moments = asymmetry * cubes[arm] * spread**3
 
     def predict(self, others: Covariates, arms: list[int]) -> Array:
         """The means of other rows in each of these arms."""
@@ -155,10 +162,8 @@ class Surface:
         factors = self._factors.at(
             np.hstack([known, self._scores.logits.T]), np.hstack([values, logits.T])
         )
-        inputs, design = self._inputs(factors, logits), fitted.model.design
+        design, processes = fitted.model.design, self._processes.at(*self._inputs(factors, logits))
         assert isinstance(design, Extended)
-        columns = [kernel.at(x) for kernel, x in zip(self._kernels, inputs, strict=True)] * 2
-        processes = [replace(p, columns=c) for p, c in zip(design.processes, columns, strict=True)]
         model = replace(fitted.model, design=design.with_processes(processes).at(factors))
         moved = replace(fitted, model=model)
         found = [moved.predict(np.full(len(values), a), fitted.shifts[a])[0] for a in arms]
@@ -172,34 +177,6 @@ class Surface:
             for a in range(len(shares))
         ]
         return factors.tame, np.vstack([logits, np.average(by_arm, 0, shares)])
-
-    def _background(self, hints: Array) -> list[Process]:
-        table = self._table
-        covariates, scores = self._inputs(self._factors, self._scores.logits)
-        relevance = self._terms.importance + 0.3 * hints + 0.3 / len(hints)
-        relevance = relevance * (table.factors.knots > 0)  # a category's codes have no distances
-        relevance = np.sqrt(relevance / (relevance.sum() or 1.0))
-        landmarks = table.rng.permutation(len(table.arm))
-        self._kernels = (
-            Matern(covariates, relevance / 1.5, landmarks[:_LANDMARKS]),
-            Matern(scores, np.full(len(scores), 0.5), landmarks[:_SCORE_LANDMARKS]),
-        )
-        found = [Process(kernel.columns, _SHARED) for kernel in self._kernels]
-        found += [Process(kernel.columns, _BY_ARM, by_arm=True) for kernel in self._kernels]
-        if table.levels is None:
-            return found
-        # Each subgroup has an effect of its own, and slopes that are drawn towards the common ones.
-        leading = np.argsort(-relevance.round(6), kind="stable")[:_SLOPES_BY_LEVEL]
-        slopes = np.vstack([covariates[leading[relevance[leading] > 0]], scores])
-        slopes = standardize(slopes.T).T.clip(-3, 3) / math.sqrt(len(slopes))
-        slopes, own = np.vstack([slopes * level for level in table.levels]), table.levels[1:] * 1.0
-        unshrunk = [Process(own, math.inf), Process(own, math.inf, by_arm=True)] * bool(len(own))
-        return [
-            *unshrunk,
-            Process(slopes, _BY_LEVEL),
-            Process(slopes, _SHARED, by_arm=True),
-            *found,
-        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,7 +193,7 @@ class Chain:
         surfaces = {link: Surface(table, scores, link) for link in links}
         if len(links) == 1:
             return cls(scores, surfaces, [1.0])
-        share = _share(*surfaces.values(), table.weights * table.seen)
+        share = _share(surfaces[links[0]], surfaces[links[1]], table.weights * table.seen)
         return cls(scores, surfaces, [share, 1 - share])
 
 

@@ -78,7 +78,7 @@ def blend(
     shares, subgroup = sample.shares(scores, table.rows), sample.subgroup[table.rows]
     sides = [fit.arm(table.arm_of[level], shares, subgroup) for level in sample.contrast]
     own = [side.pull * fit.residuals for side in sides]
-    spreads = (shares * (side.predicted - shares @ side.predicted) for side in sides)
+    spreads = [shares * (side.predicted - shares @ side.predicted) for side in sides]
     whole = [part + spread for part, spread in zip(own, spreads, strict=True)]
     prognosis = (sides[0].predicted + sides[1].predicted) / 2
     lacking, beyond = zip(
@@ -98,12 +98,17 @@ def blend(
         return float(max(found, least - np.sum((a * own[0] + b * own[1]) ** 2)))
 
     means = [float(weights @ side.means) for side in sides]
-    if sample.test is None:
+    if sample.test is None or table.levels is not None:
         predicted = np.array([side.predicted for side in sides])[:, table.rows.argsort()]
     else:
         arms = [side.arm for side in sides]
         predicted = np.average([x.predict(sample.test, arms) for x in fit.surfaces], 0, weights)
     tails = [mean - shares @ side.predicted for mean, side in zip(means, sides, strict=True)]
+    thirds = [
+        (one.leverage - other.leverage) ** 3 @ surface.third_moments
+        for one, other, surface in zip(sides[0].parts, sides[1].parts, fit.surfaces, strict=True)
+    ]
+    varied = spreads[0] - spreads[1]
     by_chain = [np.bincount(fit.chain, weights * side.means) * chains for side in sides]
     return ArmMeans(
         means,
@@ -116,7 +121,7 @@ def blend(
         link=fit.link,
         unit=table.unit,
         added_variance=unseen,
-        asymmetry=float(weights @ [surface.asymmetry for surface in fit.surfaces]),
+        third_cumulant=float(weights @ thirds + (interval != "sample") * np.sum(varied**3)),
         chains=np.transpose(by_chain),
         lacking=lacking,
         reliance=fit.reliance,

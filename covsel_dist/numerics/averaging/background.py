@@ -56,7 +56,6 @@ class Matern:
         own = self.at(inputs)
         self._mean = own.mean(axis=1, keepdims=True)
         self._size = float(np.sqrt(own.var(axis=1).sum() + 1e-9))
-        self.columns = (own - self._mean) / self._size
 
     def at(self, inputs: Array) -> Array:
         found = solve_triangular(self._root, self._kernel(self._points(inputs)), lower=True)

@@ -87,12 +87,12 @@ def _relative_variances(
     """From a log-linear model of the errors' sizes in the arm, covariates and predictor."""
     weights, sizes = response.weights, np.abs(errors) + 1e-9
     sizes = np.minimum(sizes, np.quantile(sizes[weights > 0], 0.99))
-    sizes = Response(sizes / np.average(sizes, weights=weights), "log", response.arm, weights)
+    scaled = Response(sizes / np.average(sizes, weights=weights), "log", response.arm, weights)
     standard = (predictor - predictor.mean()) / (predictor.std() + 1e-9)
-    chain = _MainEffects(factors.with_scores(standard.clip(-3, 3)[None]), sizes, rng)
+    chain = _MainEffects(factors.with_scores(standard.clip(-3, 3)[None]), scaled, rng)
     chain.step(_EFFORT)
-    found = calibrated(chain.sample(0, _EFFORT.sweeps, 4), sizes)
-    return sizes.means(found.design.times(found.coefficients, sizes.arm))[0] ** 2 + _FLOOR
+    found = calibrated(chain.sample(0, _EFFORT.sweeps, 4), scaled)
+    return scaled.means(found.design.times(found.coefficients, scaled.arm))[0] ** 2 + _FLOOR
 
 
 def tails(errors: Array, spread: Array, weights: Array) -> Array:
@@ -121,3 +121,14 @@ def asymmetry(errors: Array, beyond: Array, arm: Array, weights: Array) -> float
             if values.any():
                 log_odds += 0.4 * values.sum() ** 2 / (values @ values) - math.log(5) / 2
     return float(expit(log_odds))
+
+
+def mean_cubes(errors: Array, arm: Array, seen: Array) -> Array:
+    """Each arm's third moment, drawn towards the common one as far as chance explains the gap.
+
+    Left apart, they would mostly tell in which arm the largest error fell.
+    """
+    cubes, counts = errors[seen] ** 3, np.bincount(arm, seen)
+    gaps = np.bincount(arm, seen * errors**3) / counts.clip(1) - cubes.mean()
+    chance = cubes.var() * (len(counts) - 1) / (counts @ gaps**2 + 1e-300)
+    return cubes.mean() + gaps * max(1 - chance, 0.0)
