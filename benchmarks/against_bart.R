@@ -32,5 +32,8 @@ grf <- function(sample) {
   )
   target <- c(ate = "all", att = "treated")[[sample$estimand]]
   effect <- grf::average_treatment_effect(forest, target.sample = target)
-  list(estimate = effect[["estimate"]], se = effect[["std.err"]])
+  list(
+    estimate = effect[["estimate"]], se = effect[["std.err"]],
+    row_effects = predict(forest)$predictions
+  )
 }

@@ -2,7 +2,6 @@
 
 A mechanism is a function of its number. It draws its covariates, the surfaces of the treatment, the
 outcome and the effect, and a kind of outcome. Those under 1,000 were used in developing `blend`.
-A mechanism may also be read from a file that holds a population.
 """
 
 from dataclasses import dataclass
@@ -36,7 +35,6 @@ class Mechanism:
     chance: np.ndarray
     means: np.ndarray
     noise: np.ndarray
-    rows: int
     surface: str
     outcome: str
     real: bool
@@ -50,10 +48,10 @@ class Mechanism:
         """Whether under a twentieth of the rows have a chance beyond 0.02 or 0.98."""
         return bool(np.mean(np.abs(self.chance - 0.5) > 0.48) < 0.05)
 
-    def table(self, rng: np.random.Generator) -> pd.DataFrame:
-        rows = rng.integers(POPULATION, size=self.rows)
-        treated = (rng.random(self.rows) < self.chance[rows]).astype(int)
-        mean, n = self.means[treated, rows], self.rows
+    def table(self, rng: np.random.Generator, n: int) -> pd.DataFrame:
+        rows = rng.integers(POPULATION, size=n)
+        treated = (rng.random(n) < self.chance[rows]).astype(int)
+        mean = self.means[treated, rows]
         if self.outcome == "binary":
             y = rng.random(n) < mean
         elif self.outcome == "count":
@@ -69,14 +67,9 @@ class Mechanism:
 
 
 def draw(rng: np.random.Generator, n: int, design: int | str, folder: str) -> pd.DataFrame:
-    """A study's generator."""
-    return (mechanism(design) if isinstance(design, int) else saved(folder, design)).table(rng)
-
-
-def saved(folder: str, name: str) -> Mechanism:
-    """From columns `e`, `Y0` and `Y1`, for the chance and the two means, and then covariates."""
-    e, *means = (values := np.load(f"{folder}/{name}.npy")).T[:3]
-    return Mechanism(values[:, 3:], e, np.array(means), 0 * e, 500, name, "normal", False)
+    """A study's generator, for a mechanism whose fields were saved by `numpy.savez`."""
+    with np.load(f"{folder}/{design}.npz") as saved:
+        return Mechanism(**saved).table(rng, n)
 
 
 def mechanism(number: int) -> Mechanism:
@@ -105,8 +98,7 @@ def mechanism(number: int) -> Mechanism:
     else:
         means = predictors
     noise = _surface("sparse", z[:, order[:2]], rng)
-    rows = int(rng.choice([250, 500, 500, 1000]))
-    return Mechanism(x, chance, means, noise, rows, surface, outcome, real)
+    return Mechanism(x, chance, means, noise, surface, outcome, real)
 
 
 def _standard(x: np.ndarray) -> np.ndarray:

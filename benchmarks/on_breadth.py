@@ -30,26 +30,23 @@ write.csv(cbind(d$e, d$m - d$e * d$tau, d$m + (1 - d$e) * d$tau, d$X), row.names
 """
 
 
-def published(folder: Path) -> dict[Any, mechanisms.Mechanism]:
-    folder.mkdir(exist_ok=True)
-    for name in PUBLISHED:
-        if not (path := folder / f"{name}.npy").exists():
-            code = POPULATION.format(rows=mechanisms.POPULATION, name=name)
-            text = subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout
-            np.save(path, pd.read_csv(io.BytesIO(text)).to_numpy())
-    return {name: mechanisms.saved(str(folder), name) for name in PUBLISHED}
+def published(name: str) -> mechanisms.Mechanism:
+    code = POPULATION.format(rows=mechanisms.POPULATION, name=name)
+    text = subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout
+    e, *means = (values := pd.read_csv(io.BytesIO(text)).to_numpy()).T[:3]
+    return mechanisms.Mechanism(values[:, 3:], e, np.array(means), 0 * e, name, "normal", False)
 
 
 def study(designs: dict[Any, mechanisms.Mechanism], folder: Path, bart: bool) -> dict[str, Any]:
     estimators = {"blend": {}, "bma": {}} | ({"bart": {"use": f"{PEERS}:bart"}} if bart else {})
     return {
         "seed": 24,
+        "n": 500,
         "id": "{design}",
         "grid": {"design": list(designs)},
         "generator": {"use": f"{mechanisms.__file__}:draw", "folder": str(folder), "stream": "24"},
         "case": [
-            {"when": {"design": name}, "n": one.rows, "truth": {"ate": one.ate}}
-            for name, one in designs.items()
+            {"when": {"design": name}, "truth": {"ate": one.ate}} for name, one in designs.items()
         ],
         "methods": [],
         "estimators": {name: keys | {"sets": "X"} for name, keys in estimators.items()},
@@ -81,8 +78,13 @@ def main() -> None:
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
     folder, random = given.store.resolve().with_suffix(".populations"), given.kind == "random"
-    numbers = range(1000, 1000 + given.count)
-    designs = {k: mechanisms.mechanism(k) for k in numbers} if random else published(folder)
+    make, names = published, PUBLISHED
+    if random:
+        make, names = mechanisms.mechanism, range(1000, 1000 + given.count)
+    designs = {name: make(name) for name in names}
+    folder.mkdir(exist_ok=True)
+    for name, one in designs.items():
+        np.savez(folder / f"{name}.npz", **vars(one))
     results = covsel_dist.run(
         study(designs, folder, not given.without_bart),
         given.store,

@@ -169,7 +169,8 @@ class Replicate:
         for other, seconds in answering.seconds().items():
             block["seconds"][m, s, other, cell.column] = seconds
         if answer.row_effects is not None:
-            self._scorer.note_row_effects(cell, answer.row_effects)
+            is_own = not self._job.estimators[e].estimator.built_in
+            self._scorer.note_row_effects(cell, answer.row_effects, asked=is_own)
 
     def _refit(self, score: Score) -> Estimate:
         """The answer behind a score, once more. Its warnings are stored already."""

@@ -57,13 +57,17 @@ class Scorer:
         self._row_effects: dict[tuple[int, ...], Array] = {}  # by method, set and estimator
         self._true_effects: dict[Any, Array] = {}  # by contrast, horizon and quantity
 
-    def note_row_effects(self, cell: Cell, estimated: Array) -> None:
-        """Enter a cell's `pehe`, and keep its row effects for the user's measures."""
+    def note_row_effects(self, cell: Cell, estimated: Array, asked: bool) -> None:
+        """Enter a cell's `pehe`, and keep its row effects for the user's measures.
+
+        A built-in estimator gives them though nobody `asked`, so it gets no warning.
+        """
         effects = self._row_effects[cell[1:]] = self._in_all_rows(cell.estimator, estimated)
         try:
             errors = effects - self._true_row_effects(cell.estimator)
         except CovselError as error:
-            warnings.warn(f"There is no pehe. {error}", stacklevel=1)
+            if asked:
+                warnings.warn(f"There is no pehe. {error}", stacklevel=1)
             return
         seen, weights = ~np.isnan(effects), (self._data.test or self._data).weights
         squared = np.average(errors[seen] ** 2, weights=None if weights is None else weights[seen])
