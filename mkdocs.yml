@@ -22,6 +22,7 @@ nav:
       - A worked example: nhefs.md
       - Options and diagnostics: analyze.md
       - Complex samples: complex-samples.md
+      - Time to an event: survival.md
       - Subgroups: subgroups.md
       - Unmeasured confounding: sensitivity.md
       - How tables are read: files.md

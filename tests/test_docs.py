@@ -106,6 +106,18 @@ def test_the_example_of_subgroups(tmp_path):
     assert quoted in done.stdout.replace("\n  ", "\n"), done.stderr
 
 
+def test_the_example_of_a_time_to_an_event(tmp_path):
+    need_r("survival")
+    making, *_ = blocks("survival.md", "console")[0].splitlines()
+    subprocess.run(shlex.split(making), cwd=tmp_path, check=True)
+    (arguments,), (quoted,) = commands("survival.md"), blocks("survival.md", "text")
+    briefly = "--estimator", "aipw", "--no-other-thresholds"
+    done = covsel(*arguments[:-2], *briefly, cwd=tmp_path, env={"COLUMNS": "100"})
+    assert quoted in done.stdout.replace("\n  ", "\n"), done.stderr
+    (scenario,) = load_study(write(tmp_path, *blocks("survival.md", "toml"))).scenarios.values()
+    assert scenario.target_sets.targets["X_T"] == ("X1", "X2", "X3", "X5")
+
+
 def test_a_new_kind_of_target_is_one_file_of_public_names(tmp_path):
     (code,), (study,) = blocks("targets.md", "python"), blocks("targets.md", "toml")
     assert re.findall(r"from (covsel\S*) import", code) == ["covsel_dist"]
