@@ -23,7 +23,7 @@ from covsel_dist.tables.cells import shown, tidy
 from covsel_dist.tables.table import Table
 
 METHODS = ("auto", "lasso", "double_lasso", "oal")
-ESTIMATORS = ("regression", "ipw_normalized", "match_ps", "aipw", "blend")
+ESTIMATORS = ("regression", "ipw_normalized", "match_ps", "aipw", "bma", "blend")
 CENSORED_METHODS = ("auto", "lasso", "aic")
 SETS = ("X", "X_Y", "Z", "S")
 
