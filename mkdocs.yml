@@ -50,6 +50,7 @@ nav:
       - Which method to use: recommended.md
       - The selectors auto and wide: auto.md
       - Published selectors: selectors.md
+      - The estimator blend: blend.md
       - The estimator bma: bma.md
       - The estimator aipw: aipw.md
       - Classical estimators: estimators.md

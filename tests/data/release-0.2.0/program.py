@@ -117,7 +117,9 @@ def tables(frame):
     selected = cs.select(frame, outcome="y", method="aic", union=True, **roles)
     answers["select"] = selected.adjustment_sets
     found = cs.analyze(frame, outcome="well", method="aic", scale="odds_ratio", **roles)
-    answers["analyze"] = rows(found.estimates, "set", "estimator", "estimate", "se")
+    # A later version may run further estimators by default.
+    known = found.estimates.query("estimator in ['unadjusted', 'aipw', 'match_ps', 'bma']")
+    answers["analyze"] = rows(known, "set", "estimator", "estimate", "se")
     assert found.adjusted and found.sensitivity and found.manuscript("m.tex", format="latex")
     sampling = {"cluster": "site", "weights": "w", "missing_outcome": "weight"}
     found = cs.analyze(
