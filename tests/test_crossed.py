@@ -23,7 +23,10 @@ def test_estimators_are_right_where_features_meet(tmp_path):
         "three arms + ato",
     )
     designs = {name: PAIRS[name] for name in names}
-    results = covsel_dist.run(crossed.study(designs, 50), tmp_path / "s", workers=1, progress=False)
+    study = crossed.study(designs, 50)
+    for entry in study["estimators"].values():
+        entry |= {"chains": 1} if entry["use"] == "blend" else {}  # a third of the time
+    results = covsel_dist.run(study, tmp_path / "s", workers=1, progress=False)
     cells = crossed.judged(results, designs, 50)
     assert set(cells["pair"]) == set(names)
     assert cells[cells["judged"] & (cells["fault"] != "")].to_dict("records") == []

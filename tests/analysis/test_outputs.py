@@ -136,7 +136,7 @@ def test_the_report_in_a_browser(covsel, tmp_path):
         assert ODD in answer
         assert f"{best['estimate']:.2f} (95% interval {best['lower']:.2f} to " in answer
         assert "Dropped 1 of 200 rows" in page.inner_text("#warnings")
-        assert page.locator("#effects tbody tr").count() == 12
+        assert page.locator("#effects tbody tr").count() == 13
         assert f"{best['estimate']:.2f}" in page.inner_text("#effects tr.chosen")
         images = page.locator("img").all()
         assert [image.get_attribute("alt").split()[0] for image in images] == [

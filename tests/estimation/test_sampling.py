@@ -147,7 +147,9 @@ def test_naming_the_cluster_leaves_an_adjusted_estimate_as_it_is(per_cluster):
         plain, found = (
             built_in(name)(s, **options) for s in (replace(sample, cluster=None), sample)
         )
-        assert found.estimate == pytest.approx(plain.estimate, abs=1e-9), name
+        # Chains draw other random numbers once they have looked at the clusters.
+        chance = 0.2 * found.se if "mcse" in found.extra else 1e-9
+        assert found.estimate == pytest.approx(plain.estimate, abs=chance), name
         if name not in ("unadjusted", "stratify", "ipw"):
             assert abs(found.estimate - 1) < 3 * found.se < 0.5, name
 

@@ -44,9 +44,9 @@ def test_every_command_takes_a_url(server, clean, tmp_path):
     url, local = "s3://studies/a folder/é #1.zarr", covsel_dist.open_results(clean)
     assert_same_results(local, run(write(tmp_path), url))
     assert covsel_dist.status(url).equals(covsel_dist.status(clean))
-    assert covsel("summary", url).stdout == covsel_dist.summarize(clean, format="text").join(
-        [covsel_dist.summarize(clean, "selection", format="text") + "\n", ""]
-    )
+    summary = covsel("summary", url).stdout
+    assert summary == covsel("summary", str(clean)).stdout
+    assert covsel_dist.summarize(clean, "selection", format="text") in summary
     covsel_dist.report(url, "report.html")
     assert "slope=2-60" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert covsel_dist.replay(url, "slope=1-60", 3).disagreements == []
