@@ -22,6 +22,7 @@ _RESHAPED = 12  # leading terms
 _MOST_ROWS = 6000  # that one search looks at
 # A score is a blurred copy of the confounders' terms. Once it is in, they seem to add too little.
 _ROUNDS_WITHOUT_SCORES, _SCORE_ODDS = 3, 0.3
+_STEP_ODDS = 3.0  # a step stands for those at the knots beside it, which are seldom on offer too
 _KNOTS = 6  # at which a covariate is split
 
 
@@ -57,6 +58,12 @@ class WideChain(Chain):
         group, odds = super()._odds(terms)
         # A score holds the instruments too, so it must not crowd out the true terms.
         odds[group % OF_AN_ARM == SCORES] *= _SCORE_ODDS
+        covariate, shape, _ = parts(terms[:, 1:])
+        steps = (shape == f.ABOVE) | (shape == f.BELOW)
+        boxes = (steps | (shape == 0)).all(axis=1)
+        odds[boxes] *= _STEP_ODDS ** (steps & (self.factors.knots[covariate] > 1))[boxes].sum(
+            axis=1
+        )
         if borrowed := self._borrowed():
             known = np.array([tuple(one) in borrowed for one in terms.tolist()], dtype=bool)
             own = terms[known, 0] != SHARED
