@@ -28,6 +28,7 @@ _WATCHDOG = 'read _; rm -rf "$1"; kill -s KILL 0'
 # A threaded BLAS sums in another order, and `replay` must give what a worker gave.
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 _SIZE = struct.Struct("=d")
+_PIPE_BYTES = 1 << 16  # what a pipe holds
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
 
 _idle: dict[str, list["RProcess"]] = {}  # by the script's key
@@ -94,6 +95,8 @@ class RProcess:
         (requests, self._requests), (self._replies, replies) = os.pipe(), os.pipe()
         for descriptor in (self._requests, self._replies):
             self._ends.callback(os.close, descriptor)
+        self._unread, self._readable = bytearray(), select.poll()
+        self._readable.register(self._replies, select.POLLIN)
         bridge = Path(__file__).parent
         variables = {
             "TMPDIR": str(folder),
@@ -204,18 +207,19 @@ class RProcess:
         return decode(self._read(int(size))).fields()
 
     def _read(self, size: int) -> bytes:
-        data, readable = bytearray(), select.poll()
-        readable.register(self._replies, select.POLLIN)
-        while len(data) < size:
+        unread = self._unread
+        while len(unread) < size:
             # A process that R started may keep the pipe open after R has gone.
-            if not readable.poll(100):
+            if not self._readable.poll(100):
                 if self._r.poll() is None:
                     continue
-            elif part := os.read(self._replies, min(size - len(data), 1 << 20)):
-                data += part
+            elif part := os.read(self._replies, _PIPE_BYTES):
+                unread += part
                 continue
             raise RCrash(self._r.wait())
-        return bytes(data)
+        data = bytes(memoryview(unread)[:size])
+        del unread[:size]
+        return data
 
 
 @contextmanager

@@ -67,13 +67,13 @@ simplified <- function(x, depth = 0L) {
   if (is.factor(x)) {
     return(structure(as.integer(x), levels = as.character(levels(x)), ordered = is.ordered(x)))
   }
-  if (typeof(x) == "list" && depth < 4L) {
-    return(lapply(unclass(x), simplified, depth + 1L))
-  }
-  if (!typeof(x) %in% c("logical", "integer", "double", "character")) {
+  type <- typeof(x)
+  if (type == "list" && depth < 4L) return(lapply(unclass(x), simplified, depth + 1L))
+  values <- switch(type,
+    double = , integer = as.double(x), character = as.character(x), logical = as.logical(x),
     return(sprintf("<%s>", class(x)[[1L]]))
-  }
-  values <- switch(typeof(x), character = as.character(x), logical = as.logical(x), as.double(x))
+  )
+  if (is.null(attributes(x))) return(values)
   structure(values, names = names(x), shape = dim(x), columns = if (is.matrix(x)) colnames(x))
 }
 
@@ -128,12 +128,21 @@ wrapped <- list(
   gzfile = redirected(gzfile, c("r", "rt", "rb", ""))  # load() gives no mode
 )
 
+put_in_base <- function(values) {
+  base <- baseenv()
+  for (name in names(values)) {
+    unlockBinding(name, base)
+    base[[name]] <- values[[name]]
+    lockBinding(name, base)
+  }
+}
+
 as_users_code <- function(expression) {
   on.exit({
     compiler::enableJIT(0L)
-    for (name in names(openers)) put(baseenv(), name, openers[[name]])
+    put_in_base(openers)
   })
-  for (name in names(wrapped)) put(baseenv(), name, wrapped[[name]])
+  put_in_base(wrapped)
   compiler::enableJIT(jit)
   expression
 }
@@ -154,9 +163,10 @@ services <- list(
     on.exit(if (restore_state()) to_preload <<- setdiff(loadedNamespaces(), loaded))
     if (reselecting) arguments[[1L]]$reselect <- reselector(length(arguments[[1L]]$treatment))
     # By name, so that the call which a message or a model repeats does not spell out the data.
-    symbols <- lapply(stats::setNames(nm = names(arguments)), as.name)
-    empty <- lapply(stats::setNames(nm = omitted), function(name) quote(expr = ))
-    call <- as.call(c(as.name(name), symbols, empty))
+    symbols <- list()
+    for (given in names(arguments)) symbols[[given]] <- as.name(given)
+    for (left_out in omitted) symbols[left_out] <- list(quote(expr = ))
+    call <- as.call(c(as.name(name), symbols))
     seed_with(seed)
     simplified(as_users_code(eval(call, list2env(arguments, parent = globalenv()))))
   },

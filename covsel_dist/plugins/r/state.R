@@ -24,8 +24,10 @@ restore_state <- function() {
     saved$options <<- as.list(.Options)  # their order may differ
   }
   if (new_variables <- !identical(environment_variables(), saved$variables)) restore_variables()
-  for (name in setdiff(search(), saved$search)) {
-    suppressWarnings(detach(name, character.only = TRUE, force = TRUE))
+  if (!identical(search(), saved$search)) {
+    for (name in setdiff(search(), saved$search)) {
+      suppressWarnings(detach(name, character.only = TRUE, force = TRUE))
+    }
   }
   setTimeLimit()
   while (sink.number() > 0L) sink()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
@@ -20,14 +21,21 @@ from covsel_dist.plugins.r.wire import NA_INTEGER, NA_REAL, Vector, strings
 def question_for_r(question: Any, seed: int) -> dict[str, Any]:
     """The fields of a `Step` or a `Sample`. R adds `reselect` itself."""
     fields: dict[str, Any] = {}
-    for name in (f.name for f in dataclasses.fields(question) if f.name[0] != "_"):
+    for name in _public_fields(question.__class__):
         value = getattr(question, name)
-        fields[name] = None if callable(value) else value_for_r(value)
+        fields[name] = None if value is None or callable(value) else value_for_r(value)
     return fields | {"seed": seed}
+
+
+@functools.cache
+def _public_fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.name[0] != "_"]
 
 
 def value_for_r(value: Any) -> Any:
     """A table as a data frame, a record or a mapping as a list, and a tuple as a vector."""
+    if value is None or isinstance(value, str | np.ndarray):
+        return value
     if isinstance(value, Covariates):
         return data_frame(value)
     if hasattr(value, "iterrows"):
@@ -46,11 +54,11 @@ def value_for_r(value: Any) -> Any:
 def data_frame(covariates: Covariates) -> Vector:
     """A categorical covariate becomes a factor, with the levels "0", "1" and so on. NaN is NA."""
     columns: list[Any] = []
-    for values, kind, count in zip(
-        covariates.values.T, covariates.kinds, covariates.levels, strict=True
-    ):
+    table, missing = covariates.values, np.isnan(covariates.values)
+    table = np.where(missing, NA_REAL, table) if missing.any() else np.asarray(table, float)
+    for values, kind, count in zip(table.T, covariates.kinds, covariates.levels, strict=True):
         if kind == "continuous":
-            columns.append(np.where(np.isnan(values), NA_REAL, values))
+            columns.append(values)
         else:
             classes = ["ordered", "factor"] if kind == "ordered" else ["factor"]
             factor = {"levels": strings(map(str, range(count))), "class": strings(classes)}

@@ -3,6 +3,7 @@
 R reads and writes it in compiled code, and every number crosses to the bit.
 """
 
+import functools
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,9 +18,16 @@ NA_INTEGER = -(2**31)
 NA_REAL = np.uint64(0x7FF80000000007A2).view(np.float64)  # the NaN whose low word is 1954
 _HEADER = b"B\n" + struct.pack("=3i", 2, 0x040000, 0x020300)
 _int, _pair = struct.Struct("=i"), struct.Struct("=2i")
+_END = _int.pack(_NULL)
+_TYPES: dict[int, np.dtype[Any]] = {
+    _LOGICAL: np.dtype("=i4"),
+    _INTEGER: np.dtype("=i4"),
+    _DOUBLE: np.dtype("=f8"),
+}
+_KINDS = {"b": _LOGICAL, "i": _INTEGER, "u": _INTEGER, "f": _DOUBLE}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Vector:
     """An R vector: an array of numbers, bytes, or a list of strings (None is NA) or of anything."""
 
@@ -43,9 +51,9 @@ def strings(values: Any) -> Vector:
 
 def encode(value: Any) -> bytes:
     """None, a Vector, a number, a string, an array, or a list or dict of such."""
-    data = bytearray(_HEADER)
-    _write(value, data)
-    return bytes(data)
+    parts = [_HEADER]
+    _write(value, parts)
+    return b"".join(parts)
 
 
 def decode(data: bytes) -> Any:
@@ -53,40 +61,46 @@ def decode(data: bytes) -> Any:
     return _Reader(data).item()
 
 
-def _write(value: Any, data: bytearray) -> None:
+def _write(value: Any, parts: list[bytes], flags: int = 0) -> None:
     if value is None:
-        data += _int.pack(_NULL)
-        return
-    vector = _as_vector(value)
-    values, attributes = vector.values, vector.attributes
-    flags = _HAS_ATTRIBUTES * bool(attributes) | _IS_OBJECT * ("class" in attributes)
-    if isinstance(values, np.ndarray):
-        kind = {"b": _LOGICAL, "i": _INTEGER, "u": _INTEGER, "f": _DOUBLE}[values.dtype.kind]
-        data += _pair.pack(kind | flags, values.size)
-        data += np.asarray(values, np.float64 if kind == _DOUBLE else np.int32).tobytes("F")
-    elif vector.is_list:
-        data += _pair.pack(_LIST | flags, len(values))
-        for item in values:
-            _write(item, data)
+        parts.append(_END)
+    elif isinstance(value, np.ndarray):
+        kind = _KINDS[value.dtype.kind]
+        parts += _pair.pack(kind | flags, value.size), np.asarray(value, _TYPES[kind]).tobytes("F")
+    elif isinstance(value, str):
+        parts.append(_strings((value,), flags))
+    elif isinstance(value, Vector):
+        values, attributes = value.values, value.attributes
+        flags = _HAS_ATTRIBUTES * bool(attributes) | _IS_OBJECT * ("class" in attributes)
+        if value.is_list or isinstance(values, np.ndarray):
+            _write(values, parts, flags)
+        else:
+            parts.append(_strings(tuple(values), flags))
+        for name, attribute in attributes.items():
+            parts.append(_tag(name))
+            _write(attribute, parts)
+        if attributes:
+            parts.append(_END)
+    elif isinstance(value, list | tuple):
+        parts.append(_pair.pack(_LIST | flags, len(value)))
+        for item in value:
+            _write(item, parts)
+    elif isinstance(value, Mapping):
+        _write(list(value.values()), parts, _HAS_ATTRIBUTES)
+        parts += _tag("names"), _strings(tuple(value), 0), _END
     else:
-        data += _pair.pack(_STRINGS | flags, len(values)) + b"".join(map(_chars, values))
-    for name, attribute in attributes.items():
-        data += _pair.pack(_PAIR | _HAS_TAG, _SYMBOL) + _chars(name)
-        _write(attribute, data)
-    if attributes:
-        data += _int.pack(_NULL)
+        _write(np.array(value, ndmin=1), parts)
 
 
-def _as_vector(value: Any) -> Vector:
-    if isinstance(value, Vector):
-        return value
-    if isinstance(value, str):
-        return Vector([value])
-    if isinstance(value, Mapping):
-        return Vector(list(value.values()), {"names": strings(value)}, is_list=True)
-    if isinstance(value, list | tuple):
-        return Vector(value, is_list=True)
-    return Vector(np.atleast_1d(value))
+# Every call of a function repeats the same names.
+@functools.lru_cache(maxsize=256)
+def _strings(texts: tuple[str, ...], flags: int) -> bytes:
+    return _pair.pack(_STRINGS | flags, len(texts)) + b"".join(map(_chars, texts))
+
+
+@functools.cache
+def _tag(attribute: str) -> bytes:
+    return _pair.pack(_PAIR | _HAS_TAG, _SYMBOL) + _chars(attribute)
 
 
 def _chars(text: str) -> bytes:
@@ -113,8 +127,7 @@ class _Reader:
         elif kind == _RAW:
             values = self._take(size)
         else:
-            dtype = np.dtype({_LOGICAL: np.int32, _INTEGER: np.int32, _DOUBLE: np.float64}[kind])
-            values = np.frombuffer(self._take(size * dtype.itemsize), dtype)
+            values = np.frombuffer(self._take(size * _TYPES[kind].itemsize), _TYPES[kind])
         attributes: dict[Any, Any] = {}
         while flags & _HAS_ATTRIBUTES and self._int() != _NULL:
             name = self._symbol()
@@ -128,12 +141,14 @@ class _Reader:
         return self._symbols[-1]
 
     def _chars(self) -> str | None:
-        flags, size = self._int(), self._int()
+        flags, size = _pair.unpack_from(self._data, self._at)
+        self._at += _pair.size
         encoding = "latin-1" if flags & _LATIN_1 else "utf-8"
         return None if size < 0 else self._take(size).decode(encoding, "backslashreplace")
 
     def _int(self) -> int:
-        return _int.unpack(self._take(4))[0]
+        self._at += 4
+        return _int.unpack_from(self._data, self._at - 4)[0]
 
     def _take(self, size: int) -> bytes:
         self._at += size
