@@ -47,9 +47,13 @@ class Covariates:
 
     def take(self, names: Iterable[str] | None = None, rows: Array | None = None) -> Covariates:
         """A copy with these covariates, in the order given, and these rows."""
-        position = {name: k for k, name in enumerate(self.names)}
-        columns = [position[name] for name in (self.names if names is None else names)]
         values = self.values if rows is None else self.values[rows]
+        if names is None:
+            return Covariates(
+                values.copy(), tuple(self.names), tuple(self.kinds), tuple(self.levels)
+            )
+        position = {name: k for k, name in enumerate(self.names)}
+        columns = [position[name] for name in names]
         return Covariates(
             values.take(columns, axis=1),
             tuple(self.names[k] for k in columns),

@@ -168,7 +168,8 @@ class _Model:
     def __init__(self, columns: Array, response: Array, weights: Array, family: str) -> None:
         rows = weights > 0
         self._rows, self._family, known = rows, FAMILIES[family], response[rows]
-        self._span = Span(columns[rows])
+        columns, self._weights = columns[rows], weights[rows]
+        self._span = Span(columns)
         if self._span.rank and len(known) <= self._span.rank + 1:
             raise CovselError(
                 f"The outcome's model has at least as many coefficients as the "
@@ -176,11 +177,11 @@ class _Model:
             )
         if not varies(known):  # a logit or a log has no finite answer for an arm without events
             self._family = FAMILIES["gaussian"]
-        self._design = self._span.design(columns[rows])
+        self._design = self._span.design(columns)
         self._coefficients, self._inverse = fit_glm(
-            self._design, known, self._family, weights[rows]
+            self._design, known, self._family, self._weights
         )
-        self._weights, self._residuals = weights[rows], np.zeros(len(rows))
+        self._residuals = np.zeros(len(rows))
         self._residuals[rows] = known - self._family.mean(self._design @ self._coefficients)
         if self._family is FAMILIES["binomial"] and np.abs(self._residuals).max() < 1e-6:
             warnings.warn(
@@ -203,7 +204,7 @@ class _Model:
             low + reach * mean,
             pull,
             reach * self._residuals,
-            self._span.beyond(columns).sum(axis=1) > 0,
+            np.logical_or.reduce(self._span.beyond(columns), axis=1),
         )
 
 

@@ -46,8 +46,12 @@ class Span:
         return (columns - self._centre) @ self._whiten
 
     def design(self, columns: Array) -> Array:
-        return np.column_stack([np.ones(len(columns)), self.coordinates(columns)])
+        design = np.empty((len(columns), 1 + self.rank))
+        design[:, 0], design[:, 1:] = 1.0, self.coordinates(columns)
+        return design
 
     def beyond(self, columns: Array) -> Array:
         """Which entries stray where those rows do not vary, as a level that they lack does."""
+        if not self._flat.size:
+            return np.zeros(columns.shape, bool)
         return np.abs((columns - self._centre) @ self._flat @ self._flat.T) > _OUTSIDE

@@ -53,13 +53,14 @@ def fit_glm(
 
     coefficients = np.zeros(design.shape[1])
     predictor = design @ coefficients + offset
-    current = loss(predictor)
+    current, inverse = loss(predictor), None
+    # The ridge matters only under separation, where the information tends to 0.
+    ridge = 1e-15 * total * np.eye(len(coefficients))
     for _ in range(_MOST_STEPS):
         mean = family.mean(predictor)
         score = (weights * (response - mean)) @ design
-        information = (design.T * (weights * family.slope(mean))) @ design
-        # The ridge matters only under separation, where the information tends to 0.
-        inverse = np.linalg.inv(information + 1e-15 * total * np.eye(len(score)))
+        if inverse is None or family is not FAMILIES["gaussian"]:  # whose information is constant
+            inverse = np.linalg.inv((design.T * (weights * family.slope(mean))) @ design + ridge)
         step = inverse @ score
         if score @ step < _CONVERGED * total:
             return coefficients + step, inverse
