@@ -1,6 +1,7 @@
 """Where tasks run: a local cluster, someone else's scheduler or client, or a job queue.
 
-Dask takes a second to import, so that waits until there is work for it.
+Dask is slow to import and to start, so that waits until there is work for it, and a few replicates
+on this machine go without.
 """
 
 from __future__ import annotations
@@ -11,21 +12,24 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent import futures
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from covsel_dist.core.errors import CovselError, either, option
+from covsel_dist.engine import supervisor
 from covsel_dist.engine.child import COMPILING
 from covsel_dist.numerics.threads import available_cores
 
 if TYPE_CHECKING:
-    from distributed import Client, LocalCluster
+    from distributed import Client, Future, LocalCluster
 
     from covsel_dist.engine.job_queue import JobQueue
 
 _MOST_WORKERS = 1024
+_FEW_TASKS = 8  # for which a local cluster is not worth its start
 
 _LOOPBACK = "127.0.0.1:0"  # Dask's own default for its web pages is every interface
 _CONNECT_SECONDS = 15
@@ -100,6 +104,14 @@ class Workers:
     def __init__(
         self, client: Client, options: ClusterOptions, notify: Callable[[str], None]
     ) -> None:
+        import dask
+        from distributed import KilledWorker
+
+        from covsel_dist.engine.versions import build
+
+        self.losses = KilledWorker, futures.CancelledError, OSError  # of a task with its worker
+        self._task = dask.delayed(_portable(build()), pure=False, name="covsel", traverse=False)
+        self._sent = 0
         self.client, self._queue, self._notify = client, options.queue, notify
         self._patience = options.wait or (options.queue.wait if options.queue else _WAIT_SECONDS)
         self._slots, self._checked, self._seen = 0, -math.inf, time.monotonic()
@@ -135,6 +147,32 @@ class Workers:
             self._reminder *= 6
         return self._slots
 
+    def submit(self, run: str, request: bytes) -> Future:
+        """Send a pickled task, as a delayed one that is to start after those before it."""
+        self._sent += 1
+        delayed = self._task(run, request, dask_key_name=f"covsel-{run}-{self._sent}")
+        with self.reachable():
+            return self.client.compute(delayed, priority=-self._sent, optimize_graph=False)
+
+    def is_answered(self, future: Future) -> bool:
+        return future.status == "finished"
+
+    def release(self, future: Future) -> None:
+        future.release()
+
+    def end_run(self, run: str, running: list[Future]) -> None:
+        """End a run's tasks and processes. The cluster may be someone else's, and live on."""
+
+        def end_children() -> None:
+            from covsel_dist.engine import supervisor
+
+            supervisor.end_run(run)
+
+        if self.client.status == "running":
+            with suppress(Exception):  # a child that is not reached ends by itself
+                self.client.cancel(running)
+                self.client.run(end_children, on_error="ignore", callback_timeout=5)
+
     @contextmanager
     def reachable(self) -> Iterator[None]:
         """Inside it, the loss of the scheduler becomes a message for the user."""
@@ -164,11 +202,41 @@ class Workers:
                 )
 
 
+class Threads:
+    """As `Workers`, without a cluster: each thread hands its tasks to a child process."""
+
+    losses = ()  # a thread cannot be lost
+
+    def __init__(self, count: int) -> None:
+        self._count, self._pool = count, futures.ThreadPoolExecutor(count, "covsel")
+
+    def slots(self) -> int:
+        return self._count
+
+    def submit(self, run: str, request: bytes) -> futures.Future[bytes]:
+        return self._pool.submit(supervisor.compute, run, request)
+
+    def is_answered(self, future: futures.Future[bytes]) -> bool:
+        return future.done()
+
+    def release(self, future: futures.Future[bytes]) -> None:
+        """Nothing but the future holds its answer."""
+
+    def end_run(self, run: str, running: list[Any]) -> None:
+        supervisor.end_run(run)
+        self._pool.shutdown(cancel_futures=True)
+
+
 @contextmanager
 def connect(
     options: ClusterOptions, most_tasks: int, notify: Callable[[str], None]
-) -> Iterator[Workers]:
+) -> Iterator[Workers | Threads]:
     """Start the cluster or connect to it. A local one has no more workers than there are tasks."""
+    local_workers = min(options.workers or available_cores(), most_tasks)
+    if options.is_local and most_tasks <= _FEW_TASKS:
+        yield Threads(local_workers)
+        return
+
     import dask
     from distributed import Client
 
@@ -183,9 +251,7 @@ def connect(
             elif options.scheduler is None:
                 # Workers in this process fall silent only while all of it is suspended.
                 stack.enter_context(dask.config.set({"distributed.scheduler.worker-ttl": None}))
-                target = stack.enter_context(
-                    _local(min(options.workers or available_cores(), most_tasks))
-                )
+                target = stack.enter_context(_local(local_workers))
             else:
                 target = options.scheduler
             try:
@@ -227,6 +293,31 @@ def _local(workers: int) -> LocalCluster:
         )
     except (OSError, RuntimeError) as error:
         raise CovselError(f"Cannot start the local workers: {error.__cause__ or error}") from None
+
+
+def _portable(expected: str) -> Callable[..., bytes]:
+    """The task. As a closure it travels by value, and runs even where we are not installed."""
+
+    def task(*arguments: Any) -> bytes:
+        import pickle
+        import socket
+
+        try:
+            from covsel_dist.engine.versions import build
+
+            found = f"covsel-dist {build()}"
+        except ImportError as error:
+            found = f"no usable covsel-dist ({error})"
+        if found != f"covsel-dist {expected}":
+            return pickle.dumps(
+                f"A worker on {socket.gethostname()} has {found}, and this machine has version "
+                f"{expected}. Install the same version everywhere, and restart the workers."
+            )
+        from covsel_dist.engine.supervisor import compute
+
+        return compute(*arguments)
+
+    return task
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The Dask adapter: batches become delayed tasks, and their answers go to the one writer."""
+"""Batches become tasks for the workers, and their answers go to the one writer."""
 
 import functools
 import pickle
@@ -6,22 +6,18 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
-import dask
-from distributed import Future, KilledWorker
-
 from covsel_dist.core.errors import CovselError, listing, option
-from covsel_dist.engine.clusters import Workers
+from covsel_dist.engine.clusters import Threads, Workers
 from covsel_dist.engine.comparison import note_files
 from covsel_dist.engine.job import Job
 from covsel_dist.engine.own_functions import Owner
 from covsel_dist.engine.plan import Batch, WorkPlan, batch_seconds
 from covsel_dist.engine.task import Reply, Task, unpack
-from covsel_dist.engine.versions import add_versions, build, conflicts, is_known
+from covsel_dist.engine.versions import add_versions, conflicts, is_known
 from covsel_dist.plugins.errors import explain
 from covsel_dist.store.writer import Writer
 
@@ -35,7 +31,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        workers: Workers,
+        workers: Workers | Threads,
         writer: Writer,
         time_limit: float | None,
         warn: Callable[[str], None],
@@ -44,11 +40,9 @@ class Dispatcher:
         self._workers, self._writer, self._time_limit = workers, writer, time_limit
         self._repeated: set[Owner] = set()
         self._run = uuid.uuid4().hex
-        self._task = dask.delayed(_portable(build()), pure=False, name="covsel", traverse=False)
-        self._running: dict[Future, Batch] = {}
-        self._finished: SimpleQueue[Future] = SimpleQueue()
+        self._running: dict[Any, Batch] = {}  # by future
+        self._finished: SimpleQueue[Any] = SimpleQueue()
         self._deaths: Counter[tuple[str, int]] = Counter()
-        self._sent = 0
 
     def complete(self, plan: WorkPlan, report: Callable[[Reply | None, int], None]) -> None:
         """Run until the plan is done or has to stop. `report` is called often, with any reply."""
@@ -76,10 +70,10 @@ class Dispatcher:
         futures, replies = list(map(self._send, tasks)), []
         for task, future in zip(tasks, futures, strict=True):
             deaths = 0
-            while future.status != "finished" and deaths <= _MOST_DEATHS:
+            while not self._workers.is_answered(future) and deaths <= _MOST_DEATHS:
                 self._workers.slots()  # raises if none is going to come
                 time.sleep(0.01)
-                if future.done() and future.status != "finished":
+                if future.done() and not self._workers.is_answered(future):
                     deaths += 1
                     future = self._send(task) if deaths <= _MOST_DEATHS else future
             try:
@@ -89,18 +83,7 @@ class Dispatcher:
         return list(map(unpack, replies))
 
     def close(self) -> None:
-        """End this run's tasks and processes. The cluster may be someone else's, and live on."""
-        client, run = self._workers.client, self._run
-
-        def end_run() -> None:
-            from covsel_dist.engine import supervisor
-
-            supervisor.end_run(run)
-
-        if client.status == "running":
-            with suppress(Exception):  # a child that is not reached ends by itself
-                client.cancel(list(self._running))
-                client.run(end_run, on_error="ignore", callback_timeout=5)
+        self._workers.end_run(self._run, list(self._running))
 
     def _submit(self, batch: Batch, job: Job, job_bytes: bytes, seconds: float) -> None:
         block = self._writer.take(*batch)
@@ -109,18 +92,14 @@ class Dispatcher:
         self._running[future] = batch
         future.add_done_callback(self._finished.put)
 
-    def _send(self, task: Task) -> Future:
-        self._sent += 1
-        name = f"covsel-{self._run}-{self._sent}"
-        delayed = self._task(self._run, pickle.dumps(task), dask_key_name=name)
-        with self._workers.reachable():
-            return self._workers.client.compute(delayed, priority=-self._sent, optimize_graph=False)
+    def _send(self, task: Task) -> Any:
+        return self._workers.submit(self._run, pickle.dumps(task))
 
-    def _receive(self, future: Future, plan: WorkPlan) -> Reply | None:
+    def _receive(self, future: Any, plan: WorkPlan) -> Reply | None:
         scenario, replicates = self._running.pop(future)
         try:
             answer = future.result(timeout=60)
-        except (KilledWorker, CancelledError, OSError):
+        except self._workers.losses:
             # Methods run in child processes, so the worker was ended from outside.
             self._deaths[scenario, replicates[0]] += 1
             if self._deaths[scenario, replicates[0]] > _MOST_DEATHS:
@@ -133,7 +112,7 @@ class Dispatcher:
         except Exception as error:
             raise CovselError(f"A task failed on its worker. {explain(error)}") from error
         finally:
-            future.release()
+            self._workers.release(future)
         reply = unpack(answer)
         self._record_provenance(reply, plan.jobs[scenario].folder)
         plan.record(reply.block, reply.seconds)
@@ -160,28 +139,3 @@ class Dispatcher:
                 )
         if changed:
             self._writer.commit(manifest)
-
-
-def _portable(expected: str) -> Callable[..., bytes]:
-    """The task. As a closure it travels by value, and runs even where we are not installed."""
-
-    def task(*arguments: Any) -> bytes:
-        import pickle
-        import socket
-
-        try:
-            from covsel_dist.engine.versions import build
-
-            found = f"covsel-dist {build()}"
-        except ImportError as error:
-            found = f"no usable covsel-dist ({error})"
-        if found != f"covsel-dist {expected}":
-            return pickle.dumps(
-                f"A worker on {socket.gethostname()} has {found}, and this machine has version "
-                f"{expected}. Install the same version everywhere, and restart the workers."
-            )
-        from covsel_dist.engine.supervisor import compute
-
-        return compute(*arguments)
-
-    return task

@@ -13,7 +13,7 @@ import uuid
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,6 +27,7 @@ from covsel_dist.engine.accidents import ANY_ACCIDENT, failed_by
 from covsel_dist.engine.check import preflight
 from covsel_dist.engine.clusters import ClusterOptions, connect
 from covsel_dist.engine.comparison import StoreComparison, note_answers
+from covsel_dist.engine.dispatch import Dispatcher
 from covsel_dist.engine.job import make_job
 from covsel_dist.engine.own_functions import functions_of, unrepeatable_warning
 from covsel_dist.engine.plan import WorkPlan
@@ -47,9 +48,6 @@ from covsel_dist.store.schema import NOT_APPLICABLE
 from covsel_dist.store.status import Failures
 from covsel_dist.store.storage import Storage, writing
 from covsel_dist.store.writer import Writer, open_writer
-
-if TYPE_CHECKING:
-    from covsel_dist.engine.dispatch import Dispatcher
 
 _TIMES = ("seconds", "selection_seconds")
 
@@ -133,7 +131,7 @@ class Rounds:
     options: ClusterOptions
     display: Display
     stack: ExitStack  # ends the workers
-    _dispatcher: "Dispatcher | None" = None
+    _dispatcher: Dispatcher | None = None
     _is_compared: bool = False  # by computing stored cells again on the workers
     _is_compared_in_part: bool = False  # as far as a run that adds only scores needs
     _computed: int = 0
@@ -241,12 +239,9 @@ class Rounds:
         self._covered = dict(wanted)
         return failures
 
-    def _connected(self, most: int) -> "Dispatcher":
+    def _connected(self, most: int) -> Dispatcher:
         """`most` is the number of replicates that there is to share out."""
         if self._dispatcher is None:
-            # Dask takes a second to import, which a finished study need not wait for.
-            from covsel_dist.engine.dispatch import Dispatcher
-
             document, warn = self.study.document, self.display.warn
             workers = connect(self.options, 10**9 if document.stop else most, warn)
             self._dispatcher = Dispatcher(

@@ -113,8 +113,12 @@ def started_early() -> Iterator[Callable[[int], None]]:
 def _report_compiling() -> None:
     from distributed import get_worker
 
-    with suppress(ValueError):  # not within a Dask worker
+    from covsel_dist.numerics.jit import announce_compiling
+
+    try:
         get_worker().log_event(COMPILING, None)
+    except ValueError:  # not within a Dask worker, so this is the driver
+        announce_compiling()
 
 
 def _environment() -> tuple[dict[str, str], int]:

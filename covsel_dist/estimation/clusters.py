@@ -9,15 +9,17 @@ stands in for it, its `WorkingModel`.
 
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.sparse import csr_array
 
 from covsel_dist.core.means import WorkingModel
 from covsel_dist.core.rows import Array, Rows
 from covsel_dist.core.sample import Sample, arm_of
 from covsel_dist.estimation.span import Span, main_effects
+
+if TYPE_CHECKING:  # SciPy's matrices are slow to import, and most tables have no clusters
+    from scipy.sparse import csr_array
 
 _EXACT_FIT = 1e-9  # a residual variance below this is 0: the model has a term for the cluster
 _BATCH_VALUES = 5_000_000
@@ -57,6 +59,8 @@ def clustered_variance(
     Chance errors in the predictions spread the second part too, so what that is expected to add is
     taken from the first. With strata the variance is `design_variance`, uncorrected.
     """
+    from scipy.linalg import block_diag
+
     units, corrected = _Units(sample), sample.strata is None
     if min(len(np.unique(units.of[arm_of(sample, t)])) for t in sample.contrast) < 2:
         return math.nan, math.nan
@@ -216,7 +220,9 @@ def _satterthwaite(
     return float(np.clip(trace**2 / second, 1, units.count)) if second > 0 else 1.0
 
 
-def _summing(groups: Array, count: int) -> csr_array:
+def _summing(groups: Array, count: int) -> "csr_array":
     """The matrix that adds up rows by group."""
+    from scipy.sparse import csr_array
+
     n = len(groups)
     return csr_array((np.ones(n), (groups, np.arange(n))), shape=(count, n))

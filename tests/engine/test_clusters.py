@@ -60,7 +60,7 @@ def listening(process):
 
 
 def test_a_timer_that_fires_as_the_cluster_stops_is_never_reported(caplog):
-    with connect(ClusterOptions(workers=1), 1, print) as workers:
+    with connect(ClusterOptions(workers=1), 100, print) as workers:
         unheard = workers.client.loop.asyncio_loop.create_future()
         unheard.set_exception(TimeoutError("Timeout"))
     del unheard

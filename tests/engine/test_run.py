@@ -165,6 +165,18 @@ def test_a_script_needs_no_main_guard(clean, tmp_path):
     assert_same_results(clean, tmp_path / "study.zarr")
 
 
+def test_a_few_replicates_start_no_cluster_and_give_the_same_results(clean, tmp_path):
+    write(tmp_path)
+    arguments = "run", "study.toml", "--replicates=2", "--workers=2"
+    done = covsel(*arguments, cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "Computed 4 replicates" in done.stderr
+    assert "zarr" in imported
+    assert not imported & {"distributed", "matplotlib", "covsel_dist.design.theory.bounds"}
+    covsel_dist.run(tmp_path / "study.toml", tmp_path / "study.zarr", workers=1, progress=False)
+    assert_same_results(clean, tmp_path / "study.zarr")
+
+
 def test_help_imports_nothing_heavy():
     done = covsel("--help", env={"PYTHONPROFILEIMPORTTIME": "1"})
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}

@@ -37,7 +37,6 @@ IMPORTS = {
     "commands": [
         "cli",
         "analysis.api",
-        "engine.dispatch",
         "engine.driver",
         "reporting.html",
         "reporting.summary",
@@ -146,6 +145,8 @@ def serve(kind, requests, workers=None):
     gc.disable()
     for name in IMPORTS[kind]:
         import_module(f"covsel_dist.{name}")
+    if kind == "commands":
+        import_module("distributed")
     # Numba puts off half of its imports until the first call of a compiled function.
     import_numba().njit(lambda: None)()
     versions()
