@@ -167,3 +167,17 @@ def test_an_effect_that_grows_with_the_noise_is_not_taken_from_the_quiet_rows():
         y = x[0] + np.exp(0.8 * x[1]) * (0.4 * t + rng.normal(size=500))
         found.append(once(sample_of(x, t, y)).estimate)
     assert np.mean(found) == pytest.approx(0.4 * np.exp(0.32), abs=0.12)  # 3 standard errors
+
+
+def test_the_cells_of_several_categories_are_not_fitted_one_by_one():
+    """Four idle categories make more pairs of levels than there are rows."""
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x, t, y = rng.integers(12, size=(4, 60)), np.arange(60) % 2, rng.normal(size=60)
+        assert once(sample_of(x, t, y, ["unordered"] * 4)).se == pytest.approx(0.26, rel=0.4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_outcome_that_the_treatment_settles_in_clusters():
+    _, x, t = table(7, 60)
+    assert once(sample_of(x, t, t, cluster=np.arange(60) % 6)).estimate == 1

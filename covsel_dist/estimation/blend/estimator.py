@@ -110,14 +110,14 @@ def blend(
     ]
     varied = spreads[0] - spreads[1]
     by_chain = [np.bincount(fit.chain, weights * side.means) * chains for side in sides]
+    pulls = [side.pull for side in sides]
+    model = WorkingModel(terms="common", response=fit.residuals, pulls=pulls, shares=shares)
     return ArmMeans(
         means,
         own if interval == "sample" else whole,
         sample_influence=own,
         rows=table.rows,
-        model=WorkingModel(
-            terms="common", response=fit.residuals, pulls=[x.pull for x in sides], shares=shares
-        ),
+        model=model if np.any(pulls) else None,  # arms whose outcomes are all alike need none
         link=fit.link,
         unit=table.unit,
         added_variance=unseen,

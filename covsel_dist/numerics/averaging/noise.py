@@ -14,6 +14,7 @@ from covsel_dist.numerics.sampling import Sampling
 
 _REACH = 3 * math.sqrt(math.pi / 2)  # three standard deviations of a normal, in mean absolute sizes
 _FLOOR = 0.1  # added to every relative variance, so that no few rows can take all the weight
+_FEW_ROWS = 30  # from which little can be learnt of the variances, so that the floor is 1
 _EFFORT = Effort(rounds=1, proposals=0, search_sweeps=12, sweeps=25)
 
 
@@ -92,7 +93,8 @@ def _relative_variances(
     chain = _MainEffects(factors.with_scores(standard.clip(-3, 3)[None]), scaled, rng)
     chain.step(_EFFORT)
     found = calibrated(chain.sample(0, _EFFORT.sweeps, 4), scaled)
-    return scaled.means(found.design.times(found.coefficients, scaled.arm))[0] ** 2 + _FLOOR
+    floor = max(_FLOOR, _FEW_ROWS / np.count_nonzero(weights))
+    return scaled.means(found.design.times(found.coefficients, scaled.arm))[0] ** 2 + floor
 
 
 def tails(errors: Array, spread: Array, weights: Array) -> Array:

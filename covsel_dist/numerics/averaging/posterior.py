@@ -93,7 +93,7 @@ class Chain:
         # The other links' intercepts have a prior, to stay finite in an arm without events.
         self._fixed = np.full(self._arms, 1e-8 if response.link == "identity" else 0.01)
         self.predictor, self._precision = response.start(), np.ones(len(arm))
-        self._variance = float(response.values.var()) if response.link == "log" else 1.0
+        self._variance = float(response.values.var() or 1.0) if response.link == "log" else 1.0
         self._importance = np.zeros(factors.count)
         self._counts: Array = np.zeros(len(self._prior.urns.inside))  # of terms, by group
         self._sizes: dict[Term, int] = {}
@@ -148,7 +148,7 @@ class Chain:
             dof,
             self._rng.random((sweeps, len(size), 4)),
             burn,
-            min(len(size), arms + _MOST_TERMS),
+            min(len(size), arms + self._most_terms),
         )
         self._variance = variance = 1.0 if binary else squares / dof
         strength = (draws * draws).mean(axis=0)[arms:] * weights.sum() / variance
@@ -179,6 +179,10 @@ class Chain:
     def trust_weights(self) -> None:
         """From now on the response's weights allow for the arms' variances."""
         self._precision, self._by_arm = np.ones(len(self._precision)), False
+
+    @property
+    def _most_terms(self) -> int:
+        return _MOST_TERMS
 
     def _offered(self, residuals: Array, weights: Array, proposals: int) -> set[Term]:
         offered = {*self._pool.standing, *self._sizes}

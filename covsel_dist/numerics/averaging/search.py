@@ -32,6 +32,11 @@ class WideChain(Chain):
 
     _last: Posterior | None = None
 
+    @property
+    def _most_terms(self) -> int:
+        """With nearly as many terms as rows, the fit would be exact and the error seem to be 0."""
+        return min(super()._most_terms, int(np.count_nonzero(self.response.weights)) // 2)
+
     def _advance(self, found: Posterior) -> None:
         super()._advance(found)
         self._last = found
@@ -64,6 +69,13 @@ class WideChain(Chain):
         odds[boxes] *= _STEP_ODDS ** (steps & (self.factors.knots[covariate] > 1))[boxes].sum(
             axis=1
         )
+        # The levels of a category share its odds in a product, or every rare cell would get a term.
+        levels = np.bincount(
+            parts(np.array(self.factors.levels, int))[0], minlength=covariate.max(initial=0) + 1
+        )
+        odds /= np.where((shape == f.IS) | (shape == f.IS_NOT), levels[covariate], 1).prod(
+            axis=1
+        ) ** (terms[:, 2] > 0)
         if borrowed := self._borrowed():
             known = np.array([tuple(one) in borrowed for one in terms.tolist()], dtype=bool)
             own = terms[known, 0] != SHARED
