@@ -294,7 +294,7 @@ def test_from_the_command_to_the_report_on_nhefs(tmp_path, monkeypatch):
     covsel_dist.run("studies/mine.toml", "mine.zarr", replicates=2, workers=1, progress=False)
     results = covsel_dist.open_results("mine.zarr")
     assert np.allclose(results["true_effect"], -2.5)
-    assert int(np.isfinite(results["estimate"]).sum()) == 2 * (2 + 4 * 7)
+    assert int(np.isfinite(results["estimate"]).sum()) == 2 * (3 + 4 * 7)
     covsel_dist.report("mine.zarr", "report.html")
     page = " ".join((tmp_path / "report.html").read_text().split())
     assert "Which method works on data like mine?" in page
