@@ -133,8 +133,10 @@ class Answering:
         if self.estimator.built_in:
             if len(self.call.wanted) > 1:  # a fit is for the levels of one covariate
                 sample = sharing(sample, self._work.setdefault(sample.by, {}))
-            key = "means", self.call.wanted[e].comparison._replace(scale="")  # for every scale
-            answer = once(sample, key, lambda: ask(self.estimator, sample))
+                key = "means", self.call.wanted[e].comparison._replace(scale="")  # for every scale
+                answer = once(sample, key, lambda: ask(self.estimator, sample))
+            else:
+                answer = ask(self.estimator, sample)
         elif e in self.call.alone:
             answer = self._own_in_subgroup(e, sample)
         else:

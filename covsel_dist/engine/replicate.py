@@ -7,7 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import takewhile
 from typing import Any, Protocol, TypeVar
 
@@ -60,7 +60,7 @@ class Replicate:
     ) -> None:
         self._job, self._block, self._column, self._observer = job, block, column, observer
         self._scenario, self._clock, self._given = job.scenario, clock, data
-        self._stream = cache(partial(job.scenario.stream, job.seed, int(block.replicates[column])))
+        self._stream = partial(job.scenario.stream, job.seed, int(block.replicates[column]))
         self._reselectors: dict[int, Reselector] = {}
         self._answering: tuple[object, dict[int, Answering]] = None, {}  # the latest call, by set
         self.stopped = False  # by the observer
@@ -81,6 +81,8 @@ class Replicate:
                 self._attempt(Cell(column, m, s, e), self._estimate)
         for score in job.pending_scores(block, column):
             self._attempt(score, self._scorer.score)
+        # They refer back to this replicate, whose arrays would then wait for the collector.
+        self._answering = None, {}
 
     @cached_property
     def _scorer(self) -> Scorer:
@@ -244,6 +246,6 @@ def caught_warnings() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.resetwarnings()
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", append=True)
         warnings.showwarning = note  # type: ignore[assignment]
         yield found

@@ -107,11 +107,11 @@ def effect_in_study(sample: Sample, splits: Sequence[ArmMeans]) -> Estimate:
     It has no logarithm, so the splits' means are averaged before they are divided.
     """
     scale, unit = SCALES[sample.scale], splits[0].unit
-    means, (low, high) = unit * np.array([split.means for split in splits]), scale.bounds
-    if not ((means < low) | (means > high)).any():
+    means, (low, high) = [unit * mean for split in splits for mean in split.means], scale.bounds
+    if not any(mean < low or mean > high for mean in means):
         return effect(sample, splits)
     _check_events(sample, scale)
-    first, second = means.mean(axis=0)
+    first, second = np.reshape(means, (-1, 2)).mean(axis=0)
     ratio = first / second * ((1 - second) / (1 - first) if scale.of_risks == "odds" else 1)
     a, b = scale.slope(first) * unit, -scale.slope(second) * unit
     variance = np.mean([_variance(sample, split, a, b)[0] for split in splits])
@@ -183,7 +183,7 @@ def _variance(sample: Sample, split: ArmMeans, a: float, b: float) -> tuple[floa
         if split.closed_form:
             return split.closed_form(a, b), math.inf
         values = split.combined(a, b)
-        variance, df = float(values @ values), math.inf
+        variance, df = float(values.dot(values)), math.inf
     else:
         values = split.combined(a, b)
         if sample.level is not None:  # the units outside a subgroup were drawn too

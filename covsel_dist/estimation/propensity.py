@@ -66,7 +66,7 @@ def propensity(sample: Sample) -> Propensity:
     first, second = sample.contrast
     # Rounding stops a separated row's score short of 0, and sooner in a long table.
     unsupported = np.minimum(scores[first], scores[second]) < max(1e-8, 1e-12 * len(treatment))
-    if unsupported.any():
+    if np.count_nonzero(unsupported):
         averaged = population(sample)
         unsupported &= averaged
         if unsupported[averaged].all():

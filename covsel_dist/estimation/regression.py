@@ -18,8 +18,11 @@ from covsel_dist.estimation.span import Span, main_effects
 from covsel_dist.estimation.survival.standardised import cox_standardised
 from covsel_dist.numerics.canonical import is_binary
 from covsel_dist.numerics.glm import FAMILIES, fit_glm
+from covsel_dist.numerics.linear import least_squares, scaled_design
 
 FamilyName = Literal["auto", "gaussian", "binomial", "poisson"]
+
+_MOST_COMPILED = 200  # terms, beyond which BLAS is quicker
 
 
 @EstimatorRecord(
@@ -63,15 +66,16 @@ def _standardised(sample: Sample, family: FamilyName, by_arm: bool) -> ArmMeans:
             raise CovselError("A censored outcome has a Cox model, which takes no 'family'.")
         return cox_standardised(sample, shares, by_arm)
     fits, unit = fit_outcome(sample, family, by_arm)
-    means = [float(shares @ fit.values) for fit in fits]
+    means = [float(shares.dot(fit.values)) for fit in fits]
     pulls = [fit.pull(shares) for fit in fits]
     influence = [
         shares * (fit.values - mean) + pull * fit.residuals
         for fit, mean, pull in zip(fits, means, pulls, strict=True)
     ]
-    unsupported = (fits[0].unsupported | fits[1].unsupported) & population(sample)
+    unsupported = fits[0].unsupported | fits[1].unsupported
+    clipped = np.count_nonzero(unsupported) and np.count_nonzero(unsupported & population(sample))
     model = working_model(sample, fits, by_arm, pulls, shares)
-    return ArmMeans(means, influence, model=model, unit=unit, clipped=int(unsupported.sum()))
+    return ArmMeans(means, influence, model=model, unit=unit, clipped=int(clipped))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,39 +98,76 @@ class Fitted:
 
 def fit_outcome(sample: Sample, family: FamilyName, by_arm: bool) -> tuple[list[Fitted], float]:
     """The fit under each level of the contrast, and the unit of the outcome."""
-    (outcome, unit), treatment = scaled_outcome(sample), sample.treatment
-    observed, weights = ~np.isnan(sample.outcome), row_weights(sample)
+    outcome, unit = scaled_outcome(sample)
     if family == "auto":
         family = "binomial" if is_binary(outcome) else "gaussian"
-    _check_range(sample.outcome[observed], family)
+    if family == "gaussian" and (fits := _full_rank(sample, outcome, by_arm)):
+        return fits, unit
+    return _any_rank(sample, outcome, unit, family, by_arm), unit
+
+
+def _fitted_rows(sample: Sample, by_arm: bool) -> list[Array]:
+    """Each model's weights for the rows."""
+    weights = row_weights(sample)
+    if by_arm:
+        return [weights * arm_of(sample, level) for level in sample.contrast]
+    return [weights * ~np.isnan(sample.outcome)]
+
+
+def _full_rank(sample: Sample, outcome: Array, by_arm: bool) -> list[Fitted] | None:
+    """Least squares, several times as fast as by `_any_rank`. None if terms are near collinear."""
+    if sum(max(1, levels - 1) for levels in sample.covariates.levels) > _MOST_COMPILED:
+        return None
+    columns = sample.covariates.main_effects()[0]
+    if by_arm:
+        designs = [design := scaled_design(columns)] * 2
+    else:
+        levels = np.unique(sample.treatment)
+        design = scaled_design(np.column_stack([sample.treatment[:, None] == levels[1:], columns]))
+        designs = [design.copy(), design.copy()]
+        for own, level in zip(designs, sample.contrast, strict=True):
+            own[: len(levels)] = design[: len(levels), [np.argmax(sample.treatment == level)]]
+    models = []
+    for weights in _fitted_rows(sample, by_arm):
+        fit = np.count_nonzero(weights) > len(design) and least_squares(design, outcome, weights)
+        if not fit:
+            return None
+        models.append((weights, *fit))
+
+    def at(own: Array, weights: Array, coefficients: Array, inverse: Array, left: Array) -> Fitted:
+        def pull(shares: Array) -> Array:
+            return inverse.dot(own.dot(shares)).dot(design) * weights
+
+        return Fitted(coefficients.dot(own), pull, left, np.zeros(len(left), bool))
+
+    return [at(designs[0], *models[0]), at(designs[1], *models[-1])]
+
+
+def _any_rank(
+    sample: Sample, outcome: Array, unit: float, family: str, by_arm: bool
+) -> list[Fitted]:
+    """The least-norm fits, in any family."""
+    _check_range(sample.outcome[~np.isnan(sample.outcome)], family)
     low, reach = 0.0, 1.0
     if family == "binomial":
         low, reach = (outcome.min(), np.ptp(outcome)) if is_binary(outcome) else (0.0, 1 / unit)
     response, columns = (outcome - low) / reach, main_effects(sample.covariates)[0]
-    if by_arm:
-        models = [
-            (_Model(columns, response, weights * arm_of(sample, level), family), columns)
+    designs = [columns, columns]
+    if not by_arm:
+        levels = np.unique(sample.treatment)
+        designs = [
+            np.column_stack([np.tile(levels == level, (len(columns), 1)), columns])
             for level in sample.contrast
         ]
-    else:
-        levels = np.unique(treatment)
-        model = _Model(
-            np.column_stack([treatment[:, None] == levels, columns]),
-            response,
-            weights * observed,
-            family,
-        )
-        models = [
-            (model, np.column_stack([np.tile(levels == level, (len(columns), 1)), columns]))
-            for level in sample.contrast
-        ]
-    fits = [model.at(where, low, reach) for model, where in models]
+        columns = np.column_stack([sample.treatment[:, None] == levels, columns])
+    models = [_Model(columns, response, rows, family) for rows in _fitted_rows(sample, by_arm)]
+    fits = [models[0].at(designs[0], low, reach), models[-1].at(designs[1], low, reach)]
     if (fits[0].unsupported | fits[1].unsupported)[population(sample)].all():
         raise CovselError(
             "The covariates determine the treatment (complete separation), so the arms do not "
             "overlap and a regression cannot compare them."
         )
-    return fits, unit
+    return fits
 
 
 def working_model(
@@ -135,7 +176,7 @@ def working_model(
     """For an estimator that averages these fits, and in which the outcomes have these pulls."""
     return WorkingModel(
         terms="by arm" if by_arm else "common",
-        response=fits[0].residuals + by_arm * fits[1].residuals,
+        response=fits[0].residuals + fits[1].residuals if by_arm else fits[0].residuals,
         pulls=pulls,
         weights=row_weights(sample),
         shares=shares,

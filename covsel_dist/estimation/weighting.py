@@ -45,36 +45,34 @@ def _weighted(sample: Sample, clip: float, normalized: bool) -> ArmMeans:
     if sample.status is not None:
         return kaplan_meier.under_weights_of(lambda x: _weighted(x, clip, normalized=True), sample)
     fitted, estimand, contrast = propensity(sample), ESTIMANDS[sample.estimand], sample.contrast
-    scores, flagged = fitted.scores, fitted.unsupported
+    scores, flagged, outcome = fitted.scores, fitted.unsupported, sample.outcome
     sampled = row_weights(sample)
     counted = estimand.weights(sample.treatment, contrast, scores) * sampled
     size = counted.sum()
-    means, arms, pulls = [], [], np.zeros((2, len(counted)))
-    for level, pull in zip(contrast, pulls, strict=True):
-        rows = arm_of(sample, level).nonzero()[0]
-        weights, log_slopes = _weights(scores.take(rows, axis=1), level, estimand, contrast, clip)
-        weights *= sampled[rows]
-        if seen := observation(sample, level):
-            weights /= seen.probabilities[1, rows]
-        weights /= weights.sum() if normalized else size
-        values, pull[rows] = sample.outcome[rows], weights
-        means.append(float(weights @ values))
-        terms = weights * (values - means[-1] if normalized else values)
-        arms.append((rows, terms, log_slopes, seen))
+    assigned = sample.treatment == np.arange(len(scores))[:, None]
+    weights, log_slopes = _weights(scores, assigned, estimand, contrast, clip)
+    pulls = assigned.take(contrast, axis=0) * (weights * sampled)
+    observations = {}  # for each side that lacks some outcomes, the logit of having one
+    if (observed := sample.observed) is not None:
+        outcome, pulls = np.where(observed, outcome, 0.0), pulls * observed
+        for side, level in enumerate(contrast):
+            if seen := observation(sample, level):
+                observations[side], rows = seen, arm_of(sample, level)
+                pulls[side, rows] /= seen.probabilities[1, rows]
+    pulls /= pulls.sum(axis=1, keepdims=True) if normalized else size
+    means = pulls.dot(outcome)
+    terms = pulls * (outcome - means[:, None] if normalized else outcome)
+    for level in contrast:
         if clip and level != estimand.arm(contrast):
             flagged = flagged | (scores[level] < clip)
 
     def influence(a: float, b: float) -> Array:
-        values, slopes = np.zeros(len(counted)), np.zeros(scores.shape)
-        for factor, (rows, terms, log_slopes, seen) in zip((a, b), arms, strict=True):
-            terms = factor * terms
-            values[rows] += terms
-            if seen:
-                moves = np.zeros(seen.probabilities.shape)
-                moves[1, rows] = -seen.probabilities[0, rows] * terms
-                values += seen.influence(moves)
-            for slope, log_slope in zip(slopes, log_slopes, strict=True):
-                slope[rows] = log_slope * terms
+        values = np.dot((a, b), terms)
+        slopes = log_slopes * values
+        for side, seen in observations.items():
+            moves = np.zeros(seen.probabilities.shape)
+            moves[1] = -seen.probabilities[0] * (a, b)[side] * terms[side]
+            values += seen.influence(moves)
         if not normalized:
             in_size = counted * ((a * means[0] + b * means[1]) / size)
             values -= in_size
@@ -84,34 +82,34 @@ def _weighted(sample: Sample, clip: float, normalized: bool) -> ArmMeans:
 
     # To first order, fitting the score does what a regression on the same columns would.
     model = WorkingModel(
-        terms="by arm", response=sample.outcome, pulls=list(pulls), shares=counted / size
+        terms="by arm", response=sample.outcome, pulls=[pulls[0], pulls[1]], shares=counted / size
     )
-    return ArmMeans(means, influence, model=model, clipped=int(np.count_nonzero(flagged)))
+    return ArmMeans(means.tolist(), influence, model=model, clipped=int(np.count_nonzero(flagged)))
 
 
 def _weights(
-    scores: Array, level: int, estimand: Estimand, contrast: Contrast, clip: float
+    scores: Array, assigned: Array, estimand: Estimand, contrast: Contrast, clip: float
 ) -> tuple[Array, Array]:
-    """One arm's weights, and the slopes of their logarithms in each linear predictor."""
-    target = estimand.arm(contrast)
-    if level == target:
-        return np.ones(scores.shape[1]), np.zeros(scores.shape)
+    """Each row's weight in its arm, and the slopes of its logarithm in each linear predictor."""
 
-    def held(level: int, low: float, high: float) -> tuple[Array, Array]:
-        score, slopes = scores[level], -scores
-        slopes[level] += 1
+    def held(levels: Array, low: float, high: float) -> tuple[Array, Array]:
+        """The chance of the level that is marked in each row."""
+        score, slopes = (scores * levels).sum(axis=0), levels - scores
         if not clip:
             return score, slopes
         return score.clip(low, high), slopes * ((low <= score) & (score <= high))
 
-    if target is None:
-        own, own_slopes = held(level, clip, 1 - clip)
+    if (target := estimand.arm(contrast)) is None:
+        own, own_slopes = held(assigned, clip, 1 - clip)
+        if estimand is ESTIMANDS["ate"]:  # whose tilt is 1
+            return 1 / own, -own_slopes
         wanted, wanted_slopes = _tilt(scores, estimand, contrast)
-    else:
-        # A row unlike the target arm keeps its small weight: raising that would only add bias.
-        own, own_slopes = held(level, clip, 1.0)
-        wanted, wanted_slopes = held(target, 0.0, 1 - clip)
-    return wanted / own, wanted_slopes - own_slopes
+        return wanted / own, wanted_slopes - own_slopes
+    # A row unlike the target arm keeps its small weight: raising that would only add bias.
+    own, own_slopes = held(assigned, clip, 1.0)
+    wanted, wanted_slopes = held(np.arange(len(scores))[:, None] == target, 0.0, 1 - clip)
+    others = ~assigned[target]
+    return np.where(others, wanted / own, 1.0), (wanted_slopes - own_slopes) * others
 
 
 def _tilt(scores: Array, estimand: Estimand, contrast: Contrast) -> tuple[Array, Array]:

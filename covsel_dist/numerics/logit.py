@@ -8,7 +8,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array
 from covsel_dist.numerics.jit import jit
-from covsel_dist.numerics.vectors import aligned_empty
+from covsel_dist.numerics.linear import cholesky, dot, scaled_design, solve
 
 _MOST_STEPS = 200
 _MOST_COEFFICIENTS = 5000
@@ -54,38 +54,15 @@ def fit_logit(
         raise CovselError(
             f"The logit would have {size:,} coefficients; the limit is {_MOST_COEFFICIENTS:,}."
         )
-    design = aligned_empty((columns.shape[1] + 1, len(columns)))
-    _fill_design(np.ascontiguousarray(columns, dtype=float), design)
+    design = scaled_design(columns)
     response = np.array(response, dtype=np.int64)  # a read-only array would be compiled for again
     probabilities, factor = np.empty((levels, len(response))), np.zeros((size, size))
     counts = np.ones(len(response)) if weights is None else np.array(weights, dtype=float)
-    scratch = (
-        np.zeros((3, size)),
-        np.zeros(size, bool),
-        aligned_empty((2, (len(response) + 7) // 8 * 8)),
-    )
+    scratch = np.zeros((3, size)), np.zeros(size, bool), np.empty((2, len(response)))
     deviance = _newton(design, response, counts, probabilities, factor, scratch)
     if not math.isfinite(deviance):
         raise CovselError("The logit did not converge.")
     return Logit(probabilities, deviance, design, response, counts, factor)
-
-
-@jit
-def _fill_design(columns: Array, design: Array) -> None:
-    """An intercept, and the columns centred and scaled to at most 1, as terms by rows."""
-    n, p = columns.shape
-    for i in range(n):
-        design[0, i] = 1.0
-    for k in range(p):
-        # Starting from the first value makes a constant column exactly 0.
-        total, reach = 0.0, 0.0
-        for i in range(n):
-            value = design[k + 1, i] = columns[i, k] - columns[0, k]
-            total += value
-            reach = max(reach, abs(value))
-        centre, scale = total / n, 1 / reach if reach > 0 else 0.0
-        for i in range(n):
-            design[k + 1, i] = (design[k + 1, i] - centre) * scale
 
 
 @jit
@@ -106,12 +83,12 @@ def _newton(
     for iteration in range(_MOST_STEPS):
         _derivatives(design, response, counts, probabilities, score, factor, by_row)
         # The first weights are equal, so only collinearity can make that matrix singular.
-        _cholesky(factor, left_out, _ROUNDING if iteration else _COLLINEAR)
+        cholesky(factor, left_out, _ROUNDING if iteration else _COLLINEAR)
         for j in range(size):
             left_out[j] |= iteration == 0 and factor[j, j] == 0
         if decrement < _CONVERGED:
             return deviance
-        _solve(factor, score, step)
+        solve(factor, score, step)
         decrement = 0.0
         for j in range(size):
             decrement += score[j] * step[j]
@@ -173,14 +150,6 @@ def _predict(
     return 2 * (total + math.log(product))
 
 
-@jit(reorder=True)
-def _dot(left: Array, right: Array) -> float:
-    total = 0.0
-    for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
-
-
 @jit
 def _derivatives(
     design: Array,
@@ -193,13 +162,13 @@ def _derivatives(
 ) -> None:
     """The score, and the lower triangle of the information."""
     terms, n = design.shape
-    weight, weighted = scratch[0, :n], scratch[1, :n]
+    weight, weighted = scratch[0], scratch[1]
     for a in range(len(probabilities) - 1):
         first = probabilities[a + 1]
         for i in range(n):
             weight[i] = counts[i] * ((response[i] == a + 1) - first[i])
         for j in range(terms):
-            score[a * terms + j] = _dot(weight, design[j])
+            score[a * terms + j] = dot(weight, design[j])
         for b in range(a + 1):
             second, same = probabilities[b + 1], 1.0 * (a == b)
             for i in range(n):
@@ -209,30 +178,7 @@ def _derivatives(
                 for i in range(n):
                     weighted[i] = weight[i] * column[i]
                 for k in range(j + 1 if a == b else terms):
-                    information[a * terms + j, b * terms + k] = _dot(weighted, design[k])
-
-
-@jit
-def _cholesky(matrix: Array, left_out: Array, tolerance: float) -> None:
-    for j in range(len(matrix)):
-        pivot = matrix[j, j] - _dot(matrix[j, :j], matrix[j, :j])
-        usable = pivot > tolerance * matrix[j, j] and not left_out[j]
-        root = matrix[j, j] = math.sqrt(pivot) if usable else 0.0
-        for i in range(j + 1, len(matrix)):
-            rest = matrix[i, j] - _dot(matrix[i, :j], matrix[j, :j])
-            matrix[i, j] = rest / root if usable else 0.0
-
-
-@jit
-def _solve(factor: Array, right: Array, answer: Array) -> None:
-    size = len(factor)
-    for j in range(size):
-        rest = right[j] - _dot(factor[j, :j], answer[:j])
-        answer[j] = rest / factor[j, j] if factor[j, j] > 0 else 0.0
-    for j in range(size - 1, -1, -1):
-        answer[j] = answer[j] / factor[j, j] if factor[j, j] > 0 else 0.0
-        for k in range(j):
-            answer[k] -= factor[j, k] * answer[j]
+                    information[a * terms + j, b * terms + k] = dot(weighted, design[k])
 
 
 @jit(allocates=True)
@@ -242,8 +188,8 @@ def _influence(
     terms, n = design.shape
     total, direction = np.zeros(len(factor)), np.zeros(len(factor))
     for j in range(len(factor)):
-        total[j] = _dot(slopes[j // terms + 1], design[j % terms])
-    _solve(factor, total, direction)
+        total[j] = dot(slopes[j // terms + 1], design[j % terms])
+    solve(factor, total, direction)
     shifts, answer = np.empty(probabilities.shape), np.zeros(n)
     _linear(design, direction, shifts)
     for level in range(1, len(probabilities)):

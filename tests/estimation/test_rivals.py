@@ -344,3 +344,26 @@ def test_an_estimator_says_what_it_does_not_give():
         check_effect(configure("estimator", "entropy"), "ato", "difference")
     with pytest.raises(CovselError, match="scale 'ratio', only difference"):
         check_effect(configure("estimator", "match_ps"), "ate", "ratio")
+
+
+@pytest.mark.parametrize("apart", [1, 1e-1, 1e-2, 3e-3, 1e-3, 1e-4])
+@pytest.mark.parametrize("by_arm", [True, False])
+def test_least_squares_is_exact_however_close_two_covariates_are(apart, by_arm):
+    """Somewhere along the way, the quick fit gives way to the one for any rank."""
+    rng = np.random.default_rng(5)
+    values, weights = rng.normal(size=(120, 3)), rng.uniform(0.2, 1.8, 120)
+    treatment = (values[:, 0] > rng.logistic(size=120)).astype(int)
+    outcome = treatment + values.sum(axis=1) + rng.normal(size=120)
+    close = np.column_stack([values[:, :2], values[:, 0] + apart * values[:, 2]])
+    sample = sample_of(close.T, treatment, outcome, weights=weights / weights.mean())
+
+    # The well-separated covariates span the same space, so they give the same predictions.
+    def design(t):
+        return np.column_stack([np.ones(120), t, values, *[values * t[:, None]] * by_arm])
+
+    fit = sm.WLS(outcome, design(treatment), weights).fit()
+    effects = (design(np.ones(120)) - design(np.zeros(120))) @ fit.params
+    found = regression(sample, by_arm=by_arm)
+    assert found.estimate == pytest.approx(np.average(effects, weights=weights), rel=1e-10)
+    separate = sample_of(values.T, treatment, outcome, weights=sample.weights)
+    assert found.se == pytest.approx(regression(separate, by_arm=by_arm).se, rel=1e-9)

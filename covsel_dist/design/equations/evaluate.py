@@ -54,8 +54,12 @@ def evaluate(node: Expression, values: Mapping[str, Any], live: Array | None = N
     return result
 
 
+def _all(flags: Array) -> bool:
+    return np.count_nonzero(flags) == flags.size  # on a small table, quicker than `all`
+
+
 def _require(ok: Any, live: Array | None, node: Call, args: list[Any], complaint: str) -> None:
-    if ok is True or np.asarray(ok).all():
+    if ok is True or _all(np.asarray(ok)):
         return
     bad, *columns = np.broadcast_arrays(np.logical_not(ok) & (live is None or live), *args)
     if bad.any():
@@ -118,11 +122,11 @@ def solve(
         for name, equation in equations.items():
             try:
                 value = evaluate(equation, values)
-                if not np.isfinite(value).all():
+                if not _all(np.isfinite(value)):
                     raise CovselError("It gives values that are NaN or infinite.")
             except CovselError as error:
                 raise LocatedError(places[name], str(error)) from None
-            values[name] = value if np.ndim(value) else np.full(n, value)
+            values[name] = value if getattr(value, "ndim", 0) else np.full(n, value)
     return values
 
 

@@ -128,6 +128,12 @@ class Distribution:
     chances: Callable[..., Any] | None = None  # of each level, from the parameters
 
 
+def _normal(z: Array, mean: Any, sd: Any) -> Array:
+    # Most draws are standard, and on a small table two needless steps show.
+    scaled = z if isinstance(sd, float) and sd == 1 else sd * z
+    return scaled if isinstance(mean, float) and mean == 0 else mean + scaled
+
+
 def _bernoulli(z: Array, p: Any) -> Array:
     # With one probability there is a threshold, and only next to it can rounding matter.
     if not np.ndim(p) and 1e-6 < p < 1 - 1e-6:
@@ -170,7 +176,7 @@ def _levels(kind: Kind) -> Distribution:
 
 DISTRIBUTIONS = {
     "normal": Distribution(
-        lambda z, mean, sd: mean + sd * z,
+        _normal,
         {"mean": 0, "sd": 1},
         "an sd of at least 0",
         lambda mean, sd: sd >= 0,
