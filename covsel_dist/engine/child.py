@@ -36,6 +36,7 @@ _LENGTH = struct.Struct("<Q")
 _MARK = struct.Struct("<5qd")
 IDLE = -1
 COMPILING = "covsel-compiling"  # a child's message, and the topic of the Dask event that follows
+READY = b"ready"  # a request that a child returns as soon as it could take a task
 
 
 def send(stream: IO[bytes], message: bytes) -> None:
@@ -100,17 +101,21 @@ def serve(marker_path: str) -> None:
     gc.disable()  # until the imports are done, which make many objects and little garbage
     watch = _Watch(marker)
     with suppress(Empty, BrokenPipeError):
-        from covsel_dist.numerics.jit import import_numba, on_compiling
+        from covsel_dist.numerics.jit import on_compiling
+        from covsel_dist.numerics.linear import warm_up
         from covsel_dist.plugins.randomness import own_globals
         from covsel_dist.plugins.setting_up import stop_clock_with
 
         own_globals()
         stop_clock_with(watch.paused)
         import_module("covsel_dist.engine.repeating")  # with all that a replicate needs
-        import_numba()
+        warm_up()
         with on_compiling(functools.partial(send, replies, COMPILING.encode())):
             while request := requests.get(timeout=_IDLE_SECONDS):
-                send(replies, pickle.dumps(_answer(pickle.loads(request), watch)))
+                if request == READY:
+                    send(replies, READY)
+                else:
+                    send(replies, pickle.dumps(_answer(pickle.loads(request), watch)))
     _end()
 
 

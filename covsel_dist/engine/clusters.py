@@ -208,12 +208,17 @@ class Threads:
     losses = ()  # a thread cannot be lost
 
     def __init__(self, count: int) -> None:
-        self._count, self._pool = count, futures.ThreadPoolExecutor(count, "covsel")
+        self._count = count
+        self._pool: futures.ThreadPoolExecutor | None = None
 
     def slots(self) -> int:
         return self._count
 
     def submit(self, run: str, request: bytes) -> futures.Future[bytes]:
+        # No task waits for a child that is still starting while another child is free.
+        self._pool = self._pool or futures.ThreadPoolExecutor(
+            self._count, "covsel", supervisor.wait_for_child, (run,)
+        )
         return self._pool.submit(supervisor.compute, run, request)
 
     def is_answered(self, future: futures.Future[bytes]) -> bool:
@@ -224,7 +229,8 @@ class Threads:
 
     def end_run(self, run: str, running: list[Any]) -> None:
         supervisor.end_run(run)
-        self._pool.shutdown(cancel_futures=True)
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from queue import Empty, SimpleQueue
 
 from covsel_dist.core.errors import CovselError
 from covsel_dist.engine.accidents import with_circumstances
-from covsel_dist.engine.child import COMPILING, IDLE, Marker, listen, send
+from covsel_dist.engine.child import COMPILING, IDLE, READY, Marker, listen, send
 from covsel_dist.engine.task import Task
 from covsel_dist.numerics.processes import same_imports
 from covsel_dist.store.block import Block, Cell, Score, cell_or_score
@@ -68,6 +68,13 @@ def compute(run: str, request: bytes) -> bytes:
             task = replace(task, block=failing.to_bytes(), columns=lost.cell.column + 1)
             request = pickle.dumps(task)
     return pickle.dumps("The run has ended.")
+
+
+def wait_for_child(run: str) -> None:
+    """Until this thread's child could take a task. If it never can, `compute` will say why."""
+    with suppress(CovselError, _ChildLost):
+        if child := _child_for(run):
+            child.ask(READY, None)
 
 
 def end_run(run: str) -> None:

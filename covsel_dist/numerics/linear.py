@@ -15,6 +15,11 @@ from covsel_dist.numerics.jit import jit
 _ILL_CONDITIONED = 1e5
 
 
+def warm_up() -> None:
+    """Call any compiled function, since Numba puts off half of its own start until then."""
+    scaled_design(np.zeros((1, 1)))
+
+
 def scaled_design(columns: Array) -> Array:
     """An intercept, and the columns centred and scaled to about 1, as terms by rows."""
     design = np.empty((columns.shape[1] + 1, len(columns)))

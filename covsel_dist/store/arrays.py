@@ -5,6 +5,7 @@ directly: its arrays spend a millisecond on each, which is most of the time to r
 cannot fetch the chunks of several arrays at once.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -142,6 +143,7 @@ def _statuses_apart(names: Iterable[str]) -> tuple[list[str], list[str]]:
     return [name for name in ordered if name not in statuses], statuses
 
 
+@functools.lru_cache(256)  # a run commits its manifest several times
 def _metadata(
     dims: tuple[str, ...],
     shape: tuple[int, ...],
