@@ -2,7 +2,8 @@
 
     python benchmarks/limits.py [refusals] [growth]
 
-The exit status is 1 unless every case ends in a plain error about its limit. It needs Linux.
+The exit status is 1 unless every case ends in a plain error about its limit. Times are CPU times.
+It needs Linux.
 """
 
 import gzip
@@ -11,7 +12,6 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -22,7 +22,7 @@ import pandas as pd
 import tomli_w
 from measuring import cpu_seconds, duration
 
-from covsel_dist import Covariates, Sample
+from covsel_dist import Covariates, Sample, run
 from covsel_dist.core.methods import BUILT_IN, configure
 from covsel_dist.design.study import load_study
 from covsel_dist.estimation.answers import estimate_effect
@@ -40,6 +40,21 @@ STUDY = {
     "covariates": {"X1..X3": NORMAL},
     "equations": {"T": "bernoulli(expit(X1))", "Y": f"T + X1 + {NORMAL}"},
 }
+CENSORED = {
+    "equations": {"T": "bernoulli(0.5)", "Y": "exponential(exp(X1))"},
+    "sampling": {"censoring": "exponential(0.2)"},
+}
+OWN = """
+def one(first):
+    return 1.0
+
+def labelled(table):
+    return dict.fromkeys(range(201), 1.0)
+
+def talkative(sample):
+    return {"estimate": 1.0} | {f"e{k}": 1.0 for k in range(101)}
+"""
+QUIET = {"workers": 1, "progress": False}
 ROLES = "--treatment=t", "--outcome=y"
 
 
@@ -84,7 +99,35 @@ def cases() -> Iterator[tuple[str, list[str]]]:
     yield "20,000", outcome("T + d25", definitions=doubling)
     yield "60", outcome("T + " + "sin(" * 61 + "X1" + ")" * 61)
     yield "2,000,000,000", study(replicates=10_000_000, grid={"a": list(range(20))})
+    Path("own.py").write_text(OWN)
+    yield "200 labels", study(targets={"curve": "own.py:labelled"})
+    yield "limit is 200", study(targets={"curve": {"doses": list(range(20_000))}})
+    answers = {"use": "own.py:one", "answers": [f"a{k}" for k in range(50_000)]}
+    yield "5,000", study(estimators={"own": answers})
+    yield "up to 200", study(estimators={"aipw": {"horizon": list(range(1, 202))}}, **CENSORED)
+    grouped = {"X1": NORMAL, "G": f"multinomial_logit({'0, ' * 49}0)"}
+    crossed = {"horizon": list(range(1, 102)), "by": "G"}
+    yield "5,000", study(covariates=grouped, estimators={"aipw": crossed}, **CENSORED)
+    grouped["G"] = f"multinomial_logit({'0, ' * 50}0)"
+    yield "limit is 50", study(covariates=grouped, estimators={"ipw": {"by": "G"}})
+    yield "100 measures", study(measures={f"m{k}": "own.py:one" for k in range(10_000)})
+    measures = {f"m{k}": "own.py:one" for k in range(10)}
+    yield "2,000,000,000", study(replicates=10_000_000, measures=measures)
+    yield "5,000", study(parameters={"b1..b5001": NORMAL})
+    yield "200,000,000", study(n=1_000_000, columns={"c1..c198": NORMAL})
+    yield "10,000,000", study(sampling={"test_rows": 10_000_001})
+    yield "0.001", study(sampling={"chance": "0.0009"})
+    yield "200 characters", study(display={"methods": {"aic": "x" * 201}})
+    yield "100", study(estimators={"blend": {"chains": 101}})
+    yield "limit is 100", [*study(methods=[], estimators=["own.py:talkative"]), "--store=own.zarr"]
+    yield "1,024", [*study(), "--workers=1025"]
+    Path("queue.toml").write_text('system = "slurm"\njobs = 10001')
+    yield "10000", ["check", "study.toml", "--cluster=queue.toml"]
     yield "100,000", [*study(), "--part=1/100001"]
+    run(STUDY | {"methods": [], "n": list(range(50, 171)), "replicates": 2}, "many.zarr", **QUIET)
+    yield "120", ["plot", "many.zarr", "--kind=zipper", "--output=plot.png"]
+    Path("published.csv").write_text("n,bias\n" + "50,0.1\n" * 300_000)
+    yield "2 MB", ["compare", "many.zarr", "published.csv"]
     os.mkdir("ready")
     for k in range(100_001):
         Path(f"ready/{k}.csv").touch()
@@ -102,6 +145,13 @@ def cases() -> Iterator[tuple[str, list[str]]]:
         "500",
         data(table(3000, 1).assign(c=np.arange(3000) % 501).to_csv(index=False), "--unordered=c"),
     )
+    small = table(3000, 2)
+    yield "limit is 50", data(small.assign(g=small.index % 51).to_csv(), "--by=g", "--unordered=g")
+    timed = small.assign(y=np.exp(small["y"]), dead=small.index % 2).to_csv(index=False)
+    yield "20 times", data(timed, "--status=dead", *(f"--horizon={k}" for k in range(1, 22)))
+    yield "10", data(small.assign(t=small.index % 11).to_csv(index=False))
+    yield "1,000", data(small.to_csv(index=False), "--stability=1001")
+    yield "1,024", data(small.to_csv(index=False), "--threads=1025")
     yield "50,000", selecting("kernel", 50_001, 2)
     yield "200", selecting("kernel", 300, 201)
     yield "300", selecting("sir", 1000, 301)
@@ -115,7 +165,7 @@ def cases() -> Iterator[tuple[str, list[str]]]:
 def refusals() -> bool:
     cap, good = partial(resource.setrlimit, resource.RLIMIT_DATA, (CAP, CAP)), True
     for expected, arguments in cases():
-        command, began = [sys.executable, "-m", "covsel_dist", *arguments], time.perf_counter()
+        command, before = [sys.executable, "-m", "covsel_dist", *arguments], sum(os.times()[2:4])
         done = subprocess.run(command, capture_output=True, text=True, preexec_fn=cap)
         message = done.stderr.partition("Error: ")[2].strip()
         good &= (
@@ -123,7 +173,9 @@ def refusals() -> bool:
             and expected in message
             and "Traceback" not in done.stderr
         )
-        print(f"  {time.perf_counter() - began:4.1f} s  {message[:130] if plain else done.stderr}")
+        seconds = sum(os.times()[2:4]) - before
+        shown = message[:130] if plain else f"NOT REFUSED FOR '{expected}': {done.stderr}"
+        print(f"  {seconds:4.1f} s  {shown}")
     return good
 
 

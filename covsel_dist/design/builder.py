@@ -19,7 +19,7 @@ from covsel_dist.design.equations.expression import (
     natural_order,
 )
 from covsel_dist.design.equations.scope import Scope
-from covsel_dist.design.grid import Factors, matches
+from covsel_dist.design.grid import MOST_ROWS, Factors, matches
 from covsel_dist.design.locations import Entry, LocatedError, at
 from covsel_dist.design.scenario import Computed, Scenario
 from covsel_dist.design.sources.equations import Equations
@@ -31,7 +31,7 @@ from covsel_dist.design.truth.effects import declarable
 from covsel_dist.design.truth.target_sets import TargetSets
 from covsel_dist.plugins.loading import Loader
 
-MOST_VALUES = 200_000_000  # rows times covariates
+MOST_VALUES = 200_000_000  # rows times covariates and columns
 
 _NAMESPACE = ("covariates", "unobserved", "definitions", "columns", "parameters")
 
@@ -66,8 +66,16 @@ class ScenarioBuilder:
         scope = Scope(factors, entries["definitions"], variables, set(entries["parameters"]))
         source = _make_source(Context(entries, scope, self._loader, self._read))
         factors = factors | {"n": source.rows(factors.get("n"))}
-        if (factors["n"] + source.test_rows) * len(source.names) > MOST_VALUES:
-            raise LocatedError("n", f"The limit is {MOST_VALUES:,} values (n times covariates).")
+        if source.test_rows > MOST_ROWS:
+            place = entries["sampling"]["test_rows"].place
+            raise LocatedError(place, f"The limit is {MOST_ROWS:,} rows.")
+        rows, width = factors["n"] + source.test_rows, len(source.names) + len(entries["columns"])
+        if rows * width > MOST_VALUES:
+            raise LocatedError(
+                "n",
+                f"A table would have {rows:,} rows of {width:,} covariates and further columns, "
+                f"and the limit is {MOST_VALUES:,} values.",
+            )
         key = json.dumps([source.description, source.code], sort_keys=True)
         if key not in self._tried:
             with np.errstate(all="ignore"):  # what overflows is refused by name, or is harmless

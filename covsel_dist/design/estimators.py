@@ -1,6 +1,7 @@
 """The estimators that a study compares. Each answer of one has a label of its own."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,6 +38,8 @@ from covsel_dist.plugins.function import UserFunction
 from covsel_dist.plugins.loading import Loader
 from covsel_dist.selection.algorithms import EVERY_ADJUSTMENT_SET, UNION
 from covsel_dist.store.schema import NO_SELECTION
+
+_MOST_ANSWERS = 5_000  # of one estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,16 +163,25 @@ def make_estimators(
             raise LocatedError(f"{place}.{key}", f"'{name:.60}' is unknown. {suggest(name, known)}")
     with at(f"{place}.answers"):
         stems = _stems(label, shared.get("answers"), estimator)
+    asked = dict(_questions(table, shared, targets, where, arms, place))
+    with at(f"{place}.by"):
+        subgroups = subgroups_of(shared["by"], where) if "by" in shared else []
+    times = math.prod(len(listed(shared[key])) for key in shared.keys() & HORIZON_KEYS)
+    if (count := len(stems) * len(asked) * times * max(1, len(subgroups))) > _MOST_ANSWERS:
+        raise LocatedError(
+            place,
+            f"It would give {count:,} answers, and the limit is {_MOST_ANSWERS:,}. Ask for fewer "
+            "answers, targets, horizons or subgroups.",
+        )
     questions = {
-        name: (answer, question)
+        stem + ending: (answer, question)
         for answer, stem in stems.items()
-        for name, question in _questions(stem, table, shared, targets, where, arms, place)
+        for ending, question in asked.items()
     }
     if shared.keys() & HORIZON_KEYS:
         questions = at_horizons(questions, shared, place)
-    if "by" in shared:
-        with at(f"{place}.by"):
-            questions = _in_subgroups(questions, stems, subgroups_of(shared["by"], where))
+    if subgroups:
+        questions = _in_subgroups(questions, stems, subgroups)
     treatment_set = _treatment_set(shared.get("treatment_set"))
     with at(place):
         for _, question in questions.values():
@@ -213,7 +225,6 @@ def _stems(entry: str, answers: Any, estimator: Method) -> dict[str, str]:
 
 
 def _questions(
-    entry: str,
     table: EstimatorTable,
     shared: Mapping[str, Any],
     targets: Mapping[str, FunctionTarget],
@@ -221,7 +232,7 @@ def _questions(
     arms: int,
     place: str,
 ) -> Iterator[tuple[str, Question]]:
-    """A label is the entry's, then the target's name if there is a list, then the target's own."""
+    """By how each label ends: the target's name if there is a list, then the target's own."""
     estimands, scales = listed(table.estimand), listed(shared.get("scale", DEFAULT_SCALE))
     given = shared.get("target")
     is_list = any(isinstance(x, list | tuple) for x in (given, table.estimand, shared.get("scale")))
@@ -233,7 +244,7 @@ def _questions(
         _refuse_idle_keys(table, shared, [name in targets for name in names], place)
     contrasts = _contrasts(table, arms, place)
     for name in names:
-        stem = f"{entry}:{name}" if is_list else entry
+        stem = f":{name}" * is_list
         if target := targets.get(name):
             scale = shared.get("scale", target.record.scale)
             comparison = Comparison(estimands[0], next(iter(contrasts.values())), scale)

@@ -22,12 +22,13 @@ from covsel_dist.design.measures import make_measure
 from covsel_dist.design.methods import make_method
 from covsel_dist.design.pitfalls import doubtful_truths, pitfalls_in_study
 from covsel_dist.design.study_file import StudyFile, read_study, study_name
-from covsel_dist.design.targets import make_target
+from covsel_dist.design.targets import MOST_LABELS, make_target
 from covsel_dist.plugins.loading import Loader
 from covsel_dist.selection.algorithms import set_labels
 
 MOST_CELLS = 2_000_000_000
 _MOST_VARIABLES = 250_000  # over all scenarios
+_MOST_MEASURES = 100
 
 StudyLike = str | PathLike[str] | Mapping[str, Any] | StudyFile
 Added = Mapping[str, Any] | Iterable[str | Callable[..., Any]] | None  # methods or estimators
@@ -67,6 +68,12 @@ def build_study(study: StudyLike, scenarios: Iterable[str] = (), **added: Any) -
         }
         targets = {x: make_target(x, t, loader, points) for x, t in document.targets.items()}
         doses = tuple(dict.fromkeys(dose for target in targets.values() for dose in target.doses))
+        if len(doses) > MOST_LABELS:  # the complete table has a column for each
+            raise LocatedError(
+                "targets", f"They have {len(doses):,} doses, and the limit is {MOST_LABELS}."
+            )
+        if len(document.measures) > _MOST_MEASURES:
+            raise LocatedError("measures", f"The limit is {_MOST_MEASURES} measures of your own.")
         _check_size(document, len(chosen), len(document.estimators), arms=2)
     builder, built, variables = ScenarioBuilder(document, loader), {}, 0
     for label in chosen:
@@ -184,6 +191,7 @@ def _check_size(document: Document, scenarios: int, estimators: int, arms: int) 
     if replicates < document.replicates:
         raise LocatedError("stop.max_replicates", f"It must be at least {document.replicates:,}.")
     each = (len(document.methods) + 1) * len(set_labels(arms)) * max(1, estimators)
+    each *= 1 + len(document.measures)
     if scenarios * each * replicates > MOST_CELLS:
         raise LocatedError(
             "replicates",

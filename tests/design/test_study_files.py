@@ -98,6 +98,35 @@ def test_a_mistake_is_named_with_its_place(tmp_path, change, message):
         load_study(write(tmp_path, SMALL.replace(*change)))
 
 
+def anything(first):
+    return 1.0
+
+
+ANSWERS = {"use": anything, "answers": [f"a{k}" for k in range(26)], "horizon": [*range(1, 201)]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"estimators": {"mine": ANSWERS}}, "estimators.mine: .* 5,200 answers, .* 5,000"),
+        (
+            {"targets": {"low": {"doses": range(101)}, "high": {"doses": range(101, 201)}}},
+            "targets: They have 201 doses, and the limit is 200",
+        ),
+        ({"measures": {f"m{k}": anything for k in range(101)}}, "measures: The limit is 100"),
+        (
+            {"replicates": 10**7, "measures": {f"m{k}": anything for k in range(30)}},
+            "replicates: .* cells, and the limit is 2,000,000,000",
+        ),
+        ({"sampling": {"test_rows": 10**7 + 1}}, "sampling.test_rows: The limit is 10,000,000"),
+        ({"n": 10**7, "columns": {"c1..c20": "normal()"}}, "n: .* 200,000,000 values"),
+    ],
+)
+def test_a_study_past_a_limit_is_refused(changes, message):
+    with pytest.raises(CovselError, match=message):
+        load_study(tiny(**changes))
+
+
 def test_two_functions_of_one_name_are_not_taken_for_one():
     with pytest.raises(CovselError, match=r"methods: .*differ in name"):
         load_study(tiny(), methods=[lambda step: [], lambda step: ["X1"]])
