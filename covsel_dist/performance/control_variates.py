@@ -3,6 +3,10 @@
 An error e is regressed on the table's variates C, whose mean is 0. Each replicate gets the slopes
 β that the others give, so β'C has the mean 0 exactly, however few the replicates and whatever the
 estimator. So has (β'C)² − β'Vβ, where V is the table's sum of products, and that serves for e².
+
+R replicates may never meet an event of the chance 1 / R, such as a failure or a wild estimate,
+which moves the bias by a few SDs over R. The plain error, of one SD over √R, is large beside that,
+but an error without all of β'C may not be. So a share of the order 1 / √R is left in.
 """
 
 import numpy as np
@@ -13,6 +17,9 @@ from covsel_dist.performance.monte_carlo import mean
 
 CONTROLLED_MEASURES = ("bias", "sd", "mse", "rmse", "efficiency")
 LEAST_REPLICATES = 30
+_LEFT_IN = np.array(
+    [2.5, 3.5]
+)  # over √R: of β'C, and of its square, in which rare events loom larger
 _RIDGE = 1e-7  # for variates that repeat one another
 
 
@@ -46,12 +53,13 @@ def controlled(errors: Array, tried: Array, variates: Array) -> tuple[Array, Arr
     slopes, centre = _without_each(errors, sums, done)
     explained = np.einsum("rk,rk->r", slopes, sums)
     expected = np.einsum("rj,rjk,rk->r", slopes, products, slopes)
-    controls = [explained, explained**2 - expected + 2 * centre * explained]
-    for row, values, control in zip(found, (errors, errors**2), controls, strict=True):
+    both = np.column_stack([explained, explained**2 - expected])
+    usual = np.array([1, 0]), np.column_stack([2 * centre, np.ones_like(centre)])
+    for row, values, factors in zip(found, (errors, errors**2), usual, strict=True):
         if not done.all():  # failures may cut off just those errors that the variates foresee
-            both = np.column_stack([explained, explained**2 - expected])
             counted = np.where(done, values - values[done].mean(), 0)
-            control = (_without_each(counted, both, np.ones_like(done))[0] * both).sum(axis=1)
+            factors = _without_each(counted, both, np.ones_like(done))[0]
+        control = (factors * both) @ (1 - _LEFT_IN / np.sqrt(done.sum()))
         figure = (values[done].sum() - control.sum()) / done.sum()
         row[tried] = figure + (np.where(done, values - figure, 0) - control) / done.mean()
     _check_terms(errors[done], *found[:, tried])
@@ -59,12 +67,14 @@ def controlled(errors: Array, tried: Array, variates: Array) -> tuple[Array, Arr
 
 
 def _check_terms(errors: Array, terms: Array, squares: Array) -> None:
-    gain, deviations = (
-        np.divide(mean(errors).mcse, mean(terms).mcse) ** 2,
-        (terms - terms.mean()) ** 2,
-    )
-    if gain < 3 and deviations.max() > deviations.sum() / 3:
-        raise UnknownError("the errors have heavy tails, which the variates do not explain")
+    gain = np.divide(mean(errors).mcse, mean(terms).mcse) ** 2
+    excess_kurtosis = np.mean((terms - terms.mean()) ** 4) / terms.var() ** 2 - 3
+    # The more replicates there are, the heavier the tail that they can take in.
+    if gain < 3 and excess_kurtosis > np.sqrt(len(terms)) / 4:
+        raise UnknownError(
+            "the errors have heavy tails that the variates do not explain, so any Monte Carlo "
+            "error is rough"
+        )
     if not gain > 1:
         raise UnknownError("they explain none of the errors")
     if not min(variance_terms(terms, squares).mean(), squares.mean()) > 0:
