@@ -15,7 +15,7 @@ from covsel_dist.core.rows import Array
 from covsel_dist.performance.comparisons import competitors
 from covsel_dist.performance.curves import CurveResults, wholes
 from covsel_dist.performance.measures import OCCASIONAL, bound, efficiency, measures_in, power
-from covsel_dist.performance.monte_carlo import capped_excess, mean
+from covsel_dist.performance.monte_carlo import capped_excess, known, mean
 from covsel_dist.performance.results import Options, oracles
 from covsel_dist.performance.scenario import (
     CRITERIA,
@@ -28,7 +28,8 @@ from covsel_dist.performance.scenario import (
 )
 
 Entry = CellResults | SetResults
-_WILD = 10  # times the Monte Carlo error of the best
+# Times the Monte Carlo error of the best: with heavy tails, and without a sign of them.
+_HEAVY, _WILD = 3, 10
 
 
 def _tabulated(name: str, label: str, **record: Any) -> Measure:
@@ -169,11 +170,16 @@ def _level(rivals: Mapping[Entry, Figure], level: float) -> Iterator[Figure]:
     def loss(x: Figure) -> float:
         return sign(x) * (x.value - (ideal or 0))
 
+    # A few wild estimates would make a figure level with anything, and anything level with it.
+    each = {entry: _terms(entry, measure) for entry in able}
+    surest = min(able.values(), key=lambda x: loss(x) + 2 * np.nan_to_num(x.mcse))
+    vague = {k for k, x in able.items() if x.mcse > _HEAVY * surest.mcse and _is_heavy(each[k])}
+    able = {k: x for k, x in able.items() if k not in vague or measure.values == "rate"}
     # The best was picked for looking best, so the level is divided among all pairs.
     alpha, first = 0.05 / math.comb(len(rivals), 2), min(able, key=lambda k: loss(able[k]))
-    best, lowest = able[first], _terms(first, measure)
+    best, lowest = able[first], each[first]
     for entry, x in able.items():
-        if lowest is None or (terms := _terms(entry, measure)) is None:
+        if lowest is None or (terms := each[entry]) is None:
             quantile = stdtrit(min(x.replicates, best.replicates) - 1, 1 - alpha / 2)
             is_behind = loss(x) - loss(best) > quantile * math.hypot(x.mcse, best.mcse)
         else:
@@ -186,6 +192,13 @@ def _level(rivals: Mapping[Entry, Figure], level: float) -> Iterator[Figure]:
         is_wild = measure.values != "rate" and min(x.mcse, loss(x) - loss(best)) > _WILD * best.mcse
         if not (is_behind or is_wild):
             yield x
+
+
+def _is_heavy(terms: Array | None) -> bool:
+    """Whether pulling in the outermost 5% on each side would more than halve their SD."""
+    if terms is None or not len(terms := known(terms)):
+        return False
+    return bool(0 < 2 * terms.clip(*np.quantile(terms, [0.05, 0.95])).std() < terms.std())
 
 
 def _has_no_effect(entry: Entry) -> bool:

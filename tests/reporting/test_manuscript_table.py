@@ -166,6 +166,18 @@ def test_wild_and_failing_estimators_are_not_bold():
     assert "at most 75% of them" in text
 
 
+@pytest.mark.filterwarnings("ignore:.*heavy tails")
+def test_a_few_wild_estimates_buy_no_bold():
+    wild = noise(200)
+    wild[:2] = 12, -12  # they more than double the MSE, and its error hides that
+    dataset = with_errors({"plain": noise(200), "wild": wild})
+    assert bold(dataset, "mse") == bold(dataset, "sd") == {"plain"}
+    wild[:2] = 300, -300  # these cancel, so that its bias looks best and all are level with that
+    errors = {"plain": noise(200) + 0.05, "biased": noise(200) + 1, "wild": wild - wild.mean()}
+    errors["noisy"] = 5 * noise(200, seed=1)
+    assert bold(with_errors(errors), "bias") == {"plain", "noisy"}
+
+
 def test_a_benchmark_never_wins():
     dataset = relabel(grid((3, 0.2, 1)), {"benchmarks": "good"})
     assert bold(dataset, "rmse") == {"close"}
