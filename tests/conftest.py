@@ -2,6 +2,7 @@ import gc
 import os
 import re
 import shutil
+import tempfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,6 +22,8 @@ settings.register_profile(
 settings.load_profile("quick")
 
 os.environ["COLUMNS"] = "100"  # text tables are fitted to the terminal
+_BOUNDS = tempfile.TemporaryDirectory()  # not the user's own cache
+os.environ["COVSEL_CACHE_DIR"] = _BOUNDS.name
 forks.fork_workers()
 
 # The reasons of skips for want of R itself, LaTeX, the browser, the S3 server or a Python library.
@@ -31,6 +34,10 @@ LONG = {"any_system", "compiling", "crossed", "docs", "examples", "kills", "rele
 
 def pytest_configure():
     gc.set_threshold(100_000, 20, 10)  # as the command does, and for the same reason
+
+
+def pytest_unconfigure():
+    _BOUNDS.cleanup()
 
 
 def pytest_collection_modifyitems(items):

@@ -19,6 +19,7 @@ from covsel_dist.store.storage import Storage
 
 _SHARE = 0.03  # of the study's time
 _LEAST_SECONDS = 2.0  # with less, its last step could take it far past its share
+_LEAST_FOR_BOUNDS = 20.0  # since one with thousands of causes takes seconds
 _MOST_SECONDS = 60.0
 _ROWS_A_STEP = 50_000
 
@@ -34,14 +35,16 @@ def keep_theory(store: Storage, seconds: float) -> None:
     if manifest.part or str(read_derived(store, "theory").get("complete")) == state:
         return
     results = open_stored(store)
-    for steps in (_bounds, _variates):
+    has_bounds = _SHARE * seconds >= _LEAST_FOR_BOUNDS
+    for steps in (_bounds, _variates) if has_bounds else (_variates,):
         for label in manifest.scenarios:
             theory = Theory(results, label)
             is_late = any(time.monotonic() > deadline for _ in steps(results, label, theory))
             theory.save()
             if is_late:
                 return
-    write_derived(store, "theory", {"complete": state})
+    if has_bounds:
+        write_derived(store, "theory", {"complete": state})
 
 
 def _bounds(results: xr.Dataset, label: str, theory: Theory) -> Iterator[object]:

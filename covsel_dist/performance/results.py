@@ -29,6 +29,7 @@ class Options:
     common: bool = False  # keep only the replicates in which everything succeeded
     control_variates: bool = False  # take out of the errors what chance did to each table
     bounds: bool = True  # False spares their integrals, where they are not shown
+    progress: bool = True  # whether a terminal is told while bounds or variates are worked out
 
     def __post_init__(self) -> None:
         number = isinstance(self.level, Real) and not isinstance(self.level, bool)

@@ -466,7 +466,7 @@ class ScenarioResults:
 
     @cached_property
     def theory(self) -> Theory:
-        return Theory(self.dataset, self.id)
+        return Theory(self.dataset, self.id, self.options.progress)
 
     def variates(self, estimator: str) -> Array:
         """The control variates of each replicate that was tried. Raises if there are none."""
@@ -619,5 +619,6 @@ def largest_mcse(dataset: xr.Dataset, name: str, options: Options = DEFAULTS) ->
     That of a percentage is in points.
     """
     measure = measure_named(name, {m.name: m for m in OCCASIONAL.values()} | measures_in(dataset))
+    options = replace(options, progress=False)  # a run shows its own
     errors = [x.mcse for one in scenarios(dataset, options) for _, x in one.measured(measure)]
     return float(max((error for error in errors if not math.isnan(error)), default=math.nan))

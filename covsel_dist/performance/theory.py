@@ -1,14 +1,16 @@
 """What theory says of a scenario in some results: its efficiency bounds and its control variates.
 
 Both follow from the design and the seed, which the results hold. So they are worked out when they
-are first asked for, and are remembered. A run that took long enough keeps them in its store.
+are first asked for, and are remembered. A run that took long enough keeps them in its store, and
+bounds, which are small, also stay in the user's cache.
 """
 
 import hashlib
 import json
+import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,17 +18,18 @@ import numpy as np
 import xarray as xr
 
 from covsel_dist._version import __version__
-from covsel_dist.core.effects import Comparison
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array
 from covsel_dist.design import theory
 from covsel_dist.design.theory.scope import (
     NO_EQUATIONS,
+    Aim,
     Bound,
     Question,
     UnknownError,
-    comparison_in,
+    aim_in,
 )
+from covsel_dist.render.waiting import waiting
 from covsel_dist.store.derived import read_derived, write_derived
 from covsel_dist.store.storage import FolderStorage
 
@@ -58,7 +61,7 @@ def software(*parts: Any) -> str:
 
 @cache
 def _code() -> str:
-    files = sorted(Path(theory.__file__).parent.glob("*.py"))
+    files = sorted(Path(theory.__file__).parent.parent.rglob("*.py"))
     return _digest(__version__, np.__version__, [file.read_bytes() for file in files])
 
 
@@ -66,35 +69,61 @@ def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode(errors="backslashreplace")).hexdigest()[:20]
 
 
+def remembered_bound(
+    design: Mapping[str, str], members: Iterable[str], aim: Aim, integrate: Callable[[], Bound]
+) -> Bound:
+    """That of the design, in which `n` has no part. It is integrated only the first time."""
+    name, key = _bounds_name(design), _digest(sorted(members), aim)
+    folder = os.environ.get("COVSEL_CACHE_DIR") or os.path.expanduser("~/.cache/covsel-dist")
+    kept, cache = _remembered(name), FolderStorage(Path(folder))
+    if key not in kept:
+        kept |= read_derived(cache, name)
+    if key not in kept:
+        kept[key] = np.array(json.dumps(integrate()))
+        if "T" in design:  # else it took no work
+            write_derived(cache, name, kept)
+    return Bound(*json.loads(str(kept[key])))
+
+
+def _bounds_name(design: Mapping[str, str]) -> str:
+    return f"bounds-{software(sorted(item for item in design.items() if item[0] != 'n'))}"
+
+
 class Theory:
     """Of the scenario with this label."""
 
-    def __init__(self, dataset: xr.Dataset, label: str) -> None:
+    def __init__(self, dataset: xr.Dataset, label: str, progress: bool = True) -> None:
+        self._progress = progress
         self._attrs, self._encoding, self._label = dataset.attrs, dataset.encoding, label
         self._design = dict(self._attrs.get("scenarios", {}).get(label, {}).get("design", {}))
         self._scenario: Scenario | UnknownError | None
         self._scenario = _lent.get(_digest(sorted(self._design.items())))
         source = self._encoding.get("source")
         self._store = FolderStorage(Path(source)) if source else None
-        self._integrals: dict[tuple[str, ...], Callable[[Comparison], Bound]] = {}
+        self._integrals: dict[tuple[str, ...], Callable[[Aim], Bound]] = {}
         self._opened: dict[str, dict[str, Array]] = {}
 
     def bound(self, members: Iterable[str] | None, description: Mapping[str, Any]) -> Bound:
         """Of this set, for the estimator of this description. Its SD is that of one table."""
         try:
-            kept, comparison = self._kept("bounds"), comparison_in(description)
+            self._kept("bounds")
+            aim = aim_in(description)
             if members is None:
                 raise UnknownError("the set has no known target")
             members = tuple(sorted(members))
-            if (key := _digest(members, comparison)) not in kept:
-                from covsel_dist.design.theory.bounds import Bounds
-
-                if members not in self._integrals:
-                    self._integrals[members] = Bounds(self._made().source, members)
-                kept[key] = np.array(json.dumps(self._integrals[members](comparison)))
+            integrate = partial(self._integrate, members, aim)
+            found = remembered_bound(self._design, members, aim, integrate)
         except UnknownError as error:
             return Bound(reason=str(error))
-        return Bound(*json.loads(str(kept[key]))).for_rows(int(self._design["n"]))
+        return found.for_rows(int(self._design["n"]))
+
+    def _integrate(self, members: tuple[str, ...], aim: Aim) -> Bound:
+        from covsel_dist.design.theory.bounds import Bounds
+
+        if members not in self._integrals:
+            self._integrals[members] = Bounds(self._made().source, members)
+        with waiting(f"Efficiency bounds of {self._label}", self._progress):
+            return self._integrals[members](aim)
 
     def variates(
         self, truths: Mapping[Question, Array], replicates: Array
@@ -113,12 +142,14 @@ class Theory:
             scenario, seed = self._made(), self._attrs["seed"]
             maker = Variates(scenario.source)
             new = np.zeros((len(truths), lacking.sum(), COUNT + 1, COUNT))
-            for row, k in enumerate(np.flatnonzero(lacking)):
-                number = int(replicates[k])
-                rng = np.random.default_rng(scenario.stream(seed, number, "variates"))
-                own = {question: float(values[k]) for question, values in truths.items()}
-                with suppress(CovselError):  # a table that cannot be drawn has no estimates
-                    new[:, row] = maker.of(scenario.draw(seed, number), own, rng)
+            with waiting(f"Control variates of {self._label}", self._progress) as show:
+                for row, k in enumerate(np.flatnonzero(lacking)):
+                    show(f"{row:,} of {new.shape[1]:,} tables")
+                    number = int(replicates[k])
+                    rng = np.random.default_rng(scenario.stream(seed, number, "variates"))
+                    own = {question: float(values[k]) for question, values in truths.items()}
+                    with suppress(CovselError):  # a table that cannot be drawn has no estimates
+                        new[:, row] = maker.of(scenario.draw(seed, number), own, rng)
             for key, values in zip(map(_digest, truths), new, strict=True):
                 numbers = [*kept.get(f"{key} replicates", []), *replicates[lacking]]
                 kept[f"{key} replicates"], first = np.unique(numbers, return_index=True)
@@ -146,13 +177,8 @@ class Theory:
 
     @cached_property
     def _names(self) -> dict[str, str]:
-        """Scenarios that differ only in n share their bounds."""
-        design = sorted(item for item in self._design.items() if item[0] != "n")
-        tables = self._design["n"], self._attrs.get("seed")
-        return {
-            "bounds": f"bounds-{software(design)}",
-            "variates": f"variates-{software(design, tables)}",
-        }
+        tables = software(sorted(self._design.items()), self._attrs.get("seed"))
+        return {"bounds": _bounds_name(self._design), "variates": f"variates-{tables}"}
 
     def _made(self) -> "Scenario":
         if self._scenario is None:

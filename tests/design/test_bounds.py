@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 import pytest
-from scipy.special import expit, ndtr
-from support.studies import tiny
+from scipy.special import expit, log_ndtr, ndtr
+from support.studies import run, tiny
 
 import covsel_dist
 from covsel_dist.cli.study_text import check_text
@@ -16,6 +16,7 @@ from covsel_dist.design.equations.expression import Call, Number
 from covsel_dist.design.study import build_study
 from covsel_dist.design.theory import moments
 from covsel_dist.design.theory.bounds import Bounds
+from covsel_dist.design.theory.scope import Aim
 
 Z, W = np.polynomial.hermite_e.hermegauss(101)
 W = W / W.sum()
@@ -24,9 +25,8 @@ ATE = Comparison("ate")
 
 def bound(T, Y, members=None, comparison=ATE, **design):
     (scenario,) = build_study(tiny(equations={"T": T, "Y": Y}, **design)).scenarios.values()
-    return Bounds(scenario.source, scenario.source.names if members is None else members)(
-        comparison
-    )
+    members = scenario.source.names if members is None else members
+    return Bounds(scenario.source, members)(Aim(comparison))
 
 
 def averaged(function, centres, sd):
@@ -173,7 +173,7 @@ def test_several_kinds_of_evidence_against_the_cells_of_a_large_table():
     rows, gap = cells["size"].sum(axis=1), cells["mean"][1] - cells["mean"][0]
     limit = np.average(gap, weights=rows)
     terms = rows * (cells["var"] / cells["size"]).sum(axis=1) + (gap - limit) ** 2
-    found = Bounds(scenario.source, ["X2", "X3", "X4"])(ATE)
+    found = Bounds(scenario.source, ["X2", "X3", "X4"])(Aim(ATE))
     assert found.sd == close(np.average(terms, weights=rows))
     assert found.limit == pytest.approx(limit, abs=4 * found.sd / 1000)
 
@@ -215,23 +215,100 @@ def test_a_population(tmp_path):
 @pytest.mark.parametrize(
     ("T", "Y", "X", "cause"),
     [
-        ("bernoulli(pnorm(X1))", "T + normal()", "normal()", "no chance"),  # ∫ du / u
-        ("bernoulli(X1)", "T + normal()", "uniform()", "no chance"),
+        ("bernoulli(pnorm(X1))", "T + normal()", "normal()", "diverges"),  # ∫ du / u
+        ("X1 + normal() > 0", "T + normal()", "normal()", "diverges"),
+        ("bernoulli(pnorm(5*X1))", "T + normal()", "normal()", "diverges"),
+        ("bernoulli(X1)", "T + normal()", "uniform()", "diverges"),
+        ("bernoulli(expit(X1 - 1))", "T + normal()", "exponential(1)", "diverges"),
+        ("bernoulli(expit(X1))", "T + normal()", "lognormal()", "diverges"),
+        ("bernoulli(expit(X1^2 / 2 - 1))", "T + normal()", "normal()", "diverges"),
+        ("bernoulli(expit(2*X1*X2))", "T + normal()", "normal()", "diverges"),
         ("bernoulli(if(X1 > 2, 1, 0.5))", "T + normal()", "normal()", "no chance"),
-        ("bernoulli(expit(X1 - 1))", "T + normal()", "exponential(1)", "no chance"),
-        ("bernoulli(expit(X1^2 / 2 - 1))", "T + normal()", "normal()", "too heavy"),
-        ("bernoulli(expit(X1^2 / 2 + normal() - 4))", "T + normal()", "normal()", "too heavy"),
-        ("bernoulli(0.5)", "T + student_t(2)", "normal()", "too heavy"),
-        ("bernoulli(0.5)", "T*X1 + normal()", "student_t(2)", "too heavy"),
+        ("X1 > 0", "T + X1", "normal()", "no chance"),
+        ("bernoulli(0.5)", "T + student_t(2)", "normal()", "variance is infinite"),
     ],
 )
 def test_infinite_bounds(T, Y, X, cause):
-    found = bound(T, Y, covariates={"X1": X})
+    found = bound(T, Y, covariates={"X1, X2": X})
     assert found.sd == math.inf and cause in found.reason
 
 
+@pytest.mark.parametrize(
+    ("T", "X"),
+    [
+        ("bernoulli(expit(15*X1))", "normal()"),
+        ("bernoulli(expit(200*X1))", "normal()"),
+        ("bernoulli(1 / (1 + exp(-12*X1)))", "normal()"),
+        ("bernoulli(pnorm(0.995*X1))", "normal()"),
+        ("bernoulli(expit(50*X1 + X2))", "uniform(-30, 30)"),
+        ("bernoulli(X1^0.99)", "uniform(0, 0.5)"),
+        ("bernoulli(expit(0.99*X1))", "exponential(1)"),
+    ],
+)
+def test_a_finite_bound_that_is_out_of_reach_is_not_called_infinite(T, X):
+    found = bound(T, "T + normal()", covariates={"X1, X2": X})
+    assert math.isnan(found.sd) and "too large to work out" in found.reason
+
+
+@pytest.mark.parametrize("b", [3, 5, 7])
+@pytest.mark.parametrize(
+    "T", ["bernoulli(expit(b*X1))", "b*X1 > logistic()", "multinomial_logit(0, b*(X1 + X2)/2^0.5)"]
+)
+def test_steep_logits(T, b):
+    found = bound(T, "T + normal()", definitions={"b": b})
+    assert found.sd == close(2 + 2 * math.exp(b**2 / 2))
+
+
+@pytest.mark.parametrize("T", ["bernoulli(pnorm(0.95*X1))", "1.9*X1 - normal(0, 2) <= 0"])
+def test_a_probit_near_the_border(T):
+    x = np.linspace(-60, 60, 12_001)
+    terms = np.exp(-(x**2) / 2 - log_ndtr(0.95 * x)) / math.sqrt(2 * math.pi)
+    assert bound(T, "T + normal()").sd == close(2 * np.trapezoid(terms, x))
+
+
+def test_a_variance_that_falls_with_the_chance_keeps_the_bound_finite():
+    found = bound("bernoulli(pnorm(X1))", "bernoulli(pnorm(X1))")
+    assert found.sd == close(1)  # p (1 − p) / p + p (1 − p) / (1 − p)
+
+
+def test_outcomes_that_are_missing_at_random():
+    """E[1 / e π] factors, since the chances have different causes."""
+    design = {"sampling": {"observed": "bernoulli(expit(1 + T - X2))"}}
+    equations, treated = ("bernoulli(expit(X1))", "T + X1 + normal()"), 1 + math.exp(0.5)
+    found = bound(*equations, **design)
+    assert found.sd == close(treated * (2 + math.exp(-0.5) + math.exp(-1.5))) and found.is_unbiased
+    found = bound(*equations, ["X1"], **design)
+    assert found.sd == close(treated * sum(1 / (W @ expit(a - Z)) for a in (1, 2)))
+    assert found.is_unbiased
+
+
+def test_a_set_that_lacks_a_cause_of_the_outcome_and_of_its_loss():
+    design = {"sampling": {"observed": "bernoulli(if(T, expit(X2), 0.5))"}}
+    found = bound("bernoulli(0.5)", "T + X2 + normal()", ["X1"], **design)
+    shift = 2 * W @ (Z * expit(Z))  # X2 keeps its mean square, by symmetry
+    assert found.limit == pytest.approx(1 + shift, abs=0.005) and not found.is_unbiased
+    assert found.sd == close(4 * (2 - shift**2) + 4 * 2)
+
+
+def test_subgroups_and_full_data_in_a_summary_and_in_check(tmp_path):
+    study = tiny(
+        n=200,
+        replicates=2,
+        methods=None,
+        covariates={"X1": "normal()", "G": "bernoulli(0.25)"},
+        equations={"T": "bernoulli(expit(X1))", "Y": "T*(1 + G*X1) + normal(0, 1 + G)"},
+        sampling={"observed": "bernoulli(0.8)"},
+        estimators={"regression": {"by": "G"}, "ipw": {"full_data": True}},
+    )
+    inverse = 2 + 2 * math.exp(0.5)
+    variances = [inverse / 0.8 / 0.75, (4 * inverse / 0.8 + 1) / 0.25, 1.75 * inverse + 0.25]
+    wanted = [close(x / 200) for x in variances]
+    assert covsel_dist.summarize(run(study, tmp_path / "s.zarr"))["bound"].tolist() == wanted
+    table = covsel_dist.check(study, timing=False, bounds=True)
+    assert table.filter(regex="^bound_X( |$)").iloc[0].tolist() == wanted
+
+
 def test_large_bounds_that_are_finite():
-    assert bound("bernoulli(expit(3*X1))", "T + normal()").sd == close(2 + 2 * math.exp(4.5))
     found = bound("bernoulli(expit(X1))", "T + normal()", covariates={"X1": "exponential(2)"})
     assert found.sd == close(2 + 2 + 2 / 3)
     # Those who are never treated are no part of the effect on the treated.
@@ -244,7 +321,7 @@ def test_large_bounds_that_are_finite():
     [
         ({"sampling": {"clusters": 10, "by_cluster": ["X1"]}}, "clusters"),
         ({"sampling": {"chance": "expit(X1)"}}, "survey weights"),
-        ({"sampling": {"observed": "bernoulli(0.8)"}}, "missing outcomes"),
+        ({"sampling": {"observed": "bernoulli(expit(Y))"}}, "depends on that outcome"),
         (
             {
                 "parameters": {"b": "normal()"},
@@ -253,10 +330,6 @@ def test_large_bounds_that_are_finite():
             "parameters",
         ),
         ({"estimators": {"aipw": {"over": "table"}}}, "each table's own"),
-        (
-            {"covariates": {"X1..X3": "bernoulli(0.5)"}, "estimators": {"aipw": {"by": "X3"}}},
-            "subgroups",
-        ),
         (
             {"unobserved": {"X1, U": "normal()"}, "covariates": {"X2": "X1 + U"}},
             "exact function",

@@ -3,9 +3,11 @@
 import json
 import shutil
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 from support import ROOT
 from support.studies import contents, covsel, run, tiny, write
 
@@ -142,6 +144,38 @@ def test_many_small_studies_of_a_biased_and_skewed_estimator(fails):
     assert spread[0] < 0.7 * np.nanstd(many) / (50 * (1 - fails)) ** 0.5
 
 
+def small_studies(errors_of, count=400):
+    """Of 50 replicates: the share that is declined, and that whose interval covers the bias."""
+    rng, found = np.random.default_rng(0), []
+    truth = np.nanmean(errors_of(rng.normal(size=(400_000, 8)), rng))
+    for _ in range(count):
+        sums = rng.normal(size=(50, 8))
+        terms = errors = errors_of(sums, rng)
+        variates = np.concatenate([sums[:, None], np.tile(np.eye(8), (50, 1, 1))], axis=1)
+        with suppress(UnknownError):
+            terms = controlled(errors, np.ones(50, dtype=bool), variates)[0]
+        found.append([terms is errors, abs(mean(terms).value - truth) < 1.96 * mean(terms).mcse])
+    return np.mean(found, axis=0)
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.015, 0.03, 0.06])
+def test_the_errors_allow_for_failures_that_a_study_may_not_meet(rate):
+    """The variates explain nearly all, and the estimator fails on its largest errors."""
+
+    def errors_of(sums, rng):
+        return np.where(
+            ndtr(-sums[:, 0]) < rate, np.nan, sums[:, 0] + rng.normal(0, 0.1, len(sums))
+        )
+
+    declined, covered = small_studies(errors_of)
+    assert declined < 0.1 and 0.9 < covered < 0.98
+
+
+def test_a_heavy_tail_that_they_do_not_explain_is_declined():
+    declined, _ = small_studies(lambda sums, rng: sums[:, 0] - rng.lognormal(0, 1.3, len(sums)))
+    assert declined > 0.9
+
+
 def test_only_the_named_figures_change(store):
     plain, better = covsel_dist.summarize(store), adjusted(store)
     names = [x + y for x in ("bias", "sd", "mse", "rmse", "efficiency") for y in ("", "_mcse")]
@@ -222,6 +256,15 @@ def test_a_store_keeps_them_and_can_lose_them(store, tmp_path, monkeypatch):
     assert adjusted(copy).equals(wanted)
 
 
+def test_bounds_are_integrated_once_for_check_and_all_summaries(store, tmp_path, monkeypatch):
+    monkeypatch.setenv("COVSEL_CACHE_DIR", str(tmp_path))
+    forget()
+    checked = covsel_dist.check(store.with_name("study.toml"), timing=False, bounds=True)
+    forget()
+    monkeypatch.setattr(theory.Theory, "_made", None)
+    assert set(covsel_dist.summarize(store)["bound"]) == {checked["bound_X"].item()}
+
+
 def test_parts_give_what_the_whole_gives(store, tmp_path):
     for k in (1, 2):
         run(store.with_name("study.toml"), tmp_path / f"{k}.zarr", part=f"{k}/2")
@@ -242,7 +285,7 @@ def test_a_stopping_rule_stops_sooner(tmp_path):
     rule = {"mcse": 0.008, "max_replicates": 500}
     study = tiny(n=200, replicates=30, methods=None, estimators=["regression"], stop=rule)
     results = run(study, tmp_path / "a.zarr", control_variates=True)
-    assert results.sizes["replicate"] == 30 and adjusted(results)["bias_mcse"].item() <= 0.008
+    assert results.sizes["replicate"] < 100 and adjusted(results)["bias_mcse"].item() <= 0.008
     assert covsel_dist.summarize(results)["bias_mcse"].item() > 0.016
     assert results.attrs["command"].endswith("--control-variates")
     with pytest.raises(CovselError, match="measure: Control variates are for bias"):

@@ -272,6 +272,13 @@ class SamplingDesign:
 
     def censoring(self, model: StructuralModel) -> list[Expression]:
         """Its equation under each treatment, in the model's own variables, if there is one."""
+        return self._under_each_treatment(_CENSORING, model)
+
+    def observed(self, model: StructuralModel) -> list[Expression]:
+        """The same for whether the outcome is observed."""
+        return self._under_each_treatment(_OBSERVED, model)
+
+    def _under_each_treatment(self, key: str, model: StructuralModel) -> list[Expression]:
 
         def under(level: int, node: Expression) -> Expression | None:
             if not isinstance(node, Name):
@@ -282,8 +289,8 @@ class SamplingDesign:
                 return Number(float(level))
             return Name(model.outcomes[level]) if node.name == "Y" else None
 
-        levels = range(model.arms) if _CENSORING in self._equations else ()
-        return [substituted(self._equations[_CENSORING], partial(under, t)) for t in levels]
+        levels = range(model.arms) if key in self._equations else ()
+        return [substituted(self._equations[key], partial(under, t)) for t in levels]
 
     def check_size(self, n: int) -> None:
         if self._clusters > n:
@@ -302,7 +309,9 @@ class SamplingDesign:
             self._note_mean_chance(model, values)
         if _OBSERVED in values:
             levels = np.zeros(len(trial["T"])) if model.has_dose else trial["T"]
-            for level in np.setdiff1d(levels, levels[values[_OBSERVED] == 1]):
+            # Under the trial's own seed, its noise could be that of the treatment.
+            observed = self._completed(model, dict(trial), np.random.default_rng(1))[_OBSERVED]
+            for level in np.setdiff1d(levels, levels[observed == 1]):
                 which = f" of treatment level {level:g}" * (not model.has_dose)
                 message = f"No trial row{which} has its outcome observed."
                 raise LocatedError(model.places[_OBSERVED], message)

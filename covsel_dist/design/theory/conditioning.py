@@ -15,11 +15,12 @@ import networkx as nx
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from covsel_dist.core.errors import CovselError, listing
+from covsel_dist.core.errors import listing
 from covsel_dist.core.rows import Array
-from covsel_dist.design.equations.evaluate import chances, evaluate
+from covsel_dist.design.equations.evaluate import evaluate
 from covsel_dist.design.equations.expression import Call, Expression, Name, names_in, noises_in
 from covsel_dist.design.equations.model import StructuralModel
+from covsel_dist.design.theory.chances import chances_of
 from covsel_dist.design.theory.scope import UnknownError
 
 _GRID = np.linspace(-8, 8, 2**15 + 1)  # of a noise, on which a covariate's steps are found
@@ -160,17 +161,3 @@ class Conditional:
             f"{name} depends on variables that the set lacks, and is neither normal nor "
             "categorical given them"
         )
-
-
-def chances_of(name: str, equation: Expression, values: Mapping[str, Any], levels: int) -> Array:
-    """The exact chance of each level of a variable, along a new first axis."""
-    names = sorted(names_in(equation))
-    columns = np.broadcast_arrays(*(values[x] for x in names), np.zeros(1))
-    flat = {x: column.ravel() for x, column in zip(names, columns, strict=False)}
-    if len(noises_in(equation)) < 2:
-        found, is_exact = chances(equation, flat, levels, columns[0].size, np.random.default_rng(0))
-        if (found < -1e-9).any():
-            raise CovselError(f"A chance of {name} is not from 0 to 1.")
-        if is_exact:
-            return found.reshape(levels, *columns[0].shape)
-    raise UnknownError(f"no formula gives the chances of the levels of {name}")

@@ -4,20 +4,30 @@ A bound is the mean of 1 / e, which the rarest rows decide. Plain sampling would
 points to find it to 1%, and could not tell a large mean from an infinite one.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import ndtri
 
 from covsel_dist.core.rows import Array
 
 _ALONG, _AROUND, _INNER = 3.5, 2.5, 1.8  # the SDs of the stretched normals
+_BITS = 30
 
 
 def normals(dimensions: int, count: int, rng: np.random.Generator) -> Array:
-    """Standard normals at scrambled Sobol points, as dimensions by points."""
+    """Standard normals at Sobol points with a random digital shift, as dimensions by points."""
+    digits = _sobol(dimensions, count) ^ rng.integers(2**_BITS, size=(dimensions, 1), dtype="i4")
+    return ndtri((digits + 0.5) / 2**_BITS)
+
+
+@lru_cache(maxsize=4)
+def _sobol(dimensions: int, count: int) -> Array:
+    """Scrambling them takes longer than a small integral does, so all streams share it."""
     from scipy.stats import qmc
 
-    points = qmc.Sobol(max(dimensions, 1), rng=rng).random(2 ** (count - 1).bit_length())
-    return ndtri(points[:count, :dimensions].T.clip(2.0**-31))
+    points = qmc.Sobol(dimensions, bits=_BITS, rng=0).random(2 ** (count - 1).bit_length())
+    return (points[:count].T * 2**_BITS).astype("i4", order="C")
 
 
 def directions(points: Array, indices: Array, usable: Array) -> Array:
@@ -61,12 +71,10 @@ def inner(
 
     Along the first direction, a set and each half of it are evenly spaced, and stretched.
     """
-    from scipy.stats import qmc
-
     points = normals(dimensions + 1, groups * count, rng)[1:].reshape(dimensions, groups, count)
     if not len(along):
         return points, np.zeros(1)
-    even = (qmc.Sobol(1, scramble=False).random(count).T + rng.random((groups, 1))) % 1
+    even = (np.arange(count).reshape(-1, 2).T.ravel() / count + rng.random((groups, 1))) % 1
     position = _INNER * ndtri(even.clip(2.0**-31))
     points += along[0][:, None, None] * (position - np.tensordot(along[0], points, 1))
     return points, -_log_ratio(position, _INNER)

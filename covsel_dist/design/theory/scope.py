@@ -3,12 +3,15 @@
 import math
 import re
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from covsel_dist.core.effects import DEFAULT_ESTIMAND, DEFAULT_SCALE, ESTIMANDS, SCALES, Comparison
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.records import FEATURES
 from covsel_dist.core.targets import POPULATION, TABLE, WHERE
+
+if TYPE_CHECKING:
+    from covsel_dist.design.sources.source import Source
 
 NO_EQUATIONS = "the tables come from a generator or from files, whose equations are not known"
 
@@ -49,6 +52,23 @@ class Bound(NamedTuple):
         return self._replace(sd=self.sd / math.sqrt(n), se=self.se / math.sqrt(n))
 
 
+class Aim(NamedTuple):
+    """The effect of which a bound is wanted, and what its estimators are shown."""
+
+    comparison: Comparison
+    subgroup: str = ""  # as in "sex=f", since only a scenario knows the level's code
+    full_data: bool = False
+
+    def comparison_in(self, source: "Source") -> Comparison:
+        """With the code that any subgroup has there."""
+        for by in (name for name in source.names if self.subgroup.startswith(f"{name}=")):
+            if (level := self.subgroup.removeprefix(f"{by}=")) in source.level_names(by):
+                return self.comparison._replace(by=by, level=source.level_names(by).index(level))
+        if self.subgroup:
+            raise UnknownError("the scenario has no such subgroup")
+        return self.comparison
+
+
 class Question(NamedTuple):
     """The effect whose errors control variates are to follow."""
 
@@ -61,12 +81,13 @@ def check_features(features: Collection[str], allowed: Collection[str] = ()) -> 
         raise UnknownError(f"the formulas do not allow for {' or '.join(others)}")
 
 
-def comparison_in(description: Mapping[str, Any]) -> Comparison:
-    """The effect that an estimator of this description gives. Raises if it has no bound."""
-    question = question_in(description)
+def aim_in(description: Mapping[str, Any]) -> Aim:
+    """That of an estimator of this description. Raises if it has no bound."""
+    whole, _, subgroup = description.get("estimand", DEFAULT_ESTIMAND).partition(WHERE)
+    question = question_in({**description, "estimand": whole})
     for key in sorted(description.keys() & _WITHOUT_BOUND.keys()):
         raise UnknownError(_WITHOUT_BOUND[key])
-    return question.comparison
+    return Aim(question.comparison, subgroup, description.get("full_data", False))
 
 
 def question_in(description: Mapping[str, Any]) -> Question:
