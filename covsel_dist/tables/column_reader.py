@@ -1,6 +1,7 @@
 """From a column's cells to numbers, categories or dates."""
 
 import datetime
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -41,6 +42,7 @@ from covsel_dist.tables.raw import RawColumn, RawTable
 _LARGEST = 1e100  # squares and their sums must stay finite
 # With more levels, a "category" of numbers or dates is a measurement that R or pandas took for one.
 _MOST_DECLARED = 30
+_NO_DIGIT_LAST = re.compile(r";(?<![0-9];)")
 
 
 class ColumnReader:
@@ -99,13 +101,18 @@ class ColumnReader:
         if series.dtype in (np.float64, np.int64, np.int32, np.int8, np.bool_):
             return series.to_numpy(float, copy=True)
         texts = series.tolist() if series.dtype == object else []
-        if not texts or set(map(type, texts)) != {str}:
+        try:
+            joined = ";".join(texts)
+        except TypeError:  # not all are text
             return None
+        # A column's cells lie far apart in memory, so one without gaps is visited only that once.
+        if not _NO_DIGIT_LAST.search(f"{joined};"):
+            return self._numbers.read_plain(joined, len(texts))
         absent = {text for text in texts if not text[-1:].isdigit()}
-        if not all(map(cells.is_missing, absent)):
+        if not texts or not all(map(cells.is_missing, absent)):
             return None
         present = np.array([text not in absent for text in texts])
-        found = self._numbers.read_plain(list(compress(texts, present)))
+        found = self._numbers.read_plain(";".join(compress(texts, present)), present.sum())
         if found is None:
             return None
         self._note_missing(name, absent)

@@ -60,6 +60,8 @@ class Column:
         return self.labels.get(value) or self.spellings.get(value) or cells.number_text(value)
 
     def take(self, rows: Array) -> "Column":
+        if rows.dtype == bool and rows.all():
+            return self  # with its distinct values, which took a sort to find
         return replace(self, values=self.values[rows])
 
     def find(self, level: Any, keyword: str) -> float:

@@ -338,7 +338,9 @@ def _summands(covariates: Sequence[Covariate], outcome: Array) -> list[str]:
     continuous = [c for c in covariates if not c.levels]
     if not 0 < len(continuous) <= min(300, len(outcome) / 3):
         return []
-    x, y = standardize(np.column_stack([c.values for c in continuous])), standardize(outcome)
+    x, y = np.empty((len(outcome), len(continuous)), order="F"), standardize(outcome)
+    for k, covariate in enumerate(continuous):
+        x[:, k] = standardize(covariate.values)
     slopes = np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)[0]
     if np.mean((y - x @ slopes) ** 2) > 1e-5:
         return []

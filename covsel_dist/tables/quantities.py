@@ -39,21 +39,23 @@ class NumberReader:
         self._note(mark)
         return point if mark == "." else comma, fault
 
-    def read_plain(self, texts: Sequence[str]) -> Array | None:
-        """As `read` and much faster, if all are bare numbers whose mark is beyond doubt."""
-        joined = ";".join(texts)
+    def read_plain(self, joined: str, count: int) -> Array | None:
+        """As `read` and much faster, if all are bare numbers whose mark is beyond doubt.
+
+        There are so many texts, with semicolons between them.
+        """
         mark, other = ",." if "," in joined else ".,"
         if other in joined or not _PLAIN.fullmatch(joined):
             return None
         if mark in joined:
-            sure = any(cells.number(text, other) is None for text in texts[:200])
+            sure = any(cells.number(text, other) is None for text in joined.split(";", 200)[:200])
             if not (self._decimal == mark if self._decimal else sure):
                 return None
         try:
-            values = np.array([float(text) for text in joined.replace(",", ".").split(";")])
+            values = np.fromiter(map(float, joined.replace(",", ".").split(";")), float)
         except ValueError:
             return None
-        if len(values) != len(texts):
+        if len(values) != count:
             return None
         self._note(mark)
         return values

@@ -14,7 +14,7 @@ from covsel_dist.tables.options import TableOptions
 
 MOST_ROWS = 1_000_000
 MOST_COLUMNS = 10_000
-MOST_CELLS = 50_000_000
+MOST_CELLS = 60_000_000  # the most rows, with 50 covariates and some columns besides
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def parse(data: bytes) -> None:
         texts = [cells.tidy(part) for part in text.split(";")]
         reader = quantities.NumberReader(RawTable("", [], np.arange(0)), None, [])
         values, fault = reader.read("x", texts)
-        quick = reader.read_plain(texts)
+        quick = reader.read_plain(";".join(texts), len(texts))
         assert quick is None or (not fault and np.array_equal(quick, values))
         for part in texts:
             if re.fullmatch(r"[+-]?\d+(\.\d+)?([eE][+-]?\d+)?", part, re.ASCII):

@@ -13,6 +13,7 @@ from covsel_dist.core.errors import CovselError
 from covsel_dist.tables import raw
 from covsel_dist.tables.encoding import decode
 from covsel_dist.tables.formats import source
+from covsel_dist.tables.formats.text import delimited_rows
 
 FRAME = cohort()
 CSV = FRAME.to_csv(index=False, lineterminator="\n")
@@ -208,3 +209,20 @@ def test_the_missing_extra_is_named(tmp_path, monkeypatch, module, content):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(CovselError, match=f"needs {module[:5]}.*, which is in the extra 'formats'"):
         read(saved(tmp_path, content + bytes(100)))
+
+
+def test_a_plain_ascii_file_gets_no_note_on_its_encoding():
+    text = FRAME.drop(columns="city").to_csv(index=False).encode("ascii")
+    assert delimited_rows(text, "t.csv", raw.Request(["treated", "score"], {}))[2] == []
+
+
+def test_spaces_never_outrank_a_separator_that_gives_even_rows():
+    text = b"n,120,,200,\nb,0.5,1,0.5,1\n" + b"none ipw bias,1 (2),3 (4),5 (6),7 (8)\n" * 2
+    request = raw.Request(["n", "b", "none", "ipw", "bias"], {})
+    assert delimited_rows(text, "t.csv", request)[3] == ","
+
+
+def test_the_most_rows_may_have_fifty_covariates():
+    raw.check_size("t.csv", raw.MOST_ROWS, 52)
+    with pytest.raises(CovselError, match="60,000,000 cells"):
+        raw.check_size("t.csv", raw.MOST_ROWS, 61)

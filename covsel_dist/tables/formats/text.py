@@ -211,10 +211,12 @@ def delimited_rows(
             check_size(source, len(rows) - HEADER_ROWS, len(row))
     notes = []
     name = re.sub("^UTF-?8.*", "UTF-8", str(encoding).upper().replace("WINDOWS", "Windows"))
+    if text.isascii() and "encoding" not in options and not name.startswith("UTF"):
+        name = "UTF-8"  # such a file is the same in both
     if (name, separator) != ("UTF-8", ","):
         between = _SEPARATORS.get(separator, repr(separator))
         notes.append(f"Read as {name} text, with {between} between the fields.")
-    if not (name.startswith("UTF") or "encoding" in options or text.isascii()):
+    if not (name.startswith("UTF") or "encoding" in options):
         notes.append(f"If letters look wrong, {other}")
     return rows, lines, notes, separator
 
@@ -232,13 +234,17 @@ def _stated_separator(separator: str | None) -> str | None:
 
 def _detect_separator(text: str, source: str, wanted: Sequence[str]) -> str:
     """The separator under which some early line is the best header."""
-    scores = {}
+    scores, is_even = {}, False
     for separator in _SEPARATORS:
+        if separator == " " and is_even:  # labels and "0.1 (0.02)" have spaces too
+            break
         try:
             records = islice(_records(text[: 1 << 22], separator, source), HEADER_ROWS)
             rows = [row for _, row in records]
         except CovselError:  # if it is the right one, the full reading says what is wrong
             rows = [line.replace('"', "").split(separator) for line in text[: 1 << 16].split("\n")]
+        sizes = {len(row) for row in rows if row}
+        is_even |= len(sizes) == 1 and min(sizes) > 1
         at, (named, width) = header_row(rows, wanted)
         # A title may name the treatment and the outcome, but the data do not line up under it.
         below = [len(row) for row in rows[at + 1 :] if row]
