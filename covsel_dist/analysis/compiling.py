@@ -15,6 +15,7 @@ from covsel_dist.core.rows import Covariates, Kind, Rows
 from covsel_dist.core.sample import Sample
 from covsel_dist.estimation.answers import estimate_effect
 from covsel_dist.numerics.jit import on_compiling
+from covsel_dist.numerics.long_tables import LONG
 from covsel_dist.numerics.processes import same_imports
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.selection.algorithms import select_sets
@@ -29,6 +30,7 @@ _SETTINGS: dict[str, list[dict[str, object]]] = {
     "kernel": [{}, {"fit": "local-linear"}],
     "fixed": [{"covariates": []}],
 }
+_OWN_CODE_WHEN_LONG = ("auto", "wide")  # `aipw` shares it
 _MOST_HELPERS = 3  # more would only wait for the code that methods share
 
 
@@ -53,6 +55,9 @@ def compile_method(name: str, every_setting: bool = True) -> None:
                 selector = configure("selector", name, settings)
                 covariates = table if "unordered" in selector.record.kinds else table.take("ab")
                 select_sets(Rows.of(covariates, treatment, outcome), selector)
+        if name in _OWN_CODE_WHEN_LONG and every_setting:
+            rows = Rows.of(table, treatment, outcome).take(np.arange(LONG + 1) % 100)
+            select_sets(rows, configure("selector", name), wanted="X_T")
 
 
 @contextmanager

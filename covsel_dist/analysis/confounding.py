@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
-from covsel_dist.analysis.effects import Answer
+from covsel_dist.analysis.effects import Answer, Effects
 from covsel_dist.analysis.findings import Benchmark, EValues, Sensitivity
 from covsel_dist.core.effects import SCALES
-from covsel_dist.core.methods import Method
+from covsel_dist.core.records import Settings
 from covsel_dist.core.rows import Array
 from covsel_dist.core.sample import Sample, arm_of, row_weights, rows_of
 from covsel_dist.estimation import sensitivity
@@ -27,21 +27,35 @@ _LARGE = 500_000  # values in a table that can afford only one benchmark
 _MOST_COLUMNS = 1000  # beyond these, covariates are ranked one at a time
 
 
-def assess(answer: Answer, models: Method, confidence: float) -> Sensitivity | None:
-    """None where only a ratio is known, as from a user's function. `models` lends its settings."""
-    if (difference := answer.scales.get("difference")) is None:
-        return None
-    sample, settings = answer.sample, models.all_settings
-    own = influence_values(sample, answer.splits)
-    # Every set of one table then gets the same folds, so that they can be compared.
-    sample = replace(sample, candidates=sample.candidates or sample.covariates, reselect=None)
-    if trim := answer.estimator.settings.get("trim") if answer.splits else None:
-        kept = untrimmed(sample, trim)
-        sample, own = rows_of(sample, kept), own[kept]
-    whole = sensitivity.unexplained(sample, **settings)
+def assess(effects: Effects) -> list[Sensitivity]:
+    """For each contrast, unless only a ratio is known, as from a user's function."""
+    settings = effects.estimation.weighting.all_settings
+    asked = []
+    for answer in (one for one in effects.answers if "difference" in one.scales):
+        sample, own = answer.sample, influence_values(answer.sample, answer.splits)
+        # Every set of one table then gets the same folds, so that they can be compared.
+        sample = replace(sample, candidates=sample.candidates or sample.covariates, reselect=None)
+        sample = effects.with_models(sample)
+        if trim := answer.estimator.settings.get("trim") if answer.splits else None:
+            kept = untrimmed(sample, trim)
+            sample, own = rows_of(sample, kept), own[kept]
+        asked.append((answer, sample, own, sensitivity.unexplained(sample, **settings)))
+    effects.forget_fits()  # the benchmarks need the room
+    confidence = effects.estimation.confidence
+    return [_assessed(*one, settings, confidence) for one in asked if one[-1].scale]
+
+
+def _assessed(
+    answer: Answer,
+    sample: Sample,
+    own: Array,
+    whole: sensitivity.Unexplained,
+    settings: Settings,
+    confidence: float,
+) -> Sensitivity:
+    """`own` are the estimate's influence values."""
+    difference = answer.scales["difference"]
     estimate, se = difference["estimate"], difference["se"]
-    if not whole.scale:
-        return None
 
     def variance(values: Array) -> float:
         """In squared standard errors."""

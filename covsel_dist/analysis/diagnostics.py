@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from itertools import chain, groupby
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from scipy.special import chdtrc
 
 from covsel_dist.analysis.effects import Answer, Effects
 from covsel_dist.analysis.findings import ArmComparison, Diagnostics, SubgroupRow
-from covsel_dist.analysis.plan import RECOMMENDED, Estimation
 from covsel_dist.analysis.reliance import extrapolated
 from covsel_dist.core.effects import ESTIMANDS, Contrast
 from covsel_dist.core.errors import CovselError, counted, listing, option
-from covsel_dist.core.methods import Method, configure
+from covsel_dist.core.methods import configure
 from covsel_dist.core.rows import Array, take_rows
 from covsel_dist.core.sample import Sample, features_of, population, row_weights, rows_of
 from covsel_dist.estimation.aipw import aipw_weights
@@ -51,12 +50,6 @@ _BALANCE_KEYS = (
 )
 
 
-def weighting_estimator(estimation: Estimation) -> Method:
-    """The recommended one if it has weights to show, and else a default one that has."""
-    defaults = (configure("estimator", name) for name in RECOMMENDED)
-    return next(m for m in chain([estimation.recommended], defaults) if m.record.weights)
-
-
 def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics, list[str]]:
     """The diagnostics of the recommended set, and warnings for those that are poor.
 
@@ -74,12 +67,15 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
         for view in views
     ]
     overlaps, warnings = [], list(_small_arms(table))
-    method = weighting_estimator(effects.estimation)
+    method = effects.estimation.weighting
     for answer in effects.answers:
         contrast = answer.sample.contrast
-        sample = effects.sample(effects.adjust_for, contrast)
+        # A user's function may have changed the arrays that it was given.
+        sample = (
+            answer.sample if estimator.built_in else effects.sample(effects.adjust_for, contrast)
+        )
         first, second = (in_arm[level] for level in contrast)
-        scores, weighting = method.record.weights(sample, method.all_settings)
+        scores, weighting = method.record.weights(effects.with_models(sample), method.all_settings)
         weights = {"before": row_weights(sample) * (first | second), "weighted": weighting}
         if ESTIMANDS[sample.estimand].members and not features_of(sample):
             with suppress(CovselError):  # complete separation

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -57,9 +57,12 @@ class Effects:
         self._seed, self._reselector = selecting.seed, selecting.reselector()
         self._said: dict[tuple[str, str], list[str]] = {}  # by estimator and text, with the sets
         self.answers: list[Answer] = []
-        # For a censored outcome: the recommended estimator's, and the fits that horizons share.
+        # For a censored outcome, the recommended estimator's.
         self.splits: dict[tuple[Contrast, float | None], list[ArmMeans]] = {}
+        # By set and estimator: the fits that contrasts, horizons and diagnostics share.
         self._fits: dict[tuple[str, str], dict[Any, Any]] = {}
+        self._models = adjust_for, estimation.weighting.name
+        self._known: dict[Hashable, tuple[Estimate, bool, list[str]]] = {}  # for equal sets
 
     def sample(self, label: str, contrast: Contrast) -> Sample:
         table, selected = self.table, label not in ("X", NO_SET)
@@ -78,36 +81,45 @@ class Effects:
             _seed=(self._seed,),
         )
 
+    def with_models(self, sample: Sample) -> Sample:
+        """A sample of the recommended set, with what the `weighting` estimator has fitted to it."""
+        return sharing(replace(sample), self._fits.setdefault(self._models, {}))
+
+    def forget_fits(self) -> None:
+        for work in self._fits.values():
+            work.clear()
+
     def estimate(self, progress: Progress) -> Results:
         """An estimator may refuse one set, as matching does under separation; the rest stand."""
-        estimates: list[EffectRow] = []
-        failed: list[Failure] = []
         best = self.estimation.recommended
         pairs = self.estimation.pairs(self._labels, self.adjust_for)
         order = list(range(len(pairs)))
         # In a first run, one estimator can work on every set while the next is being compiled.
-        # With a large table it matters more to learn early that the recommended one refuses.
         if is_small(self.table):
             order.sort(key=lambda k: self.estimation.estimators.index(pairs[k][1]))
-        for contrast in contrasts(len(self.table.arms)):
-            estimates.append(self._row(configure("estimator", "unadjusted"), NO_SET, contrast))
-            rows: dict[int, EffectRow] = {}
-            refusals: dict[int, Failure] = {}
-            for k in order:
-                label, estimator = pairs[k]
+        else:  # those that need the most memory go first, before any other's fits are kept
+            order.sort(key=lambda k: pairs[k][1].record.recommended_on != "X")
+        compared, unadjusted = contrasts(len(self.table.arms)), configure("estimator", "unadjusted")
+        rows = {(c, -1): self._row(unadjusted, NO_SET, x) for c, x in enumerate(compared)}
+        refusals: dict[tuple[int, int], Failure] = {}
+        for k in order:
+            label, estimator = pairs[k]
+            recommended = label == self.adjust_for and estimator is best
+            for c, contrast in enumerate(compared):
                 progress.begin(f"Estimating by {estimator.name} on {label}")
-                recommended = label == self.adjust_for and estimator is best
                 try:
-                    rows[k] = self._row(estimator, label, contrast, recommended)
+                    rows[c, k] = self._row(estimator, label, contrast, recommended)
                 except CovselError as error:
                     if recommended:
                         raise NoAnswerError(f"{estimator.name} on {label}: {error}") from error
                     levels, why = self._levels(contrast), str(error)
-                    refusals[k] = Failure(
+                    refusals[c, k] = Failure(
                         set=label, estimator=estimator.name, contrast=levels, reason=why
                     )
-            estimates += [rows[k] for k in sorted(rows)]
-            failed += [refusals[k] for k in sorted(refusals)]
+            if (label, estimator.name) != self._models and not self.estimation.horizons[1:]:
+                self._fits.pop((label, estimator.name), {}).clear()
+        estimates = [rows[place] for place in sorted(rows)]
+        failed = [refusals[place] for place in sorted(refusals)]
         estimates += self._at_later_horizons(pairs, failed)
         advice: dict[str, object] = {"set": self.adjust_for, "estimator": best.name}
         if len(self.table.arms) == 2:
@@ -192,18 +204,20 @@ class Effects:
         horizon: float | None = None,
     ) -> EffectRow:
         sample = self.sample(label, contrast)
-        if self.estimation.horizons[1:] and estimator.built_in:
-            work = self._fits.setdefault((label, estimator.name), {})
-            sample = sharing(replace(sample, horizon=horizon or sample.horizon), work)
-        elif horizon:
-            sample = replace(sample, horizon=horizon)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            found, splits = estimate_with_means(estimator, sample)
-        for one in caught:
-            if not issubclass(one.category, DeprecationWarning | FutureWarning | ResourceWarning):
-                self._said.setdefault((estimator.name, str(one.message)), []).append(label)
-        interval = self.interval(found, sample.scale, bool(splits))
-        if not splits and not math.isnan(found.lower):
+        sample = replace(sample, horizon=horizon or sample.horizon)
+        chosen = label == self.adjust_for and estimator is self.estimation.recommended
+        # Only an estimator that selects again can tell two equal sets apart.
+        alike = estimator.built_in and not estimator.record.reselections(estimator.all_settings)
+        members = (sample.covariates.names, sample.reselect is None) if alike else label
+        key, splits = (members, estimator.name, contrast, sample.horizon), list[ArmMeans]()
+        if chosen or key not in self._known:
+            found, splits, said = self._ask(estimator, label, sample)
+            self._known[key] = replace(found, row_effects=None), bool(splits), said
+        found, has_means, said = self._known[key]
+        for text in said:
+            self._said.setdefault((estimator.name, text), []).append(label)
+        interval = self.interval(found, sample.scale, has_means)
+        if not has_means and not math.isnan(found.lower):
             if self.estimation.confidence == OWN_LEVEL:
                 interval |= {"lower": found.lower, "upper": found.upper}
             else:
@@ -224,7 +238,7 @@ class Effects:
             recommended=recommended,
         )
         extra = dict(found.extra)
-        if splits and "sample_se" in extra:
+        if has_means and "sample_se" in extra:
             own = self.interval(replace(found, se=extra.pop("sample_se")), sample.scale)
             row |= {
                 "sample_se": own["se"],
@@ -235,9 +249,21 @@ class Effects:
             row["extra"] = {**extra}
         if sample.horizon:
             row |= {"horizon": sample.horizon, "quantity": sample.quantity}
-            if label == self.adjust_for and estimator is self.estimation.recommended:
+            if chosen:
                 self.splits[contrast, sample.horizon] = splits
         return row
+
+    def _ask(
+        self, estimator: Method, label: str, sample: Sample
+    ) -> tuple[Estimate, list[ArmMeans], list[str]]:
+        """The estimate, the arms' means if it has those, and the estimator's warnings."""
+        if estimator.built_in:
+            sample = sharing(replace(sample), self._fits.setdefault((label, estimator.name), {}))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found, splits = estimate_with_means(estimator, sample)
+        technical = DeprecationWarning | FutureWarning | ResourceWarning
+        said = [str(one.message) for one in caught if not issubclass(one.category, technical)]
+        return found, splits, said
 
     def _other_scales(self, sample: Sample, splits: list[ArmMeans]) -> dict[str, Interval]:
         """The same means give the difference, and for a binary outcome every ratio there is."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -85,6 +86,12 @@ class Estimation:
         return next(
             (built_in[name] for name in RECOMMENDED if name in built_in), self.estimators[0]
         )
+
+    @property
+    def weighting(self) -> Method:
+        """The recommended one if it has weights to show, and else a default one that has."""
+        defaults = (configure("estimator", name) for name in RECOMMENDED)
+        return next(m for m in chain([self.recommended], defaults) if m.record.weights)
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ _BAR_AFTER, _LINE_AFTER, _LINE_EVERY = 1.0, 5.0, 30.0  # seconds
 class Progress:
     """A bar on a terminal, and now and then a line in a log or a notebook."""
 
-    def __init__(self, total: int, shown: bool) -> None:
-        self._total, self._done, self._doing = total, 0, "Starting"
+    def __init__(self, doing: str, shown: bool) -> None:
+        self._total, self._done, self._doing = 0, 0, doing
         self._began, self._over = time.monotonic(), threading.Event()
         terminal = shown and sys.stderr is not None and sys.stderr.isatty()
         show = self._bar if terminal else self._lines
@@ -36,6 +36,10 @@ class Progress:
         if self._thread:
             self._thread.join()
 
+    def expect(self, total: int) -> None:
+        """Say how many pieces of work will begin, which is known only once the table is read."""
+        self._total = total
+
     def begin(self, doing: str) -> None:
         """Start the next piece of work."""
         self._doing = doing
@@ -43,7 +47,8 @@ class Progress:
 
     def _state(self) -> str:
         seconds = time.monotonic() - self._began
-        return f"{self._doing} (step {self._done} of {self._total}, {seconds:.0f} s so far)"
+        step = f"step {self._done} of {self._total}, " if self._done else ""
+        return f"{self._doing} ({step}{seconds:.0f} s so far)"
 
     def _lines(self) -> None:
         wait = _LINE_AFTER
@@ -64,9 +69,10 @@ class Progress:
             transient=True,
             redirect_stdout=False,
         ) as bar:
-            task = bar.add_task(self._state(), total=self._total)
+            task = bar.add_task(self._state(), total=None)
             while not self._over.wait(0.2):
-                bar.update(task, description=self._state(), completed=self._done - 1)
+                total, done = self._total or None, max(self._done - 1, 0)
+                bar.update(task, description=self._state(), total=total, completed=done)
 
 
 LONG = 600.0  # seconds

@@ -3,11 +3,12 @@
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 from covsel_dist.analysis.compiling import first_use
-from covsel_dist.analysis.diagnostics import diagnose, predictable_loss, weighting_estimator
+from covsel_dist.analysis.diagnostics import diagnose, predictable_loss
 from covsel_dist.analysis.effects import Effects, NoAnswerError, contrasts
 from covsel_dist.analysis.findings import Findings, Results, plain
 from covsel_dist.analysis.horizons import horizons_for
@@ -20,6 +21,7 @@ from covsel_dist.core.methods import Method, check_features, check_kinds
 from covsel_dist.core.records import FEATURES
 from covsel_dist.core.sample import features_of
 from covsel_dist.numerics.threads import available_cores, use_threads
+from covsel_dist.selection.auto import remembering_searches
 from covsel_dist.tables.prepare import prepare
 from covsel_dist.tables.table import Table
 
@@ -44,7 +46,11 @@ def run(
         if plan.progress:
             print(text, file=sys.stderr, flush=True)
 
-    with use_threads(plan.threads), first_use(plan.methods, plan.threads or available_cores(), say):
+    with (
+        use_threads(plan.threads),
+        first_use(plan.methods, plan.threads or available_cores(), say),
+        Progress("Reading and checking the table", plan.progress) as progress,
+    ):
         table = prepare(data, treatment, outcome, options)
         for text in table.notes:
             note(text)
@@ -65,31 +71,30 @@ def run(
         pairs = estimation.pairs(selecting.labels, plan.adjust_for) if estimation else []
         estimates = len(contrasts(len(table.arms))) * len(pairs)
         steps = 1 + plan.other_thresholds + plan.stability + estimates + len(table.by)
-        with Progress(steps + 2 * bool(estimation), plan.progress) as progress:
-            progress.begin("Selecting")
+        progress.expect(steps + 2 * bool(estimation))
+        progress.begin("Selecting")
+        with remembering_searches() if plan.other_thresholds else nullcontext():
             sets = _select(selecting, plan, warn)
             found = selecting.describe(sets)
             found["table"] = table.describe()
-            late = _unknown_ways(plan, features)
             if plan.other_thresholds:
                 progress.begin("Selecting at other thresholds")
                 found["other_thresholds"] = selecting.at_other_thresholds(sets)
-            refusals = []
-            while estimation:
-                try:
-                    estimated, said = _estimate(
-                        selecting, sets, estimation, plan.adjust_for, progress
-                    )
-                except NoAnswerError as error:
-                    if (estimation := estimation.fallback()) is None:
-                        raise
-                    plan = replace(plan, estimation=estimation)
-                    refusals.append(f"There is no estimate by {error}")
-                else:
-                    found, late = found | estimated, late + said + refusals
-                    break
-            if plan.stability:
-                found["stability"] = selecting.stability(plan.stability, progress)
+        late = _unknown_ways(plan, features)
+        refusals = []
+        while estimation:
+            try:
+                estimated, said = _estimate(selecting, sets, estimation, plan.adjust_for, progress)
+            except NoAnswerError as error:
+                if (estimation := estimation.fallback()) is None:
+                    raise
+                plan = replace(plan, estimation=estimation)
+                refusals.append(f"There is no estimate by {error}")
+            else:
+                found, late = found | estimated, late + said + refusals
+                break
+        if plan.stability:
+            found["stability"] = selecting.stability(plan.stability, progress)
     for text in late:
         warn(text)
     found["warnings"] = [*early, *late]
@@ -100,7 +105,7 @@ def run(
         {label: selecting.figures(one) for label, one in sets.items()},
         plan,
         dict(options),
-        weighting_estimator(estimation) if estimation else None,
+        estimation.weighting if estimation else None,
     )
 
 
@@ -145,11 +150,8 @@ def _estimate(
     found["diagnostics"], warnings = diagnose(effects, selecting.borderline(sets, adjust_for))
     found["scale"], found["adjusted"] = estimation.scale, effects.adjusted()
     progress.begin("Checking sensitivity to unmeasured confounding")
-    models = weighting_estimator(estimation)
     # The bounds rest on a model of the outcome's mean, which a censored time does not have.
-    answers = [] if estimation.horizons else effects.answers
-    assessed = (assess(answer, models, estimation.confidence) for answer in answers)
-    found["sensitivity"] = [one for one in assessed if one]
+    found["sensitivity"] = [] if estimation.horizons else assess(effects)
     if estimation.horizons:
         found["horizons"], found["quantity"] = list(estimation.horizons), estimation.quantity
         found["survival"] = describe_survival(effects)

@@ -10,16 +10,19 @@ from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.records import IMPLIED_WEIGHTS, EstimatorRecord, Settings
 from covsel_dist.core.rows import Array, varies
-from covsel_dist.core.sample import Sample, once, row_weights, scaled_outcome
+from covsel_dist.core.sample import Sample, once
 from covsel_dist.estimation.aipw import Seed
-from covsel_dist.estimation.standardisation import Fitted, Standardised, chances, one_more
+from covsel_dist.estimation.standardisation import (
+    AveragedFit,
+    CanonicalSample,
+    Scores,
+    Standardised,
+    one_more,
+)
 from covsel_dist.estimation.unadjusted import unadjusted
-from covsel_dist.numerics.averaging.factors import Factors
-from covsel_dist.numerics.averaging.posterior import Effort, Posterior, average
+from covsel_dist.numerics.averaging.posterior import Chain, Effort
 from covsel_dist.numerics.averaging.prior import SIZES
-from covsel_dist.numerics.averaging.response import Link, Response
-from covsel_dist.numerics.canonical import is_binary, oriented
-from covsel_dist.numerics.sampling import case_control, evidence
+from covsel_dist.numerics.averaging.response import Link
 
 Sweeps = Annotated[int, Ge(10), Le(10_000)]
 
@@ -80,8 +83,9 @@ def bma(
         plain = unadjusted(sample)
         return replace(plain, sample_influence=plain.influence)
     fit = once(sample, "bma", lambda: _Fit(sample, sweeps, seed))
+    table = fit.table
     shares = ESTIMANDS[sample.estimand].shares(
-        sample.treatment[fit.rows], sample.contrast, fit.scores, row_weights(sample)[fit.rows]
+        sample.treatment[table.rows], sample.contrast, fit.scores, table.weights
     )
     model, parts = fit.model, [fit.standardised(level, shares) for level in sample.contrast]
     floors = [fit.floor(level) for level in sample.contrast]
@@ -90,18 +94,18 @@ def bma(
     whole = [part + spread for part, spread in zip(own, spreads, strict=True)]
     link, variance = model.response.link, model.model.error_variance
     variances = variance * model.model.precision ** (-1 if link == "identity" else 1)
+    missed = model.unseen(parts, variances)
 
     def unseen(a: float, b: float) -> float:
         least = a * a * floors[0] + b * b * floors[1] - np.sum((a * own[0] + b * own[1]) ** 2)
-        hidden = model.hidden_noise(a * parts[0].leverage + b * parts[1].leverage, variances)
-        doubt = model.doubt(parts, a, b) * (_LOGIT_DOUBT if link == "logit" else 1.0)
-        return float(max(least, doubt + hidden))
+        doubt = missed.doubt(a, b) * (_LOGIT_DOUBT if link == "logit" else 1.0)
+        return float(max(least, doubt + missed.hidden_noise(a, b)))
 
     return ArmMeans(
         [part.mean for part in parts],
         own if interval == "sample" else whole,
         sample_influence=own,
-        rows=fit.rows,
+        rows=table.rows,
         model=WorkingModel(
             terms="common",
             response=model.step * model.errors / model.to_population,
@@ -109,7 +113,7 @@ def bma(
             shares=shares,
         ),
         link=link,
-        unit=fit.unit,
+        unit=table.unit,
         added_variance=unseen,
     )
 
@@ -119,58 +123,44 @@ class _Fit:
 
     Attributes
     ----------
-    rows : where each row came from
     scores : the probabilities of treatment, levels by rows
     """
 
     def __init__(self, sample: Sample, sweeps: int, seed: int) -> None:
-        outcome, self.unit = scaled_outcome(sample)
-        form, arm, coded = oriented(sample.covariates, outcome, sample.treatment)
-        self.rows, rng = form.rows, form.rng(seed)
-        self._treatment, self._outcome = sample.treatment[self.rows], outcome[self.rows]
-        factors, weights = Factors(form.covariates), row_weights(sample)[self.rows]
-        self._seen = ~np.isnan(sample.outcome[self.rows])
-        self._arm_of = np.zeros(self._treatment.max() + 1, dtype=np.intp)
-        self._arm_of[self._treatment] = arm
-        arms = range(arm.max() + 1)
-        related, logits = _logits(factors, [arm == a for a in arms[len(arms) == 2 :]], weights, rng)
-        present = np.bincount(self._treatment) > 0
-        self.scores = chances(logits, len(arms))[self._arm_of] * present[:, None]
-        if not self._seen.all():
-            # Whether an outcome is seen is one more thing to adjust for.
-            more, seen_logits = _logits(factors, [self._seen], weights, rng)
-            related, logits = related + more, np.vstack([logits, seen_logits])
-        factors, self._weights = factors.with_scores(logits), weights * self._seen
+        self.table = table = CanonicalSample(sample, seed)
+        scores = Scores(table, lambda x: Chain(table.factors, x, table.rng).average(_SCORE_EFFORT))
+        self.scores = table.by_level(scores.treatment)
+        factors = table.factors.with_scores(scores.logits)
 
-        def fit(origin: float, step: float, link: Link) -> Fitted:
-            values = (self._outcome - origin) / step
-            counts, shifts = evidence(self._weights, arm), np.zeros(len(arms))
-            if link == "logit":
-                counts, shifts = case_control(self._weights, values, arm)
-            response, effort = Response(values, link, arm, counts), _OUTCOME_EFFORT
-            model = average(factors, response, replace(effort, sweeps=sweeps), rng, related)
-            return Fitted(model, response, values, origin, step, shifts)
+        def fit(link: Link, origin: float, step: float) -> AveragedFit:
+            response, shifts = table.response(link, origin, step)
+            chain = Chain(factors, response, table.rng, scores.models)
+            model = chain.average(replace(_OUTCOME_EFFORT, sweeps=sweeps))
+            return AveragedFit(model, response, response.values, origin, step, shifts)
 
-        y = self._outcome
-        if is_binary(y):
-            self.model = fit(y[coded.argmin()], y[coded.argmax()] - y[coded.argmin()], "logit")
+        if table.binary:
+            self.model = fit("logit", *table.binary)
             return
-        self.model = model = fit(y.mean(), y.std() or 1.0, "identity")
-        if side := _fans_out(*np.array([model.values, model.means, model.errors])[:, self._seen]):
+        y = table.outcome
+        self.model = model = fit("identity", y.mean(), y.std() or 1.0)
+        if side := _fans_out(*np.array([model.values, model.means, model.errors])[:, table.seen]):
             origin = y.min() if side > 0 else y.max()
-            self.model = fit(origin, y.mean() - origin, "log")
+            self.model = fit("log", origin, y.mean() - origin)
 
     def standardised(self, level: int, shares: Array) -> Standardised:
-        known = self._outcome[(self._treatment == level) & self._seen]
+        known = self.table.outcome[self._known(level)]
         if len(known) > 2 and not varies(known):
             return self.model.constant(known[0])
-        return self.model.standardised(self._arm_of[level], shares)
+        return self.model.standardised(self.table.arm_of[level], shares)
 
     def floor(self, level: int) -> float:
         """The least variance that an arm's rows allow, however well a model fits them."""
-        rows = (self._treatment == level) & self._seen
-        share = one_more(self._outcome[rows], self._weights[rows])
+        rows = self._known(level)
+        share = one_more(self.table.outcome[rows], self.table.weights[rows])
         return self.model.response.binary * (self.model.step * share) ** 2
+
+    def _known(self, level: int) -> Array:
+        return (self.table.arm == self.table.arm_of[level]) & self.table.seen
 
 
 def _fans_out(standard: Array, fitted: Array, errors: Array) -> int:
@@ -186,17 +176,3 @@ def _fans_out(standard: Array, fitted: Array, errors: Array) -> int:
     order = np.argsort(side * fitted, kind="stable")
     low, _, high = (np.abs(third).mean() for third in np.array_split(errors[order], 3))
     return side if high > _LEAST_FAN * low + 1e-4 else 0
-
-
-def _logits(
-    factors: Factors, events: list[Array], weights: Array, rng: np.random.Generator
-) -> tuple[tuple[Posterior, ...], Array]:
-    """A model of each event, and the posterior means of their log odds."""
-    nobody = np.zeros(len(weights), dtype=np.intp)
-    models, logits = [], []
-    for event in events:
-        counts, shift = case_control(weights, event, nobody)
-        response = Response(event.astype(float), "logit", nobody, counts)
-        models.append(model := average(factors, response, _SCORE_EFFORT, rng))
-        logits.append(model.design.times(model.coefficients, nobody) + shift)
-    return tuple(models), np.array(logits)

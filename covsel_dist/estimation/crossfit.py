@@ -123,15 +123,16 @@ class CrossFit:
         if apart:
             self.treatment_features = [self._in_form(form, apart, sample)] * len(sets)
         self._weighs = bool(varies(apart.values).any()) if apart else self.adjusts
-        self._sample, self._split = sample, (folds, seed)
+        self._sample, self._split = sample, (folds, seed, again is None)
 
     def probabilities(self, model: Any) -> Array:
         """Rows by treatment levels."""
-        return once(self._sample, ("scores", self._split), lambda: self._probabilities(model))
+        key = "scores", self._split, model is None
+        return once(self._sample, key, lambda: self._probabilities(model))
 
     def means(self, level: int, model: Any, adjust: bool) -> Prediction:
         """Every row's predicted outcome at this level. `pull` gives a derivative for every row."""
-        key = "means", self._split, level, adjust
+        key = "means", self._split, model is None, level, adjust
         return once(self._sample, key, lambda: self._means(level, model, adjust))
 
     def _probabilities(self, model: Any) -> Array:
@@ -234,7 +235,9 @@ class CrossFit:
         names = {name for name, ok in zip(chosen.names, varies(chosen.values), strict=True) if ok}
         if not names:
             return None
-        if names <= set(form.covariates.names):
+        if names == set(form.covariates.names):
+            table = form.covariates
+        elif names <= set(form.covariates.names):
             table = form.covariates.take(n for n in form.covariates.names if n in names)
         else:
             own = oriented(chosen, self._response, sample.treatment)[0]

@@ -93,7 +93,7 @@ class DefaultModels:
     ) -> Prediction:
         known = outcome[train]
         centre, spread = (0.0, 1.0) if binary else (known.mean(), known.std())
-        model = self._fit(features, train, (known - centre) / spread, binary)
+        model = self.fit(features, train, (known - centre) / spread, binary)
         design, _ = features.basis.design(model.terms, test)
         predictor = model.coefficients @ design
         if binary:
@@ -123,7 +123,7 @@ class DefaultModels:
         levels = np.unique(arms[train])
         logits = []
         for level in levels[1:] if len(levels) == 2 else levels:
-            model = self._fit(
+            model = self.fit(
                 features, train, (arms[train] == level).astype(float), True, cautious=True
             )
             logits.append(model.coefficients @ features.basis.design(model.terms, test)[0])
@@ -131,7 +131,7 @@ class DefaultModels:
             logits.insert(0, -logits[0])
         return softmax(-np.logaddexp(0, -np.array(logits)), axis=0).T
 
-    def _fit(
+    def fit(
         self,
         features: Features,
         train: Array,

@@ -1,15 +1,105 @@
 """Standardisation by an averaged model: predict every row in an arm, and take their mean."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_expit, softmax
+from scipy.special import expit, log_expit, softmax
 
-from covsel_dist.core.rows import Array
-from covsel_dist.numerics.averaging.posterior import Posterior
-from covsel_dist.numerics.averaging.response import Response
-from covsel_dist.numerics.sampling import beyond_chance
+from covsel_dist.core.rows import Array, Covariates
+from covsel_dist.core.sample import Sample, row_weights, scaled_outcome
+from covsel_dist.numerics.averaging.factors import Factors
+from covsel_dist.numerics.averaging.posterior import Linear, Posterior
+from covsel_dist.numerics.averaging.response import Link, Response
+from covsel_dist.numerics.canonical import facing, is_binary, oriented
+from covsel_dist.numerics.sampling import beyond_chance, case_control, evidence
+
+
+class CanonicalSample:
+    """A sample in canonical form, with its arms counted from the largest.
+
+    With `turned`, the direction of a covariate's scale does not matter either.
+
+    Attributes
+    ----------
+    rows : where each row came from
+    arm_of : the arm of each level of the treatment
+    binary : for an outcome with two values, the commoner one and the step to the other
+    levels : with subgroups, which rows are in each
+    """
+
+    def __init__(self, sample: Sample, seed: int, turned: bool = False) -> None:
+        outcome, self.unit = scaled_outcome(sample)
+        form, self.arm, coded = oriented(
+            facing(sample.covariates, outcome) if turned else sample.covariates,
+            outcome,
+            sample.treatment,
+        )
+        self.rows, self.rng, self.names = form.rows, form.rng(seed), form.covariates.names
+        self._given, self.factors = sample.covariates, Factors(form.covariates)
+        self.outcome = y = outcome[self.rows]
+        self.weights = row_weights(sample)[self.rows]
+        self.seen = ~np.isnan(sample.outcome[self.rows])
+        self.cluster = None if sample.cluster is None else sample.cluster[self.rows]
+        self._present = np.bincount(sample.treatment) > 0
+        self.arm_of = np.zeros(len(self._present), dtype=np.intp)
+        self.arm_of[sample.treatment[self.rows]] = self.arm
+        self.arms, self.levels, self.binary = int(self.arm.max()) + 1, None, None
+        if is_binary(y):
+            self.binary = y[coded.argmin()], y[coded.argmax()] - y[coded.argmin()]
+        if sample.by in self.names:
+            codes = form.covariates.values[:, self.names.index(sample.by)]
+            self.levels = codes == np.unique(codes)[:, None]
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        """In this order, with their values as they were given."""
+        return self._given.take(self.names, self.rows)
+
+    def by_level(self, chances: Array) -> Array:
+        """The probabilities of the treatment's levels, from those of the arms."""
+        return chances[self.arm_of] * self._present[:, None]
+
+    def response(self, link: Link, origin: float, step: float) -> tuple[Response, Array]:
+        """The outcome in steps from the origin, and the `shifts` of an `AveragedFit`."""
+        values, weights = (self.outcome - origin) / step, self.weights * self.seen
+        counts, shifts = evidence(weights, self.arm), np.zeros(self.arms)
+        if link == "logit":
+            counts, shifts = case_control(weights, values, self.arm)
+        return Response(values, link, self.arm, counts), shifts
+
+
+class Scores:
+    """Logit models of the treatment and, if some outcomes are missing, of having one.
+
+    Attributes
+    ----------
+    logits : the posterior means of the models' log odds, by rows
+    treatment : each arm's probability, by rows
+    observed : the probability of having an outcome
+    """
+
+    def __init__(self, table: CanonicalSample, fit: Callable[[Response], Posterior]) -> None:
+        events = [table.arm == a for a in range(table.arms)[table.arms == 2 :]]
+        count, nobody = len(events), np.zeros(len(table.arm), dtype=np.intp)
+        self.models: tuple[Posterior, ...] = ()
+        self._shifts = []
+        for event in events + [table.seen] * (not table.seen.all()):
+            counts, shift = case_control(table.weights, event, nobody)
+            self.models += (fit(Response(event.astype(float), "logit", nobody, counts)),)
+            self._shifts.append(shift)
+        self.logits = self.at(table.factors)
+        # Two arms have one logit, that of the second.
+        own = np.vstack([-self.logits[0], self.logits[0]]) if count == 1 else self.logits[:count]
+        self.treatment = softmax(log_expit(own), 0)
+        self.observed = expit(self.logits[count:]).prod(axis=0)
+
+    def at(self, factors: Factors) -> Array:
+        """The logits in the rows that these factors are of."""
+        nobody = np.zeros(factors.rows, np.intp)
+        pairs = zip(self.models, self._shifts, strict=True)
+        return np.array([x.design.at(factors).times(x.coefficients, nobody) + s for x, s in pairs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +122,30 @@ class Standardised:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Unseen:
+    """The covariances of two arms' means that their influence values miss. It holds no rows."""
+
+    unbalanced: Array  # in the posterior, of what the leverages leave unbalanced
+    between: Array  # the sampled models
+    # What the rows' modelled variances give beyond their residuals, of which the few that matter
+    # may happen to be small.
+    noise: Array
+
+    def doubt(self, a: float, b: float) -> float:
+        """The posterior's part in the variance of a·μ₁ + b·μ₀."""
+        return variance_of(self.unbalanced, a, b) + variance_of(self.between, a, b)
+
+    def hidden_noise(self, a: float, b: float) -> float:
+        return variance_of(self.noise, a, b)
+
+
+def variance_of(covariance: Array, a: float, b: float) -> float:
+    """That of a·μ₁ + b·μ₀, and at least 0."""
+    return max(float(np.array([a, b]) @ covariance @ [a, b]), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedFit:
     """A model of the outcome, as so many steps from an origin.
 
     Attributes
@@ -41,7 +154,7 @@ class Fitted:
     shifts : what each arm's log odds lack, if rows were sampled by their outcome
     """
 
-    model: Posterior
+    model: Linear
     response: Response
     values: Array
     origin: float
@@ -97,32 +210,21 @@ class Fitted:
         zeros, flat = np.zeros(len(self.values)), np.zeros(len(self.model.covariance))
         return Standardised(value, zeros + value, flat, zeros, zeros)
 
-    def doubt(self, parts: list[Standardised], a: float, b: float) -> float:
-        """The posterior variance of a·μ₁ + b·μ₀ that influence values miss: that of what the
-        leverages leave unbalanced, and that between the sampled models."""
-        model, (first, second) = self.model, parts
-        gradient, moves = (
-            a * first.gradient + b * second.gradient,
-            a * first.moves + b * second.moves,
-        )
-        seen = (model.precision * self.response.weights) @ moves**2
-        unbalanced = gradient @ model.covariance @ gradient - seen
-        return float(model.error_variance * max(unbalanced, 0.0) + (model.draws @ gradient).var())
-
-    def hidden_noise(self, leverage: Array, variances: Array) -> float:
-        """What the rows' modelled variances give beyond their residuals, of which the few that
-        matter may happen to be small."""
-        weights = self.response.weights
+    def unseen(self, parts: list[Standardised], variances: Array) -> Unseen:
+        """Of two arms' means. `variances` are the modelled ones of the rows' errors."""
+        model, weights = self.model, self.response.weights
+        gradients, moves = np.array([x.gradient for x in parts]), np.array([x.moves for x in parts])
+        seen = (moves * (model.precision * weights)) @ moves.T
         # If rows were sampled by their outcome, the heavy ones are not as noisy as the others.
         heavy, all_ = (
             (w @ self.errors**2 + 1e-100) / (w @ variances) for w in (weights**2, weights)
         )
-        return max(leverage**2 @ (variances * beyond_chance(heavy / all_) - self.errors**2), 0.0)
-
-
-def chances(logits: Array, arms: int) -> Array:
-    """Each arm's probability, from a logit of the second of two arms or of each of more."""
-    return softmax(log_expit(np.vstack([-logits, logits]) if arms == 2 else logits), 0)
+        leverages = np.array([x.leverage for x in parts])
+        return Unseen(
+            model.error_variance * (gradients @ model.covariance @ gradients.T - seen),
+            np.cov(gradients @ model.draws.T, bias=True),
+            (leverages * (variances * beyond_chance(heavy / all_) - self.errors**2)) @ leverages.T,
+        )
 
 
 def one_more(outcome: Array, weights: Array) -> float:

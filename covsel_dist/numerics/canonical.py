@@ -16,6 +16,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.long_tables import is_long, row_blocks
 
 _UNORDERED, _ORDERED, _CONTINUOUS, _RESPONSE = range(4)
 _KINDS = {"unordered": _UNORDERED, "ordered": _ORDERED, "continuous": _CONTINUOUS}
@@ -45,13 +46,16 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
     (n, p), names, levels = covariates.values.shape, covariates.names, covariates.levels
     listed = [_KINDS[kind] for kind in covariates.kinds] + [_RESPONSE] * len(responses)
     kinds, lines = np.array(listed), np.empty((len(listed), n))
-    lines[:p], lines[p:] = covariates.values.T, responses
-    orders = lines[kinds != _UNORDERED].argsort()
+    lines[p:] = responses
+    for block in row_blocks(n):
+        lines[:p, block] = covariates.values[block].T
+    orders = _orders(lines, np.flatnonzero(kinds != _UNORDERED))
     edges = [0, *accumulate([count or 1 for count in levels] + [1] * len(responses))]
     codes, tallies = np.empty(lines.shape, dtype=np.int32), np.zeros((edges[-1], 2))
     scratch = np.zeros(n), np.zeros((edges[-1], 3))
     if not _encode(lines, kinds, orders, np.array(edges), codes, tallies, *scratch):
         raise CovselError("The codes of a category with c levels must run from 0 to c − 1.")
+    del orders
     found, keys, tied = tallies.tolist(), [], {}
     for k, name in enumerate(names):
         association = found[edges[k] : edges[k + 1]]
@@ -74,6 +78,15 @@ def canonical(covariates: Covariates, *responses: Array) -> Canonical:
         tuple([levels[k] for k in columns]),
     )
     return Canonical(recoded, rows, ranks)
+
+
+def _orders(lines: Array, which: Array) -> Array:
+    if not is_long(lines.shape[1]):
+        return lines[which].argsort()
+    orders = np.empty((len(which), lines.shape[1]), np.intp)
+    for order, k in zip(orders, which, strict=True):  # one at a time, to spare a copy of them all
+        order[:] = lines[k].argsort()
+    return orders
 
 
 @jit
@@ -184,12 +197,14 @@ def _sort_rows(
             starts[code[rows[i]]] += 1
         for i in range(n):
             rows[i] = moved[i]
-    for c in range(len(chosen)):
-        k = chosen[c]
-        for i in range(n):
-            ranks[i, c] = codes[k, rows[i]]
-        for i in range(n if c < p else 0):
-            values[i, c] = ranks[i, c] if kinds[k] == _UNORDERED else lines[k, rows[i]]
+    for first in range(0, n, 1024):  # so that the rows that are being filled stay in the cache
+        last = min(first + 1024, n)
+        for c in range(len(chosen)):
+            k = chosen[c]
+            for i in range(first, last):
+                ranks[i, c] = codes[k, rows[i]]
+            for i in range(first, last if c < p else first):
+                values[i, c] = ranks[i, c] if kinds[k] == _UNORDERED else lines[k, rows[i]]
 
 
 def _settle_ties(

@@ -1,6 +1,10 @@
 """The selectors `auto` and `wide`: backward elimination from a sparse ANOVA model."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +20,17 @@ from covsel_dist.core.records import (
 )
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.step import Selection, Step, response_columns
-from covsel_dist.numerics.anova.basis import Basis, expand, heavy_tailed, normal_scores, unit_scale
+from covsel_dist.numerics.anova.basis import (
+    Basis,
+    Term,
+    expand,
+    heavy_tailed,
+    normal_scores,
+    unit_scale,
+)
 from covsel_dist.numerics.anova.model import Model
 from covsel_dist.numerics.anova.search import refit, sample_rows, search
-from covsel_dist.numerics.anova.significance import Significance, entry_scores
+from covsel_dist.numerics.anova.significance import Refits, Significance, entry_scores
 from covsel_dist.numerics.canonical import oriented
 from covsel_dist.numerics.sampling import Sampling
 from covsel_dist.selection.censored import by_hazard
@@ -60,6 +71,30 @@ BY_SCORES = SelectorRecord(
 )
 
 
+@dataclass(frozen=True, eq=False)
+class _Searched:
+    """What a step finds before its threshold has a say. The model lacks its design."""
+
+    names: tuple[str, ...]
+    basis: Basis
+    response: Array
+    model: Model
+    refits: dict[tuple[Term, ...], Refits] = field(default_factory=dict)  # by the first model
+
+
+_searches: ContextVar[dict[object, _Searched] | None] = ContextVar("searches", default=None)
+
+
+@contextmanager
+def remembering_searches() -> Iterator[None]:
+    """Within this block, a step that is asked again at another threshold does not search again."""
+    token = _searches.set({})
+    try:
+        yield
+    finally:
+        _searches.reset(token)
+
+
 def eliminate(step: Step, threshold: float | None, from_all: bool) -> Selection:
     """Search for terms, then drop the least needed covariate until all that are left pass.
 
@@ -72,21 +107,10 @@ def eliminate(step: Step, threshold: float | None, from_all: bool) -> Selection:
     most_rows = max(2000, _MOST_CELLS // len(names))
     scores = dict.fromkeys(names, 0.0)
     for response in responses:
-        form, _, response = oriented(step.covariates, response)
-        table, sampling = form.covariates, Sampling.of(step.weights, step.cluster)
-        sampling = sampling and sampling.take(form.rows)
-        if len(response) > most_rows:
-            rows = sample_rows(response, binary, most_rows, form.rng())
-            table, response = table.take(rows=rows), response[rows]
-            sampling = sampling and sampling.take(rows)
-        if not binary:
-            standard = unit_scale(response)
-            # A monotone change of the response leaves the covariates that it depends on the same.
-            response = normal_scores(response) if heavy_tailed(standard) else standard
-        forced = np.array([name in step.forced for name in table.names])
-        basis = expand(table, sampling=sampling and sampling.for_selection(response))
-        found = _scores(basis, response, binary, forced, threshold, from_all)
-        for name, score in zip(table.names, found.tolist(), strict=True):
+        searched = _searched(step, response, binary, from_all, most_rows)
+        forced = np.array([name in step.forced for name in searched.names])
+        found = _scores(searched, forced, threshold, from_all)
+        for name, score in zip(searched.names, found.tolist(), strict=True):
             scores[name] = max(scores[name], score)
     route = "backward elimination" if from_all else "forward search, then backward elimination"
     if len(step.response) > most_rows:
@@ -95,15 +119,47 @@ def eliminate(step: Step, threshold: float | None, from_all: bool) -> Selection:
     return Selection(kept, {"route": route, "scores": scores, "threshold": threshold})
 
 
-def _scores(
-    basis: Basis, response: Array, binary: bool, forced: Array, threshold: float, from_all: bool
-) -> Array:
-    held = [term for term in basis.leads() if from_all or forced[basis.owner[term[0]]]]
+def _searched(
+    step: Step, response: Array, binary: bool, from_all: bool, most_rows: int
+) -> _Searched:
+    if (known := _searches.get()) is None:
+        return _search(step, response, binary, from_all, most_rows)
+    arrays = step.covariates.values, response, step.weights, step.cluster
+    digests = (x is None or hashlib.sha256(np.ascontiguousarray(x).data).digest() for x in arrays)
+    if (key := (step.covariates.names, step.forced, from_all, *digests)) not in known:
+        found = _search(step, response, binary, from_all, most_rows)
+        needed = found.basis.leads() + found.model.terms
+        known[key] = replace(found, basis=found.basis.only(needed))
+    return known[key]
+
+
+def _search(step: Step, response: Array, binary: bool, from_all: bool, most_rows: int) -> _Searched:
+    form, _, response = oriented(step.covariates, response)
+    table, sampling = form.covariates, Sampling.of(step.weights, step.cluster)
+    sampling = sampling and sampling.take(form.rows)
+    if len(response) > most_rows:
+        rows = sample_rows(response, binary, most_rows, form.rng())
+        table, response = table.take(rows=rows), response[rows]
+        sampling = sampling and sampling.take(rows)
+    if not binary:
+        standard = unit_scale(response)
+        # A monotone change of the response leaves the covariates that it depends on the same.
+        response = normal_scores(response) if heavy_tailed(standard) else standard
+    basis = expand(table, sampling=sampling and sampling.for_selection(response))
+    names = table.names
+    del form, table  # the search needs the room
+    held = [x for x in basis.leads() if from_all or names[basis.owner[x[0]]] in step.forced]
     model = search(basis, response, binary, held, _FLAT)
+    return _Searched(names, basis, response, replace(model, design=np.empty(0)))
+
+
+def _scores(searched: _Searched, forced: Array, threshold: float, from_all: bool) -> Array:
+    basis, response = searched.basis, searched.response
+    model = replace(searched.model, design=basis.design(searched.model.terms)[0])
     scores = np.zeros(basis.covariates)
     if not from_all:
         model, scores = _with_near_misses(basis, model, response, threshold)
-    tests = Significance(basis, model, response)
+    tests = Significance(basis, model, response, searched.refits.setdefault((*model.terms,), {}))
     while True:
         rough = tests.rough_scores()
         # Of equals, such as two copies of a column, the later one goes.

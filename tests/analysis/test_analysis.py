@@ -301,7 +301,7 @@ def test_long_work_says_so_before_it_starts():
 
 
 def test_progress_appears_once_work_has_lasted(monkeypatch):
-    lines, written = [], threading.Event()
+    lines, written, reading = [], threading.Event(), threading.Event()
 
     class Log:
         isatty = flush = staticmethod(lambda: False)
@@ -310,6 +310,13 @@ def test_progress_appears_once_work_has_lasted(monkeypatch):
             lines.append(text)
             if "Selecting" in text:
                 written.set()
+            if "Reading" in text:
+                reading.set()
+
+    class SlowTable:
+        def to_pandas(self):
+            assert reading.wait(30)
+            return SMALL
 
     def slow(step):
         assert written.wait(30)
@@ -318,7 +325,8 @@ def test_progress_appears_once_work_has_lasted(monkeypatch):
     monkeypatch.setattr(progress, "_LINE_AFTER", 0.01)
     monkeypatch.setattr(progress, "_LINE_EVERY", 0.01)
     monkeypatch.setattr("sys.stderr", Log())
-    select(SMALL, **ROLES, method=slow)
+    select(SlowTable(), **ROLES, method=slow)
+    assert any(line.startswith("Reading and checking the table (") for line in lines)
     assert any(line.startswith("Selecting (step 1 of 1") for line in lines)
 
 

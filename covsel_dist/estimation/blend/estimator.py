@@ -11,10 +11,12 @@ from covsel_dist.core.records import IMPLIED_WEIGHTS, SAMPLING_FEATURES, Estimat
 from covsel_dist.core.rows import Array, varies
 from covsel_dist.core.sample import Sample, once
 from covsel_dist.estimation.aipw import Seed
-from covsel_dist.estimation.blend.chain import Chain, Surface, Table
+from covsel_dist.estimation.blend.chain import Models, links_for
 from covsel_dist.estimation.extrapolation import extrapolation
-from covsel_dist.estimation.standardisation import Standardised, one_more
+from covsel_dist.estimation.standardisation import CanonicalSample, Standardised, one_more
 from covsel_dist.estimation.unadjusted import unadjusted
+from covsel_dist.numerics.long_tables import is_long
+from covsel_dist.numerics.threads import thread_map
 
 Chains = Annotated[int, Ge(1), Le(100)]
 
@@ -74,7 +76,7 @@ def blend(
         return replace(plain, sample_influence=plain.influence)
     fit = once(sample, ("blend", chains, seed), lambda: _Blend(sample, chains, seed))
     table, weights = fit.table, fit.weights
-    scores = fit.treatment[table.arm_of] * (np.bincount(sample.treatment) > 0)[:, None]
+    scores = table.by_level(fit.treatment)
     shares, subgroup = sample.shares(scores, table.rows), sample.subgroup[table.rows]
     sides = [fit.arm(table.arm_of[level], shares, subgroup) for level in sample.contrast]
     own = [side.pull * fit.residuals for side in sides]
@@ -84,17 +86,18 @@ def blend(
     lacking, beyond = zip(
         *(fit.beyond(x.arm, shares, subgroup, prognosis) for x in sides), strict=True
     )
+    missed = [
+        surface.fitted.unseen([side.parts[k] for side in sides], surface.variances)
+        for k, surface in enumerate(fit.surfaces)
+    ]
+    by_surface, floors = [side.means for side in sides], [side.floor for side in sides]
 
     def unseen(a: float, b: float) -> float:
-        """The variance that the influence values miss."""
-        means = a * sides[0].means + b * sides[1].means
+        """The variance that the influence values miss. It outlives the fit, so it holds none."""
+        means = a * by_surface[0] + b * by_surface[1]
         found = weights @ (means - weights @ means) ** 2 + a * a * beyond[0] + b * b * beyond[1]
-        for k, surface in enumerate(fit.surfaces):
-            parts = [side.parts[k] for side in sides]
-            leverage = a * parts[0].leverage + b * parts[1].leverage
-            hidden = surface.fitted.hidden_noise(leverage, surface.variances)
-            found += weights[k] * (surface.fitted.doubt(parts, a, b) + hidden)
-        least = a * a * sides[0].floor + b * b * sides[1].floor
+        found += weights @ [x.doubt(a, b) + x.hidden_noise(a, b) for x in missed]
+        least = a * a * floors[0] + b * b * floors[1]
         return float(max(found, least - np.sum((a * own[0] + b * own[1]) ** 2)))
 
     means = [float(weights @ side.means) for side in sides]
@@ -143,25 +146,29 @@ class _Blend:
     """The surfaces of all chains, with their weights. Arrays of rows are in canonical order."""
 
     def __init__(self, sample: Sample, chains: int, seed: int) -> None:
-        self.table = table = Table(sample, seed)
-        fits = [Chain.fit(table, list(table.links))]
-        shares = zip(table.links, fits[0].weights, strict=True)
-        links = [link for link, share in shares if share >= _LEAST_WEIGHT]
-        fits += [Chain.fit(table, links) for _ in range(chains - 1)]
-        self.surfaces: list[Surface] = [x for fit in fits for x in fit.surfaces.values()]
+        self.table = table = CanonicalSample(sample, seed, turned=True)
+        tried, rng = links_for(table), table.rng
+        fits = [Models.fit(table, tried, rng)]
+        shares = zip(tried, fits[0].weights, strict=True)
+        links = {link: tried[link] for link, share in shares if share >= _LEAST_WEIGHT}
+        if is_long(len(table.arm)):  # with streams of their own, they can run side by side
+            fits += thread_map(lambda own: Models.fit(table, links, own), rng.spawn(chains - 1))
+        else:
+            fits += [Models.fit(table, links, rng) for _ in range(chains - 1)]
+        self.surfaces = [surface for fit in fits for surface in fit.surfaces]
         self.weights = np.concatenate([fit.weights for fit in fits]) / chains
         self.chain = np.repeat(np.arange(chains), [len(fit.weights) for fit in fits])
         self.treatment = np.mean([fit.scores.treatment for fit in fits], axis=0)
         self._observed = np.mean([fit.scores.observed for fit in fits], axis=0)
         models = [surface.fitted for surface in self.surfaces]
         self.residuals = self._mean([x.step * x.errors / x.to_population for x in models])
-        importance = self._mean([x.model.importance for x in models])
+        importance = self._mean([surface.importance for surface in self.surfaces])
         self.reliance = dict(zip(table.names, importance.tolist(), strict=True))
         by_link = {
             link: float(self.weights @ [x.response.link == link for x in models]) for link in links
         }
         self.link = " and ".join(f"{link} ({share:.0%})" for link, share in by_link.items())
-        self.link = self.link if links[1:] else links[0]
+        self.link = self.link if len(links) > 1 else next(iter(links))
 
     def arm(self, arm: int, shares: Array, subgroup: Array) -> _Arm:
         table, models = self.table, [surface.fitted for surface in self.surfaces]

@@ -8,7 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from covsel_dist.core.rows import Array, Covariates, standardize, varies
+from covsel_dist.numerics.anova.piecewise import KNOTS, REACH, Piecewise, grids_of, shapes_of
 from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.long_tables import is_long
 from covsel_dist.numerics.sampling import Sampling
 
 # What a block of columns stands for.
@@ -20,9 +22,8 @@ CROSSED = 4  # a lead times every dummy of the subgroups, however many there are
 
 ALONE = -1
 Term = tuple[int, int]  # two blocks, or one block and ALONE
+_Block = tuple[int, int, Array]  # its covariate, its role and its columns
 
-_KNOTS = 10
-_REACH = 3.0  # of the knots, in standard deviations
 _MOST_LEVELS = 200  # rarer levels than these share one effect
 
 
@@ -30,7 +31,7 @@ _MOST_LEVELS = 200  # rarer levels than these share one effect
 class Basis:
     """Blocks of centred columns, each block with a total variance of 1."""
 
-    columns: Array  # float32, columns by rows
+    columns: Array | Piecewise  # float32, columns by rows
     start: Array  # each block's first column
     size: Array
     owner: Array  # each block's covariate
@@ -47,11 +48,24 @@ class Basis:
         sampling = self.sampling and self.sampling.take(rows)
         if terms is None:
             return replace(self, columns=self.columns.take(rows, axis=1), sampling=sampling)
+        columns, start, size = self._used(terms, rows)
+        return replace(self, columns=columns, start=start, size=size, sampling=sampling)
+
+    def only(self, terms: list[Term]) -> Basis:
+        """With the blocks that these terms do not use left empty."""
+        columns, start, size = self._used(terms, slice(None))
+        return replace(self, columns=columns, start=start, size=size)
+
+    def _used(self, terms: list[Term] | Array, rows: Array | slice) -> tuple[Array, Array, Array]:
         used = np.isin(np.arange(len(self.size)), terms)
-        size, columns = self.size * used, self.columns[used.repeat(self.size)].take(rows, axis=1)
-        return replace(
-            self, columns=columns, start=size.cumsum() - size, size=size, sampling=sampling
-        )
+        size, which = self.size * used, used.repeat(self.size)
+        if isinstance(self.columns, Piecewise):
+            columns = self.columns.values(which, rows)
+        elif isinstance(rows, slice):
+            columns = np.ascontiguousarray(self.columns[which, rows])
+        else:
+            columns = (self.columns if which.all() else self.columns[which]).take(rows, axis=1)
+        return columns, size.cumsum() - size, size
 
     def leads(self) -> list[Term]:
         """The linear term of each covariate that varies."""
@@ -75,11 +89,19 @@ class Basis:
             role=np.append(self.role, [CROSSED] * len(blocks)),
         )
 
-    def design(self, terms: list[Term], rows: Array | None = None) -> tuple[Array, Array]:
+    def design(self, terms: list[Term], rows: Array | slice | None = None) -> tuple[Array, Array]:
         """An intercept and the terms' columns, and where each term starts and the last ends."""
         pairs = np.array(terms, dtype=np.intp).reshape(-1, 2)
-        design, edges = _design(self.columns, self.start, self.size, pairs)
-        return design if rows is None else design.take(rows, axis=1), edges
+        columns, start, size = self.columns, self.start, self.size
+        if isinstance(columns, Piecewise) or (rows is not None and is_long(columns.shape[1])):
+            columns, start, size = self._used(pairs, slice(None) if rows is None else rows)
+            rows = None
+        widths, edges = np.empty_like(pairs), np.empty(len(pairs) + 1, np.intp)
+        design = np.empty((_lay_out(size, pairs, widths, edges), columns.shape[1]))
+        _fill_design(columns, start, pairs, widths, edges, design)
+        if rows is None:
+            return design, edges
+        return design[:, rows] if isinstance(rows, slice) else design.take(rows, axis=1), edges
 
 
 def expand(
@@ -88,29 +110,51 @@ def expand(
     """The basis of a table whose categories are coded from the commonest level down."""
     values = covariates.values
     n, p = values.shape
-    blocks: list[tuple[int, int, Array]] = []
+    blocks: list[_Block] = []
     numeric = []
     for k in np.flatnonzero(varies(values)).tolist():
         if covariates.levels[k] == 2:
             mean = values[:, k].sum() / n
-            blocks.append((k, LEAD, (values[None, :, k] - mean) / np.sqrt(mean * (1 - mean))))
+            column = (values[None, :, k] - mean) / np.sqrt(mean * (1 - mean))
+            blocks.append((k, LEAD, column.astype(np.float32)))
         elif covariates.kinds[k] == "unordered":
             if len(dummies := _dummies(values[:, k])) > 1:
                 blocks.append((k, LEAD, dummies))
         else:
             numeric.append(k)
-    batch = max(1, 500_000 // n)
+    batch, leads = max(1, 500_000 // n), np.empty((len(numeric), n))
+    piecewise = is_long(n) and bool(numeric) and not leads_only
     for first in range(0, len(numeric), batch):
-        blocks += _numeric_blocks(values, numeric[first : first + batch], leads_only)
+        some = slice(first, first + batch)
+        blocks += _numeric_blocks(values, numeric[some], leads[some], leads_only, piecewise)
     size = np.array([len(block) for *_, block in blocks], dtype=np.intp)
     return Basis(
-        np.concatenate([np.empty((0, n)), *(block for *_, block in blocks)], dtype=np.float32),
+        _piecewise(blocks, numeric, leads) if piecewise else _stacked(blocks, n),
         size.cumsum() - size,
         size,
         np.array([owner for owner, *_ in blocks], dtype=np.intp),
         np.array([role for _, role, _ in blocks], dtype=np.intp),
         p,
         sampling,
+    )
+
+
+def _stacked(blocks: list[_Block], rows: int) -> Array:
+    return np.concatenate([np.empty((0, rows)), *(block for *_, block in blocks)], dtype=np.float32)
+
+
+def _piecewise(blocks: list[_Block], numeric: list[int], leads: Array) -> Piecewise:
+    """From blocks whose curves are given as quadratics."""
+    curves = [block for block in blocks if block[1] in (CURVE, STEPS)]
+    stored = [block for block in blocks if block[1] not in (CURVE, STEPS)]
+    curved = np.array([role in (CURVE, STEPS) for _, role, block in blocks for _ in block])
+    return Piecewise(
+        _stacked(stored, leads.shape[1]),
+        np.where(curved, curved.cumsum() - 1, -(~curved).cumsum()),
+        leads,
+        grids_of(leads),
+        np.searchsorted(numeric, [owner for owner, _, block in curves for _ in block]),
+        np.array([curve for *_, block in curves for curve in block]).reshape(-1, KNOTS + 2, 3),
     )
 
 
@@ -147,22 +191,27 @@ def _dummies(codes: Array) -> Array:
 
 
 def _numeric_blocks(
-    values: Array, which: list[int], leads_only: bool
-) -> list[tuple[int, int, Array]]:
+    values: Array, which: list[int], lead: Array, leads_only: bool, piecewise: bool
+) -> list[_Block]:
+    """The blocks of these covariates. It also fills in their `lead`."""
     standard = unit_scale(values[:, which])
     heavy = heavy_tailed(standard)
-    lead = standard.T.copy()
+    lead[:] = standard.T
     for j in np.flatnonzero(heavy).tolist():
         lead[j] = normal_scores(values[:, which[j]])
     if leads_only:
         return [(k, LEAD, lead[j, None]) for j, k in enumerate(which)]
-    shapes = np.empty((len(lead), 2, _KNOTS, len(values)))
-    _fill_shapes(lead, shapes)
+    if piecewise:
+        shapes, covariances = shapes_of(lead)
+    else:
+        shapes = np.empty((len(lead), 2, KNOTS, len(values)))
+        _fill_shapes(lead, shapes)
+        covariances = shapes @ shapes.swapaxes(2, 3) / len(values)
     # Principal components put the smoothest shapes first, and drop those that few values lack.
-    variance, axes = np.linalg.eigh(shapes @ shapes.swapaxes(2, 3) / len(values))
+    variance, axes = np.linalg.eigh(covariances)
     total = np.maximum(variance.sum(axis=2), 1e-12)
     axes = axes[..., ::-1] / np.sqrt(total)[..., None, None]
-    shapes = (axes.swapaxes(2, 3) @ shapes).astype(np.float32)
+    shapes = (axes.swapaxes(2, 3) @ shapes).astype(float if piecewise else np.float32)
     widths = (variance > 1e-9).sum(axis=2).tolist()
     blocks = []
     for j, k in enumerate(which):
@@ -171,7 +220,7 @@ def _numeric_blocks(
             blocks.append((k, CURVE, shapes[j, 0, : widths[j][0]]))
             blocks.append((k, STEPS, shapes[j, 1, : widths[j][1]]))
             if heavy[j]:
-                blocks.append((k, RAW, standard[None, :, j]))
+                blocks.append((k, RAW, standard[None, :, j].astype(np.float32)))
     return blocks
 
 
@@ -188,7 +237,7 @@ def _fill_shapes(lead: Array, shapes: Array) -> None:
         x = lead[j]
         low, high = 0.0, 0.0
         for i in range(n):
-            low, high = min(low, max(x[i], -_REACH)), max(high, min(x[i], _REACH))
+            low, high = min(low, max(x[i], -REACH)), max(high, min(x[i], REACH))
         half = (high - low) / count / 2
         for k in range(count):
             hinge, ramp, knot = shapes[j, 0, k], shapes[j, 1, k], low + (2 * k + 1) * half
@@ -205,11 +254,9 @@ def _fill_shapes(lead: Array, shapes: Array) -> None:
                 ramp[i] -= ramp_sum / n
 
 
-@jit(allocates=True, reorder=True)
-def _design(columns: Array, start: Array, size: Array, terms: Array) -> tuple[Array, Array]:
-    n = columns.shape[1]
-    widths = np.empty((len(terms), 2), dtype=np.intp)
-    edges = np.empty(len(terms) + 1, dtype=np.intp)
+@jit
+def _lay_out(size: Array, terms: Array, widths: Array, edges: Array) -> int:
+    """Fill in how many columns each term takes of its blocks, and the edges. Returns the last."""
     edges[0] = 1
     for t in range(len(terms)):
         a, b = terms[t, 0], terms[t, 1]
@@ -220,7 +267,14 @@ def _design(columns: Array, start: Array, size: Array, terms: Array) -> tuple[Ar
             most = 12 if min(size[a], size[b]) == 1 else 4
             widths[t, 0], widths[t, 1] = min(size[a], most), min(size[b], most)
         edges[t + 1] = edges[t] + widths[t, 0] * widths[t, 1]
-    design = np.empty((edges[-1], n))
+    return edges[-1]
+
+
+@jit(reorder=True)
+def _fill_design(
+    columns: Array, start: Array, terms: Array, widths: Array, edges: Array, design: Array
+) -> None:
+    n = columns.shape[1]
     for i in range(n):
         design[0, i] = 1.0
     for t in range(len(terms)):
@@ -234,4 +288,3 @@ def _design(columns: Array, start: Array, size: Array, terms: Array) -> tuple[Ar
                     right = columns[start[b] + k]
                     for i in range(n):
                         out[i] *= right[i]
-    return design, edges

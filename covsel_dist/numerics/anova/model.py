@@ -7,13 +7,17 @@ the cross-products of residuals elsewhere. A term's prior variance is 3^level, i
 variance. Whole levels keep rounding from changing a choice.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
 from covsel_dist.core.rows import Array
 from covsel_dist.numerics.anova.basis import Term
 from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.long_tables import is_long, row_blocks
 
 # The least share of a response's variance that counts as error. An exact fit would otherwise
 # make rounding look like signal.
@@ -60,6 +64,29 @@ def cross_products(
     design: Array, response: Array, predictor: Array | None, weights: Array | None = None
 ) -> Array:
     """The unswept table, for least squares or for a logit's Newton step from a predictor."""
+    if not is_long(len(response)) or (predictor is None and weights is None):
+        return _cross_products(design, response, predictor, weights)
+    return summed_by_blocks(lambda rows: design[:, rows].copy(), response, predictor, weights)
+
+
+def summed_by_blocks(
+    design: Callable[[slice], Array],
+    response: Array,
+    predictor: Array | None,
+    weights: Array | None,
+) -> Array:
+    """The `cross_products` of a design that is made for some rows at a time."""
+
+    def table(rows: slice) -> Array:
+        at, counts = (x if x is None else x[rows] for x in (predictor, weights))
+        return _cross_products(design(rows), response[rows], at, counts)
+
+    return reduce(iadd, map(table, row_blocks(len(response))))
+
+
+def _cross_products(
+    design: Array, response: Array, predictor: Array | None, weights: Array | None
+) -> Array:
     if predictor is not None:
         scaled = np.empty((len(design) + 1, len(response)))
         _weight_rows(design, response, predictor, np.empty(len(response)), scaled)

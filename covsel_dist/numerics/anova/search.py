@@ -2,7 +2,9 @@
 
 import math
 from collections import Counter
+from functools import reduce
 from itertools import pairwise
+from operator import iadd
 
 import numpy as np
 from scipy.special import expit
@@ -16,9 +18,12 @@ from covsel_dist.numerics.anova.model import (
     cross_products,
     logit_mode,
     precisions,
+    summed_by_blocks,
     sweep_all,
 )
+from covsel_dist.numerics.anova.piecewise import Piecewise
 from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.long_tables import row_blocks
 from covsel_dist.numerics.sampling import Sampling
 
 _ROUNDS = 12
@@ -47,18 +52,26 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
     weights = basis.weights
     size = len(response) if weights is None else max(weights.sum(), 2.0)
 
+    first = row_blocks(len(response))[0]
+
     def improved(model: Model, new: list[Term], target: Array) -> Model:
         pool = model.terms + new
-        design, edges = basis.design(pool) if new else (model.design, model.edges)
+        design, edges = basis.design(pool, first)
         price = [
             product_price if b != ALONE else lead_price if basis.role[a] == LEAD else curve_price
             for a, b in pool[len(held) :]
         ]
         if basis.sampling and correlation:
-            price = _for_clusters(price, basis.sampling, design, edges, correlation)
+            priced = basis.design(pool[len(held) :])
+            price = _for_clusters(price, basis.sampling, *priced, correlation)
         levels = np.array(model.levels.tolist() + [-1] * len(new), dtype=np.intp)
         active = np.arange(len(pool)) < len(model.terms)
-        table = cross_products(design, target, model.predictor if binary else None, weights)
+        table = summed_by_blocks(
+            lambda rows: design if rows == first else basis.design(pool, rows)[0],
+            target,
+            model.predictor if binary else None,
+            weights,
+        )
         moves = choose(
             table,
             edges,
@@ -72,7 +85,7 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
         if binary and not moves:
             return model
         return _restricted(
-            Model(pool, levels, edges, design, table, binary, weights), active, target
+            basis, Model(pool, levels, edges, design, table, binary, weights), active, target
         )
 
     # A term's gain is about (χ² − 1 − log χ²)/2, and the screen understates χ².
@@ -118,20 +131,18 @@ def refit(basis: Basis, response: Array, binary: bool, terms: list[Term], levels
     return Model(terms, levels, edges, design, table, binary, basis.weights)
 
 
-def _restricted(model: Model, kept: Array, response: Array) -> Model:
-    """The model with some of its terms. The others must be swept out of its table."""
-    widths = model.edges[1:] - model.edges[:-1]
+def _restricted(basis: Basis, model: Model, kept: Array, response: Array) -> Model:
+    """The model with some of its terms. The others must be swept out of its table, and its design
+    is not read."""
     columns = np.ones(len(model.table), dtype=bool)
-    columns[1:-1] = kept.repeat(widths)
-    edges = np.ones(np.count_nonzero(kept) + 1, dtype=np.intp)
-    edges[1:] += widths[kept].cumsum()
-    levels, design = model.levels[kept], model.design[columns[:-1]]
+    columns[1:-1] = kept.repeat(model.edges[1:] - model.edges[:-1])
+    terms = [term for term, keep in zip(model.terms, kept.tolist(), strict=True) if keep]
+    levels, (design, edges) = model.levels[kept], basis.design(terms)
     table = model.table[columns].compress(columns, axis=1)
     if model.binary:
         table, _ = logit_mode(
             design, response, precisions(levels, edges), table[-1, :-1], model.weights
         )
-    terms = [term for term, keep in zip(model.terms, kept.tolist(), strict=True) if keep]
     return Model(terms, levels, edges, design, table, model.binary, model.weights)
 
 
@@ -163,10 +174,10 @@ def error_correlation(sampling: Sampling | None, model: Model, response: Array) 
 def _for_clusters(
     price: list[float], sampling: Sampling, design: Array, edges: Array, correlation: float
 ) -> list[float]:
-    """The last terms' prices, raised for the gain that chance gives a term which varies little
+    """The terms' prices, raised for the gain that chance gives a term which varies little
     within clusters. That gain grows with the term's design effect, and with its width."""
     raised = []
-    for cost, (start, stop) in zip(price, pairwise(edges[-1 - len(price) :]), strict=True):
+    for cost, (start, stop) in zip(price, pairwise(edges), strict=True):
         effect = sampling.design_effect(design[start:stop], correlation)
         raised.append(cost * effect + (stop - start) * (effect - 1))
     return raised
@@ -216,7 +227,6 @@ class Screen:
         leading = place < (role == LEAD) * _LEADING[LEAD] + (role == CURVE) * _LEADING[CURVE]
         self._leading = np.flatnonzero(leading)
         self._factors = basis.columns[leading]
-        self._squares = self._factors * self._factors
         count, n = self._factors.shape
         self._parents = max(8, int(min(_MOST_PAIRS, _MOST_WORK / n) / max(count, 1)))
         self.sees_all_pairs = self._parents >= count
@@ -233,16 +243,25 @@ class Screen:
         basis = self._basis
         residuals, weights = residuals.astype(np.float32), weights.astype(np.float32)
         parents = slice(None) if self.sees_all_pairs else self._likely_parents(residuals, present)
+
+        def variances(rows: slice) -> Array:
+            scaled = np.square(self._factors[:, rows])
+            if self._weights_vary:
+                scaled *= np.sqrt(weights[rows])
+            return scaled[parents] @ scaled.T
+
+        def scores(rows: slice) -> Array:
+            return (self._factors[parents, rows] * residuals[rows]) @ self._factors[:, rows].T
+
+        blocks = row_blocks(len(weights))
         if self._pair_variance is None or self._weights_vary or not self.sees_all_pairs:
-            scaled = self._squares * np.sqrt(weights) if self._weights_vary else self._squares
-            self._pair_variance = scaled[parents] @ scaled.T
-        alone = np.zeros(len(basis.columns))
-        _score_columns(basis.columns, residuals, weights, alone)
+            self._pair_variance = reduce(iadd, map(variances, blocks))
+        alone = _scores_alone(basis.columns, residuals, weights)
         room = len(alone) + self._pair_variance.size
         terms, excess = np.empty((room, 2), dtype=np.intp), np.empty(room, dtype=np.float32)
         count = _list_passing(
             alone,
-            (self._factors[parents] * residuals) @ self._factors.T,
+            reduce(iadd, map(scores, blocks)),
             self._pair_variance,
             self._leading[parents],
             self._leading,
@@ -274,12 +293,24 @@ class Screen:
         spread = residuals * residuals
         spread -= spread.mean()
         promise = np.zeros(len(self._factors))
-        for columns in (self._factors, self._squares):
+        for columns in (self._factors, np.square(self._factors)):
             promise += (columns @ spread) ** 2 / (columns.var(axis=1) + 1e-6)
         owner = self._basis.owner
         used = owner[[block for term in present for block in term if block != ALONE]]
         inside = np.isin(owner[self._block[self._leading]], used)
         return np.lexsort((-promise, ~inside))[: self._parents]
+
+
+def _scores_alone(columns: Array | Piecewise, residuals: Array, weights: Array) -> Array:
+    """The squared score statistic of each column, or 0 if it does not vary."""
+    if not isinstance(columns, Piecewise):
+        scores = np.zeros(len(columns))
+        _score_columns(columns, residuals, weights, scores)
+        return scores
+    score, first, second = columns.curve_sums(residuals, weights)
+    variance = second - first * first / weights.sum(dtype=float)
+    curves = score * score / np.where(variance > 1e-5 * second + 1e-30, variance, np.inf)
+    return np.append(curves, _scores_alone(columns.stored, residuals, weights)[::-1])[columns.place]
 
 
 @jit(reorder=True)

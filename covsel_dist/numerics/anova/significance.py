@@ -16,7 +16,10 @@ from covsel_dist.numerics.anova.model import (
 )
 from covsel_dist.numerics.anova.search import error_correlation, prices, residuals
 from covsel_dist.numerics.jit import jit
+from covsel_dist.numerics.long_tables import row_blocks
 from covsel_dist.numerics.sampling import Sampling
+
+Refits = dict[tuple[int, ...], tuple[Array, float]]  # by the covariates left out, in their order
 
 
 class Significance:
@@ -25,9 +28,13 @@ class Significance:
     The likelihood-ratio statistic is charged for the terms that a search found: each pays its
     Occam factor and its price. What remains is referred to χ² on the linear term's degrees of
     freedom. So a covariate with only a linear effect scores its ordinary |z|.
+
+    A logit's new fits go into `refits`, which other tests of the same model may share.
     """
 
-    def __init__(self, basis: Basis, model: Model, response: Array) -> None:
+    def __init__(self, basis: Basis, model: Model, response: Array, refits: Refits) -> None:
+        self._refits, self._dropped = refits, tuple[int, ...]()
+        self._columns = np.arange(len(model.design))  # those of the design that are left
         self._response, self._binary = response, model.binary
         self._design, self._table = model.design, model.table
         self._precision = precisions(model.levels, model.edges)
@@ -61,7 +68,6 @@ class Significance:
         self._wald, self._charge, self._df, self._shift, used = _wald_tests(
             self._table, self._precision, self._owners, self._price, self._count
         )
-        self._refits: dict[int, tuple[Array, float]] = {}
         self._dof = max(self._size - used, 1.0)
         return {k: self._z(k, self._wald[k]) for k in np.flatnonzero(self._df).tolist()}
 
@@ -73,13 +79,17 @@ class Significance:
             return self._z(k, fall / self._design_effect(k, self._sampling))
         if self._binary:
             return self._z(k, fall)
-        moved = (self._shift[k] @ self._design) ** 2
+        moved = self._moved(k) ** 2
         inflation = moved @ self._spread / (moved.sum() + 1e-300)
         return self._z(k, fall / max(inflation, 1.0))
 
+    def _moved(self, k: int) -> Array:
+        """How far each row's predictor moves without this covariate."""
+        return np.bincount(self._columns, self._shift[k], len(self._design)) @ self._design
+
     def _design_effect(self, k: int, sampling: Sampling) -> float:
         """The factor by which weights and clusters inflate the statistic (Rao and Scott, 1984)."""
-        moved = self._shift[k] @ self._design
+        moved = self._moved(k)
         by_weights = (moved * self._scores) @ (moved * self._scores)
         by_weights /= moved**2 @ self._variances + 1e-300
         spread = np.sqrt(self._variances / sampling.weights)
@@ -103,17 +113,17 @@ class Significance:
                 sweep(table, column, column + 1, self._precision[column], -1.0)
             bordered = np.append(stay, True)
             self._table = table[bordered].compress(bordered, axis=1)
-        self._design, self._precision = self._design[stay], self._precision[stay]
+        self._columns, self._precision = self._columns[stay], self._precision[stay]
+        self._dropped += (k,)
         self._owners, self._price = self._owners.compress(stay, axis=1), self._price[stay]
 
     def _refit(self, k: int) -> tuple[Array, float]:
-        if k not in self._refits:
+        if (key := (*self._dropped, k)) not in self._refits:
             stay = (self._owners != k).all(axis=0)
             start = (self._table[-1, :-1] - self._shift[k])[stay]
-            self._refits[k] = logit_mode(
-                self._design[stay], self._response, self._precision[stay], start, self._weights
-            )
-        return self._refits[k]
+            design, precision = self._design[self._columns[stay]], self._precision[stay]
+            self._refits[key] = logit_mode(design, self._response, precision, start, self._weights)
+        return self._refits[key]
 
 
 def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
@@ -124,7 +134,7 @@ def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
     columns = basis.columns[outside.repeat(basis.size)].astype(float)
     size, owner = basis.size[outside], basis.owner[outside]
     start = size.cumsum() - size
-    score, shared = columns @ rest, columns @ (model.design * weights).T
+    score, shared = columns @ rest, _weighted_products(columns, model.design, weights)
     explained = shared @ model.covariance
     whole = np.einsum("ij,ij,j->i", columns, columns, weights)
     variance = whole - np.einsum("ij,ij->i", explained, shared)
@@ -139,6 +149,11 @@ def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
             ((score[own] @ axes)[free] ** 2 / values[free]).sum(), free.sum()
         )
     return scores
+
+
+def _weighted_products(left: Array, right: Array, weights: Array) -> Array:
+    blocks = row_blocks(len(weights))
+    return np.sum([left[:, rows] @ (right[:, rows] * weights[rows]).T for rows in blocks], axis=0)
 
 
 def z_scale(statistic: float, df: float) -> float:

@@ -7,25 +7,25 @@ is needed, and what remains in doubt widens the interval.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from covsel_dist.core.rows import Array
-from covsel_dist.numerics.averaging.design import Design
-from covsel_dist.numerics.averaging.posterior import Posterior
+from covsel_dist.numerics.averaging.design import Columns, Design
+from covsel_dist.numerics.averaging.posterior import Linear, Posterior
 from covsel_dist.numerics.averaging.response import Response
+from covsel_dist.numerics.long_tables import is_long, row_blocks
 
 _AMPLITUDES = np.geomspace(0.03, 30, 25)  # in units of a process's prior scale
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
-    """A random function: a sum of columns whose coefficients are independent and normal.
+class RandomFunction:
+    """A Gaussian process, as a sum of columns whose coefficients are independent and normal.
 
     Attributes
     ----------
@@ -44,6 +44,7 @@ class Matern:
     """The columns of a Matérn process of order 3/2, from its values at some rows (Nyström).
 
     `inputs` are by rows. Each is standardised and then multiplied by its `relevance`.
+    `columns` are those in their rows.
     """
 
     def __init__(self, inputs: Array, relevance: Array, landmarks: Array) -> None:
@@ -52,14 +53,24 @@ class Matern:
         self._landmarks = self._points(inputs[:, landmarks])
         among = self._kernel(self._landmarks) + 1e-4 * np.eye(len(landmarks))
         self._root = np.linalg.cholesky(among)
-        self._mean, self._size = np.zeros((len(landmarks), 1)), 1.0
-        own = self.at(inputs)
-        self._mean = own.mean(axis=1, keepdims=True)
-        self._size = float(np.sqrt(own.var(axis=1).sum() + 1e-9))
+        self.columns = own = self._uncentred(inputs)
+        self._mean = own.mean(axis=1, keepdims=True, dtype=float)
+        own -= self._mean
+        self._size = float(np.sqrt(np.einsum("ij,ij->", own, own, dtype=float) / len(own.T) + 1e-9))
+        own /= self._size
 
     def at(self, inputs: Array) -> Array:
-        found = solve_triangular(self._root, self._kernel(self._points(inputs)), lower=True)
-        return (found - self._mean) / self._size
+        """The columns in other rows."""
+        return (self._uncentred(inputs) - self._mean) / self._size
+
+    def _uncentred(self, inputs: Array) -> Array:
+        # Every surface of every chain keeps its columns, so a long table's have single precision.
+        count = inputs.shape[1]
+        found = np.empty((len(self._root), count), np.float32 if is_long(count) else float)
+        for rows in row_blocks(count):
+            kernel = self._kernel(self._points(inputs[:, rows]))
+            found[:, rows] = solve_triangular(self._root, kernel, lower=True, check_finite=False)
+        return found
 
     def _points(self, inputs: Array) -> Array:
         return ((inputs - self._centre) / self._spread).clip(-3, 3) * self._relevance
@@ -71,40 +82,57 @@ class Matern:
         return (1 + distance) * np.exp(-distance)
 
 
-class Extended(Design):
-    """The columns of a design, and then those of some processes."""
+@dataclass(frozen=True, eq=False)
+class Extended(Columns):
+    """The columns of some terms, and then those of some processes. `shares` are the arms'."""
 
-    def __init__(self, design: Design, processes: list[Process], shares: Array) -> None:
-        vars(self).update(vars(design))
-        self.processes, self._shares = processes, shares
+    terms: Design
+    processes: list[RandomFunction]
+    shares: Array
 
     @property
     def widths(self) -> list[int]:
-        return [len(one.columns) * (self.arms - 1 if one.by_arm else 1) for one in self.processes]
+        return [len(x.columns) * (self.terms.arms - 1 if x.by_arm else 1) for x in self.processes]
 
     @property
     def width(self) -> int:
-        return super().width + sum(self.widths)
-
-    def with_processes(self, processes: list[Process]) -> Extended:
-        other = copy.copy(self)
-        other.processes = processes
-        return other
+        return self.terms.width + sum(self.widths)
 
     def blocks(self, arm: Array) -> Iterator[tuple[slice, Array]]:
-        for rows, block in super().blocks(arm):
-            # Centred, so that the larger arm's surface is the nearer to the shared one.
-            sides = (arm[rows] == np.arange(1, self.arms)[:, None]) - self._shares[1:, None]
-            found = [block]
-            for one in self.processes:
-                columns = one.columns[:, rows]
-                found += [columns * side for side in sides] if one.by_arm else [columns]
-            yield rows, np.vstack(found)
+        for rows, own in self.terms.blocks(arm):
+            block = np.empty((self.width, own.shape[1]))
+            block[: len(own)] = own
+            for place, columns, side in self._parts(arm, rows):
+                np.multiply(columns, side, out=block[place])
+            yield rows, block
+
+    def times(self, coefficients: Array, arm: Array) -> Array:
+        found = self.terms.times(coefficients[: self.terms.width], arm)
+        for rows in row_blocks(len(arm)):
+            for place, columns, side in self._parts(arm, rows):
+                found[rows] += coefficients[place] @ columns * side
+        return found
+
+    def totals(self, weights: Array, arm: Array) -> Array:
+        found = np.append(self.terms.totals(weights, arm), np.zeros(sum(self.widths)))
+        for rows in row_blocks(len(arm)):
+            for place, columns, side in self._parts(arm, rows):
+                found[place] += columns @ (weights[rows] * side)
+        return found
+
+    def _parts(self, arm: Array, rows: slice) -> Iterator[tuple[slice, Array, Array | float]]:
+        """Places after the terms', a process's columns in these rows, and what they are times."""
+        # Centred, so that the larger arm's surface is the nearer to the shared one.
+        sides = (arm[rows] == np.arange(1, self.terms.arms)[:, None]) - self.shares[1:, None]
+        start = self.terms.width
+        for one in self.processes:
+            for side in sides if one.by_arm else [1.0]:
+                yield slice(start, start := start + len(one.columns)), one.columns[:, rows], side
 
 
 def with_background(
-    found: Posterior, processes: list[Process], response: Response, working: Array
-) -> Posterior:
+    found: Posterior, processes: list[RandomFunction], response: Response, working: Array
+) -> Linear:
     """The posterior once the processes are added to the terms, with the models' weights kept.
 
     `working` is the response of the linear model that `found` was sampled from. The processes'
@@ -121,10 +149,10 @@ def with_background(
     scales = [one.scale * np.sqrt(error) for one in processes]
     variances = _variances(gram, score / np.sqrt(found.error_variance), design.widths, scales)
     own = np.linalg.inv(gram + np.diag(1 / variances))
-    mean, between = own @ score, -lean @ own
-    draws = np.hstack([found.draws - lean @ mean, np.tile(mean, (len(found.draws), 1))])
+    means, between = np.tile(own @ score, (len(found.draws), 1)), -lean @ own
+    draws = np.hstack([found.draws - means @ lean.T, means])
     covariance = np.block([[found.covariance - between @ lean.T, between], [between.T, own]])
-    return replace(found, design=design, draws=draws, covariance=covariance)
+    return Linear(design, draws, covariance, found.error_variance, found.precision)
 
 
 def _variances(gram: Array, score: Array, widths: list[int], scales: list[float]) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Self
 
@@ -11,10 +12,42 @@ import numpy as np
 from covsel_dist.core.rows import Array
 from covsel_dist.numerics.averaging.factors import SHARED, Factors, Term
 
-_BLOCK_CELLS = 3_000_000
+_BLOCK_CELLS = 3_000_000  # a design that has no more than these is held whole
+_BLOCK_ROWS = 1024  # of one that has, so that a block stays in the CPU's cache
 
 
-class Design:
+class Columns(ABC):
+    """The columns of a linear predictor, which depend on the arm that each row is put in."""
+
+    @property
+    @abstractmethod
+    def width(self) -> int: ...
+
+    @abstractmethod
+    def blocks(self, arm: Array) -> Iterator[tuple[slice, Array]]:
+        """Some rows, and the columns by those rows, if each row were in its `arm`."""
+
+    def times(self, coefficients: Array, arm: Array) -> Array:
+        """The predictor of each row."""
+        return np.concatenate([coefficients @ block for _, block in self.blocks(arm)], axis=-1)
+
+    def totals(self, weights: Array, arm: Array) -> Array:
+        """The weighted sum of each column."""
+        return np.sum([block @ weights[rows] for rows, block in self.blocks(arm)], axis=0)
+
+    def cross_products(self, response: Array, weights: Array, arm: Array) -> Array:
+        """The weighted cross-products of the columns, with the response last."""
+        width, root = self.width, np.sqrt(weights)
+        cross, response = np.zeros((width + 1, width + 1)), response * root
+        for rows, block in self.blocks(arm):
+            block *= root[rows]
+            cross[:-1, :-1] += block @ block.T
+            cross[-1, :-1] += block @ response[rows]
+        cross[:-1, -1], cross[-1, -1] = cross[-1, :-1], response @ response
+        return cross
+
+
+class Design(Columns):
     """An intercept for each arm, and then the terms.
 
     A term's product is standardised over all rows, and then set to 0 outside its arm. So an arm
@@ -25,6 +58,7 @@ class Design:
         self._factors, self.arms, n = factors, arms, factors.rows
         self.terms = np.array(terms, dtype=np.intp).reshape(-1, 4)
         step = max(256, _BLOCK_CELLS // (len(terms) + arms))
+        step = step if step >= n else min(step, _BLOCK_ROWS)
         self._blocks = [slice(start, start + step) for start in range(0, n, step)]
         sums, squares = np.zeros(len(terms)), np.zeros(len(terms))
         for rows in self._blocks:
@@ -64,7 +98,6 @@ class Design:
         return part
 
     def blocks(self, arm: Array) -> Iterator[tuple[slice, Array]]:
-        """Some rows, and the columns by those rows, if each row were in its `arm`."""
         for rows in self._blocks:
             yield rows, self.columns(arm[rows], rows)
 
@@ -80,25 +113,6 @@ class Design:
         own = np.flatnonzero(self.terms[:, 0] != SHARED)
         columns[self.arms + own] *= columns[self.terms[own, 0]]
         return columns
-
-    def times(self, coefficients: Array, arm: Array) -> Array:
-        """The predictor of each row."""
-        return np.concatenate([coefficients @ block for _, block in self.blocks(arm)], axis=-1)
-
-    def totals(self, weights: Array, arm: Array) -> Array:
-        """The weighted sum of each column."""
-        return np.sum([block @ weights[rows] for rows, block in self.blocks(arm)], axis=0)
-
-    def cross_products(self, response: Array, weights: Array, arm: Array) -> Array:
-        """The weighted cross-products of the columns, with the response last."""
-        width, root = self.width, np.sqrt(weights)
-        cross, response = np.zeros((width + 1, width + 1)), response * root
-        for rows, block in self.blocks(arm):
-            block *= root[rows]
-            cross[:-1, :-1] += block @ block.T
-            cross[-1, :-1] += block @ response[rows]
-        cross[:-1, -1], cross[-1, -1] = cross[-1, :-1], response @ response
-        return cross
 
     def _standardised(self, products: Array) -> Array:
         products -= self._centre

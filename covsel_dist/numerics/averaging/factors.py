@@ -23,6 +23,7 @@ SHARED = -1
 Term = tuple[int, ...]  # an arm or SHARED, then three factors from the largest down; 0 is none
 
 _KNOTS = 48
+_BATCH_CELLS = 250_000
 _MOST_LEVELS = 200  # rarer levels than these have no effects of their own
 _SCORE_SHAPES = [(LINE, 0), (TAMED, 0), (SQUARE, 0), (CUBE, 0)]
 _SCORE_SHAPES += [(FALL, knot) for knot in (5, 12, 20)] + [(RISE, knot) for knot in (28, 36, 43)]
@@ -69,6 +70,7 @@ class Factors:
         self.knots = np.zeros(self.count, dtype=np.intp)
         self._raw = np.ascontiguousarray(unit_scale(values).T)
         self._tame = self._raw.copy()
+        self._scores = np.empty((2, 0, self.rows))  # the raw and the tame values of each
         self._places = np.zeros((self.count, _KNOTS + 1))  # the last holds the least raw value
         for j, kind in enumerate(covariates.kinds):
             ordered = np.sort(self._raw[j])
@@ -89,10 +91,9 @@ class Factors:
     def with_scores(self, logits: Array) -> Factors:
         """A copy that also has each propensity score's logit, probability, and some curves."""
         more, added = copy.copy(self), range(self.count, self.count + len(logits))
-        more._raw = np.vstack([self._raw, unit_scale(np.tanh(logits.T / 2)).T])
-        more._tame = np.vstack([self._tame, unit_scale(logits.T).T])
+        more._scores = np.array([unit_scale(np.tanh(logits.T / 2)).T, unit_scale(logits.T).T])
         ranks = np.arange(_KNOTS + 1) * (self.rows - 1) // _KNOTS
-        more._places = np.vstack([self._places, np.sort(more._tame[self.count :])[:, ranks]])
+        more._places = np.vstack([self._places, np.sort(more._scores[1])[:, ranks]])
         more.knots = np.append(self.knots, np.zeros(len(logits), dtype=np.intp))
         more.scores = [factor(j, *shape) for j in added for shape in _SCORE_SHAPES]
         return more
@@ -100,19 +101,21 @@ class Factors:
     @property
     def tame(self) -> Array:
         """The covariates by rows: numbers with long tails pulled in, or a category's codes."""
-        return self._tame[: self.count]
+        return self._tame
 
     def at(self, values: Array, others: Array) -> Factors:
         """The same factors in other rows. `values` has a column for each covariate and score in
         this table, and `others` the same there. Beyond the table's range, each stays at its end."""
         found, order = copy.copy(self), values.T.argsort()
         found.rows = len(others)
-        found._raw, found._tame = (
+        raw, tame = (
             np.array(
-                [np.interp(others[:, j], values[o, j], own[j, o]) for j, o in enumerate(order)]
+                [np.interp(others[:, j], values[o, j], own[j][o]) for j, o in enumerate(order)]
             )
-            for own in (self._raw, self._tame)
+            for own in ([*self._raw, *self._scores[0]], [*self._tame, *self._scores[1]])
         )
+        found._raw, found._tame = raw[: self.count], tame[: self.count]
+        found._scores = np.array([raw[self.count :], tame[self.count :]])
         return found
 
     def plain(self, one: Term) -> Term:
@@ -126,9 +129,18 @@ class Factors:
 
     def columns(self, products: Array, rows: slice = slice(None)) -> Array:
         """The values of each row of factors multiplied together, as products by rows."""
-        raw, tame = (np.ascontiguousarray(x[:, rows]) for x in (self._raw, self._tame))
-        columns = np.empty((len(products), raw.shape[1]))
-        _fill_columns(raw, tame, self._places, np.ascontiguousarray(products), columns)
+        chosen = range(self.rows)[rows]
+        columns, products = np.empty((len(products), len(chosen))), np.ascontiguousarray(products)
+        values = self._raw, self._tame, self._scores, self._places
+        _fill_columns(*values, products, chosen.start, chosen.step, np.empty(len(chosen)), columns)
+        return columns
+
+    def coarse_columns(self, products: Array, rows: slice) -> Array:
+        """The `columns` in single precision, which is enough for a screen."""
+        columns = np.empty((len(products), len(range(self.rows)[rows])), np.float32)
+        step = max(1, _BATCH_CELLS // max(columns.shape[1], 1))
+        for start in range(0, len(products), step):
+            columns[start : start + step] = self.columns(products[start : start + step], rows)
         return columns
 
     def mirrors(self, code: int) -> list[int]:
@@ -194,8 +206,18 @@ def _tamed(standard: Array, ordered: Array) -> Array | None:
 
 
 @jit(reorder=True)
-def _fill_columns(raw: Array, tame: Array, places: Array, products: Array, columns: Array) -> None:
-    n = raw.shape[1]
+def _fill_columns(
+    raw: Array,
+    tame: Array,
+    scores: Array,
+    places: Array,
+    products: Array,
+    start: int,
+    step: int,
+    scratch: Array,
+    columns: Array,
+) -> None:
+    n = columns.shape[1]
     for t in range(len(products)):
         out = columns[t]
         for i in range(n):
@@ -205,7 +227,15 @@ def _fill_columns(raw: Array, tame: Array, places: Array, products: Array, colum
                 break
             j, shape, knot = code >> 12, code >> 8 & 15, code & 255
             as_given = (shape == LINE) | (shape == EXCESS)
-            x = raw[j] if as_given else tame[j]
+            if j < len(raw):
+                x = raw[j] if as_given else tame[j]
+            else:
+                x = scores[0 if as_given else 1, j - len(raw)]
+            x = x[start:]
+            if step > 1:
+                for i in range(n):
+                    scratch[i] = x[i * step]
+                x = scratch
             if as_given or shape == TAMED:
                 origin = places[j, _KNOTS] if shape == EXCESS else 0.0
                 for i in range(n):

@@ -33,7 +33,7 @@ class Pool:
         width = len(self._mains) + 12 * min(len(factors.curves), _MOST_CURVED)
         self._stride = -(-factors.rows // max(500, min(_MOST_ROWS, _MOST_CELLS // (width + 1))))
         self._looks = 0
-        self._last: tuple[object, Array, Array] | None = None
+        self._last: tuple[list[int], Array, Array] | None = None
 
     def variants(self, leading: list[Term]) -> set[Term]:
         """The terms that differ from a leading one in its arm, in one factor, or by lacking one."""
@@ -88,7 +88,8 @@ class Pool:
         for parents, width in ((near, len(codes)), (far, len(self._mains))):
             terms = np.array(parents, dtype=np.intp).reshape(-1, 4)
             inside = (terms[:, :1] == SHARED) | (terms[:, :1] == self._arm[rows])
-            columns = self._factors.columns(terms[:, 1:], rows).astype(np.float32) * inside
+            columns = self._factors.coarse_columns(terms[:, 1:], rows)
+            columns *= inside
             group = np.array([STEPS, PAIRS, TRIPLES])[np.count_nonzero(terms[:, 1:], axis=1)]
             group += OF_AN_ARM * (terms[:, 0] != SHARED)
             prior = (rates[group] + log_odds(terms[:, 1:]).sum(axis=1))[:, None]
@@ -101,14 +102,17 @@ class Pool:
 
     def _candidates(self, curved: list[int], rows: slice) -> tuple[Array, Array]:
         """The main effects and these covariates' curves, and their values."""
-        if self._last is None or self._last[0] != (curved, rows):
-            codes = self._mains + [code for j in curved for code in self._factors.curves[j]]
-            self._last = (curved, rows), np.array(codes), self._values(codes, rows)
-        return self._last[1:]
+        if self._last is not None and self._last[0] == curved:
+            return self._last[1:]
+        codes = self._mains + [code for j in curved for code in self._factors.curves[j]]
+        found = np.array(codes), self._values(codes, rows)
+        if self._stride == 1:  # or the next look takes other rows
+            self._last = curved, *found
+        return found
 
     def _values(self, codes: list[int], rows: slice) -> Array:
         products = np.array(codes, dtype=np.intp).reshape(-1, 1)
-        return self._factors.columns(products, rows).astype(np.float32)
+        return self._factors.coarse_columns(products, rows)
 
     def promising(
         self, residuals: Array, weights: Array, importance: Array, rows: slice

@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from covsel_dist.core.rows import Array
-from covsel_dist.numerics.averaging.design import Design
+from covsel_dist.numerics.averaging.design import Columns, Design
 from covsel_dist.numerics.averaging.factors import Factors, Term, parts
 from covsel_dist.numerics.averaging.gibbs import OUT, sample_models
 from covsel_dist.numerics.averaging.pool import Pool
 from covsel_dist.numerics.averaging.prior import SIZES, Prior
 from covsel_dist.numerics.averaging.response import Response
 
-BURN = 8
+_BURN = 8
 _MOST_TERMS = 150  # in one model
 
 
@@ -28,48 +29,52 @@ class Effort:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
-    """
+class Linear:
+    """The posterior of a linear predictor.
+
     Attributes
     ----------
-    design : the terms that were ever in the model
     draws : for each sampled model, the posterior mean of the coefficients
     covariance : of the coefficients given the model, averaged, in units of `error_variance`
     precision : the inverse of each row's variance, in those units; or its working weight
-    importance : for each covariate, about the probability that it has a term that matters
-    leading : the terms that matter, the largest first
-    common : which columns were in a fifth of the models or more
     """
 
-    design: Design
+    design: Columns
     draws: Array
     covariance: Array
     error_variance: float
     precision: Array
-    importance: Array
-    leading: list[Term]
-    common: Array
 
     @property
     def coefficients(self) -> Array:
         return self.draws.mean(axis=0)
 
 
-def average(
-    factors: Factors,
-    response: Response,
-    effort: Effort,
-    rng: np.random.Generator,
-    related: tuple[Posterior, ...] = (),
-) -> Posterior:
-    """Search and sample in turns. The terms and covariates of `related` models are favoured."""
-    chain = Chain(factors, response, rng, related)
-    chain.search(effort)
-    return calibrated(chain.sample(effort.proposals, effort.sweeps + BURN, BURN), response)
+@dataclass(frozen=True, eq=False)
+class Posterior(Linear):
+    """That of a sum of terms.
+
+    Attributes
+    ----------
+    design : the terms that were ever in the model
+    importance : for each covariate, about the probability that it has a term that matters
+    leading : the terms that matter, the largest first
+    common : which columns were in a fifth of the models or more
+    """
+
+    design: Design
+    importance: Array
+    leading: list[Term]
+    common: Array
+
+
+L = TypeVar("L", bound=Linear)
 
 
 class Chain:
     """Rounds in which terms are proposed from the residuals, and a Gibbs sampler chooses.
+
+    The terms and covariates of `related` models are favoured.
 
     Attributes
     ----------
@@ -99,6 +104,15 @@ class Chain:
         self._sizes: dict[Term, int] = {}
         self._leading: list[Term] = []
         self._turn, self._by_arm = 0, True
+
+    def average(self, effort: Effort) -> Posterior:
+        """The whole course: search, sample, and calibrate."""
+        self.search(effort)
+        return calibrated(self.conclude(effort), self.response)
+
+    def conclude(self, effort: Effort) -> Posterior:
+        """The last round, whose sweeps are averaged."""
+        return self.sample(effort.proposals, effort.sweeps + _BURN, _BURN)
 
     def search(self, effort: Effort, between: Callable[[], None] = lambda: None) -> None:
         """At least the effort's rounds, and more while the error still falls fast."""
@@ -242,7 +256,7 @@ def _arm_precisions(response: Response, squares: Array) -> Array:
     return precision / np.average(precision, weights=response.weights)
 
 
-def calibrated(found: Posterior, response: Response) -> Posterior:
+def calibrated(found: L, response: Response) -> L:
     """With each arm's fitted mean made the real one, as it always is under the identity link."""
     if response.link == "identity":
         return found

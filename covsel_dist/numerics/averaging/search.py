@@ -6,6 +6,7 @@ regression tree, and tries every shape in the place of each factor.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -49,11 +50,12 @@ class WideChain(Chain):
             residuals, weights = residuals[rows], weights[rows]
             boxes = self._boxes(residuals.clip(-4, 4), weights, rows)
             offered |= self._best(self._last, boxes, residuals, weights, rows, proposals)
-            offered |= self._borrowed()
+            offered |= self._borrowed
         if self._turn < _ROUNDS_WITHOUT_SCORES:
             offered = {one for one in offered if parts(one[1])[0] < self.factors.count}
         return set(map(self.factors.plain, offered))
 
+    @cached_property
     def _borrowed(self) -> set[Term]:
         found = (self.factors.plain(one) for model in self._related for one in model.leading)
         bent = [one for one in found if one[2] or parts(one[1])[1] not in (f.LINE, f.IS)]
@@ -76,7 +78,7 @@ class WideChain(Chain):
         odds /= np.where((shape == f.IS) | (shape == f.IS_NOT), levels[covariate], 1).prod(
             axis=1
         ) ** (terms[:, 2] > 0)
-        if borrowed := self._borrowed():
+        if borrowed := self._borrowed:
             known = np.array([tuple(one) in borrowed for one in terms.tolist()], dtype=bool)
             own = terms[known, 0] != SHARED
             group[known], odds[known] = SCORES + OF_AN_ARM * own, np.where(own, 0.1, 1.0)
@@ -90,7 +92,7 @@ class WideChain(Chain):
         sides = [_sides(factors, code, self._rng.random()) for code in lines[:_SPLIT_LATER]]
         if not (codes := [code for some in sides for code in some]):
             return set()
-        steps = factors.columns(np.array(codes)[:, None], rows).astype(np.float32)
+        steps = factors.coarse_columns(np.array(codes)[:, None], rows)
         first = sum(map(len, sides[:_SPLIT_FIRST]))
         boxes: list[tuple[int, ...]] = [(code,) for code in codes[:first]]
         inside, found = steps[:first], set()
