@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
+import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -100,7 +101,8 @@ def cases() -> Iterator[tuple[str, list[str]]]:
     yield "60", outcome("T + " + "sin(" * 61 + "X1" + ")" * 61)
     yield "2,000,000,000", study(replicates=10_000_000, grid={"a": list(range(20))})
     Path("own.py").write_text(OWN)
-    yield "200 labels", study(targets={"curve": "own.py:labelled"})
+    aiming = {"own": {"use": "own.py:one", "target": "curve"}}
+    yield "200 labels", study(targets={"curve": "own.py:labelled"}, estimators=aiming)
     yield "limit is 200", study(targets={"curve": {"doses": list(range(20_000))}})
     answers = {"use": "own.py:one", "answers": [f"a{k}" for k in range(50_000)]}
     yield "5,000", study(estimators={"own": answers})
@@ -116,6 +118,9 @@ def cases() -> Iterator[tuple[str, list[str]]]:
     yield "5,000", study(parameters={"b1..b5001": NORMAL})
     yield "200,000,000", study(n=1_000_000, columns={"c1..c198": NORMAL})
     yield "10,000,000", study(sampling={"test_rows": 10_000_001})
+    for name in ("ipw", "regression"):
+        many = {"covariates": {"X1..X2501": "categorical(0.3, 0.3, 0.4)"}, "methods": []}
+        yield "5,000", [*study(estimators=[name], replicates=1, **many), f"--store={name}.zarr"]
     yield "0.001", study(sampling={"chance": "0.0009"})
     yield "200 characters", study(display={"methods": {"aic": "x" * 201}})
     yield "100", study(estimators={"blend": {"chains": 101}})
@@ -127,7 +132,7 @@ def cases() -> Iterator[tuple[str, list[str]]]:
     run(STUDY | {"methods": [], "n": list(range(50, 171)), "replicates": 2}, "many.zarr", **QUIET)
     yield "120", ["plot", "many.zarr", "--kind=zipper", "--output=plot.png"]
     Path("published.csv").write_text("n,bias\n" + "50,0.1\n" * 300_000)
-    yield "2 MB", ["compare", "many.zarr", "published.csv"]
+    yield "2,000,000", ["compare", "many.zarr", "published.csv"]
     os.mkdir("ready")
     for k in range(100_001):
         Path(f"ready/{k}.csv").touch()
@@ -146,6 +151,17 @@ def cases() -> Iterator[tuple[str, list[str]]]:
         data(table(3000, 1).assign(c=np.arange(3000) % 501).to_csv(index=False), "--unordered=c"),
     )
     small = table(3000, 2)
+    content = small.to_csv(index=False).encode()
+    with zipfile.ZipFile("data.zip", "w") as archive:
+        for k in range(10_001):
+            archive.writestr(f"{k}.csv", "t,y")
+    yield "10,000", ["analyze", "data.zip", *ROLES]
+    for _ in range(6):
+        content = gzip.compress(content)
+    Path("data.csv.gz").write_bytes(content)
+    yield "5 times", ["analyze", "data.csv.gz", *ROLES]
+    levels = small.assign(g=small.index % 101).to_csv(index=False)
+    yield "100 levels", data(levels, "--unordered=g", "--method=forest")
     yield "limit is 50", data(small.assign(g=small.index % 51).to_csv(), "--by=g", "--unordered=g")
     timed = small.assign(y=np.exp(small["y"]), dead=small.index % 2).to_csv(index=False)
     yield "20 times", data(timed, "--status=dead", *(f"--horizon={k}" for k in range(1, 22)))
