@@ -3,7 +3,6 @@
     python benchmarks/million.py [REPLICATES]
 
 The store is then split into 1,000 parts, which are merged again.
-Last comes the driver's load under many workers. Their replicates sleep, and so need no cores.
 """
 
 import contextlib
@@ -19,7 +18,6 @@ import numpy as np
 import psutil
 
 from covsel_dist import open_results
-from covsel_dist.engine.plan import batch_seconds
 from covsel_dist.store.arrays import ResultArrays
 from covsel_dist.store.block import Block
 from covsel_dist.store.location import locate
@@ -36,14 +34,8 @@ covariates.X = "normal(0, 1)"
 equations.T = "bernoulli(0.5)"
 equations.Y = "T + normal(0, 1)"
 """
-SLEEPERS, PARTS = 24, 1000
+PARTS = 1000
 TRIVIAL = """
-import time
-
-def sleeping(sample):
-    time.sleep(0.05)
-    return 1.0
-
 def difference(sample):
     t, y = sample.treatment, sample.outcome
     return y @ t / t.sum() - y @ (1 - t) / (len(t) - t.sum())
@@ -95,19 +87,6 @@ def merged_parts(folder):
     return same
 
 
-def many_workers(folder, per_replicate):
-    Path(folder, "slow.toml").write_text(STUDY.replace(":difference", ":sleeping"))
-    options = f"--workers={SLEEPERS}", f"--replicates={1500 * SLEEPERS}"
-    _, clock, cpu, _ = watched(folder, "run", "slow.toml", "--quiet", *options)
-    # Late enough that every worker has started, and before the last batches shrink.
-    first, last = len(clock) // 2, len(clock) * 17 // 20
-    load = (cpu[last] - cpu[first]) / (clock[last] - clock[first])
-    print(f"{SLEEPERS} workers, at 50 ms a replicate, take {load:.0%} of the driver's core")
-    per_batch = load / SLEEPERS * batch_seconds(SLEEPERS)
-    most = 1 / (per_batch / batch_seconds(1000) + per_replicate / 0.05)
-    print(f"that is {1e3 * per_batch:.0f} ms a batch; by extrapolation, it can feed {most:.0f}")
-
-
 def main(replicates=1_000_000):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(STUDY)
@@ -127,7 +106,6 @@ def main(replicates=1_000_000):
         print(f"summary: {clock[-1]:.0f} s, peak {memory.max():.0f} MB")
         print(f"bias {float(row['bias']):.5f}, from {int(row['replicates']):,} replicates")
         same = merged_parts(folder)
-        many_workers(folder, per_replicate)
     unbiased = abs(float(row["bias"])) < 2 / replicates**0.5
     sys.exit(not (same and unbiased and int(row["replicates"]) == replicates))
 

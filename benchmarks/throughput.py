@@ -40,20 +40,27 @@ def compute(task):
     return block["estimate"]
 
 
-def bare_pool(replicates, workers, output):
-    from covsel_dist.design.study import load_study
+def blank_work(study, replicates):
+    """By scenario, its job and a block of so many replicates, all pending."""
     from covsel_dist.engine import registration
     from covsel_dist.engine.job import make_job
     from covsel_dist.store.audit import audit
     from covsel_dist.store.block import Block
     from covsel_dist.store.manifest import Manifest
 
-    study = load_study(STUDY, [SCENARIO])
-    manifest = Manifest(study.document.seed)
-    registration.enter(study, manifest, {SCENARIO: replicates})
-    job = make_job(study, study.scenarios[SCENARIO], manifest)
-    whole = Block.blank(SCENARIO, np.arange(replicates), manifest.sizes)
-    audit(whole, manifest)
+    manifest, work = Manifest(study.document.seed), {}
+    registration.enter(study, manifest, dict.fromkeys(study.scenarios, replicates))
+    for label, scenario in study.scenarios.items():
+        block = Block.blank(label, np.arange(replicates), manifest.sizes)
+        audit(block, manifest)
+        work[label] = make_job(study, scenario, manifest), block
+    return work
+
+
+def bare_pool(replicates, workers, output):
+    from covsel_dist.design.study import load_study
+
+    job, whole = blank_work(load_study(STUDY, [SCENARIO]), replicates)[SCENARIO]
     parts = np.array_split(whole.replicates, -(-replicates // BATCH))
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
         estimates = list(pool.imap(compute, ((job, whole.take(part)) for part in parts)))

@@ -1,4 +1,4 @@
-# What try_slurm.sh and try_two_hosts.sh share. It moves to a temporary folder, and on exit it calls
+# What the scripts try_*.sh share. It moves to a temporary folder, and on exit it calls
 # their `clean_up`, ends the processes listed in `started`, and removes the folder.
 
 here=$(cd "$(dirname "$0")" && pwd)
@@ -26,7 +26,7 @@ await() {
     done
 }
 
-# Fails unless two stores are complete, and equal in all but the times taken.
+# Fails unless two stores are complete, and equal to the bit in all but the times taken.
 compare() {
     python - "$@" <<'PYTHON'
 import sys
@@ -38,6 +38,8 @@ first, second = (
     for name in sys.argv[1:]
 )
 assert first.equals(second) and first["status"].min() == 0
+for name, values in first.data_vars.items():
+    assert values.dtype.kind != "f" or values.data.tobytes() == second[name].data.tobytes(), name
 print(f"All {int((first['status'] == 1).sum()):,} estimates of {sys.argv[1]} equal the local run's.")
 PYTHON
 }
