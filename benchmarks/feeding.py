@@ -5,12 +5,13 @@
 First it computes some replicates of every scenario of `paper`, and takes their CPU time. Then a
 real driver and a real scheduler run that study on so many workers, 256 by default, eight to a job.
 No machine here has their cores, so they only pretend: each sleeps for as long as its batch would
-take, and sends back those real results, with noise so that they do not compress. Once the batches
-have their full size, the CPU times of the driver and the scheduler are taken.
+take, and sends back those real results, with noise so that they do not compress. The CPU times of
+the driver and the scheduler are taken once the run is under way.
 """
 
 import asyncio
 import logging
+import os
 import pickle
 import signal
 import subprocess
@@ -20,6 +21,7 @@ import time
 from contextlib import AsyncExitStack
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 from distributed import Worker
@@ -27,13 +29,14 @@ from throughput import blank_work, compute
 
 from covsel_dist.design.study import load_study
 from covsel_dist.engine import supervisor
+from covsel_dist.engine.clusters import _LITTLE_MONITORING
 from covsel_dist.engine.task import Reply
 from covsel_dist.engine.versions import versions
 from covsel_dist.numerics.threads import use_threads
 from covsel_dist.store.block import Block
 
 REAL, CORES_OF_A_JOB = 8, 8
-SETTLING, WINDOW = 30, 30  # seconds
+FROM_BATCH, TO_BATCH = 3, 6  # for each worker
 
 
 def real_results():
@@ -69,7 +72,7 @@ def pretend(blocks, cost):
 
 
 async def steady_load(workers, sizes, folder):
-    """Over the window: the batches' sizes, and the CPU seconds of the driver and the scheduler."""
+    """The batches' sizes, and their seconds: by the clock, in the driver and in the scheduler."""
     async with AsyncExitStack() as stack:
 
         def start(*arguments, **options):
@@ -88,38 +91,40 @@ async def steady_load(workers, sizes, folder):
         for _ in range(workers // CORES_OF_A_JOB):
             job = Worker(scheduler_file=file, nthreads=CORES_OF_A_JOB, memory_limit=0, **local)
             await stack.enter_async_context(job)
-        flags = f"--scheduler={job.scheduler.address}", f"--replicates={200 * workers}"
+        flags = f"--scheduler={job.scheduler.address}", f"--replicates={100 * workers}"
         driver = start("covsel_dist", "run", "paper", *flags)
-        while not sizes:
-            if driver.poll() is not None:
-                sys.exit("The run has failed.")
-            await asyncio.sleep(0.2)
         marks = []
-        for seconds in (SETTLING, WINDOW):
-            await asyncio.sleep(seconds)
-            marks.append([len(sizes), *(sum(x.cpu_times()[:2]) for x in (driver, scheduler))])
+        for batches in (FROM_BATCH, TO_BATCH):
+            while len(sizes) < batches * workers:
+                if driver.poll() is not None:
+                    sys.exit("The run has ended too soon.")
+                await asyncio.sleep(0.2)
+            spent = [sum(process.cpu_times()[:2]) for process in (driver, scheduler)]
+            marks.append([len(sizes), time.monotonic(), *spent])
     (first, *before), (last, *after) = marks
     return sizes[first:last], np.subtract(after, before)
 
 
 def main(workers=256):
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    dask.config.set(_LITTLE_MONITORING)  # as in a run with --cluster; the scheduler inherits it
+    os.environ["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize(dask.config.config)
     blocks, costs = real_results()
     low, mean, high = 1e3 * costs.min(), 1e3 * costs.mean(), 1e3 * costs.max()
     print(f"A worker: {mean:.1f} ms a replicate; {low:.1f} to {high:.0f}, by scenario")
     sizes = pretend(blocks, costs.mean())
     with tempfile.TemporaryDirectory() as folder:
-        batches, seconds = asyncio.run(steady_load(workers, sizes, folder))
+        batches, (clock, *seconds) = asyncio.run(steady_load(workers, sizes, folder))
     count = sum(batches)
-    print(f"{workers} workers: {count:,} replicates in {len(batches):,} batches, in {WINDOW} s")
-    print(f"They were busy for {count * costs.mean() / WINDOW / workers:.0%} of that time")
+    print(f"{workers} workers: {count:,} replicates in {len(batches):,} batches, in {clock:.0f} s")
+    print(f"They were busy for {count * costs.mean() / clock / workers:.0%} of that time")
     for name, spent in zip(("The driver", "The scheduler"), seconds, strict=True):
         print(
             f"{name}: {1e6 * spent / count:.0f} µs a replicate, {1e3 * spent / len(batches):.1f} "
-            f"ms a batch, {spent / WINDOW:.0%} of a core"
+            f"ms a batch, {spent / clock:.0%} of a core"
         )
     # With a job queue the two share one process, and so at worst one core.
-    each, counts = seconds.sum() / count, np.arange(1, 100_000)
+    each, counts = sum(seconds) / count, np.arange(1, 100_000)
     busy = costs.sum() / np.maximum(costs, each * counts[:, None]).sum(axis=1)
     print(
         f"By extrapolation, one core for both feeds {costs.mean() / each:,.0f} workers at the mean "
