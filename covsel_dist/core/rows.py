@@ -49,9 +49,9 @@ class Covariates:
         """A copy with these covariates, in the order given, and these rows."""
         values = self.values if rows is None else self.values[rows]
         if names is None:
-            return Covariates(
-                values.copy(), tuple(self.names), tuple(self.kinds), tuple(self.levels)
-            )
+            is_copy = rows is not None and not np.may_share_memory(values, self.values)
+            values = np.ascontiguousarray(values) if is_copy else values.copy()
+            return Covariates(values, tuple(self.names), tuple(self.kinds), tuple(self.levels))
         position = {name: k for k, name in enumerate(self.names)}
         columns = [position[name] for name in names]
         return Covariates(

@@ -26,7 +26,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import dask
 from dask.utils import parse_bytes
 from distributed.security import Security
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.design.study_file import read_toml
@@ -305,7 +305,9 @@ class _Settings(BaseModel):
 
     model_config = ConfigDict(strict=True, extra="forbid")
 
-    system: Literal["slurm", "pbs", "sge", "lsf"]
+    system: Annotated[
+        Literal["slurm", "pbs", "sge", "lsf"], BeforeValidator(lambda name: str(name).lower())
+    ]
     jobs: Annotated[int, Field(ge=1, le=10_000)]
     cores: Annotated[int, Field(ge=1, le=1024)] = 1
     memory: Annotated[str, Field(pattern=r"^[1-9][0-9]*(\.[0-9]+)? ?[MGT]i?B?$")] = "2GB"

@@ -239,3 +239,7 @@ def test_the_ready_settings_give_these_job_scripts(tmp_path, system, lines):
 def test_bad_cluster_settings(tmp_path, line, message):
     with pytest.raises(CovselError, match=message):
         JobQueue(write(tmp_path, f'system = "sge"\njobs = 2\n{line}'))
+
+
+def test_a_queue_may_be_spelled_in_capitals(tmp_path):
+    assert "#SBATCH" in JobQueue(write(tmp_path, 'system = "SLURM"\njobs = 2')).script()
