@@ -3,10 +3,13 @@
     python benchmarks/r_calls.py
 
 Each function does next to nothing on a table of 500 rows and 10 covariates, and is called as a
-worker calls it. The peer is a Python function that does the same. The exit status is 1 if the
-median call takes over 5 ms by the clock, so run it on an idle machine.
+worker calls it: alone and, but for a selector, in a group. The peer is a Python function that does
+the same. The exit status is 1 if the median call takes over 5 ms by the clock, so run it on an idle
+machine.
 """
 
+import copy
+import math
 import statistics
 import sys
 import tempfile
@@ -23,6 +26,7 @@ from covsel_dist.plugins.function import UserFunction
 from covsel_dist.plugins.loading import Loader
 
 MOST_SECONDS = 0.005
+GROUP = 32
 CODE = {
     "mine.R": """
 selector <- function(step) names(step$covariates)[1]
@@ -54,6 +58,12 @@ def processor_seconds():
     return time.process_time() + sum(ended) + sum(running)
 
 
+def in_a_group(function, questions):
+    function.ahead([(question, {}) for question in questions], math.inf)
+    for question in questions:
+        function(0, question)
+
+
 def main():
     covariates, treatment, outcome = saved("continuous-linear-500")
     assert covariates.values.shape == (500, 10)
@@ -71,13 +81,17 @@ def main():
         _, starting = seconds(lambda: Loader(Path(folder)).load("mine.R:selector"), 5)
         print(f"Starting R and loading the file: {duration(starting)} of processor time")
         for role, (question, settings) in questions.items():
-            functions = (UserFunction(loader.load(f"{file}:{role}"), settings) for file in CODE)
+            functions = [UserFunction(loader.load(f"{file}:{role}"), settings) for file in CODE]
             (waited, used), (_, peer) = (seconds(partial(f, 0, question)) for f in functions)
             print(
                 f"{role}: {duration(waited)} a call; {duration(used)} of processor time, "
                 f"{used / peer:.1f} times a Python function's"
             )
             slowest = max(slowest, waited)
+            if role != "selector":
+                group = [copy.deepcopy(question) for _ in range(GROUP)]
+                used = seconds(partial(in_a_group, functions[0], group), 30)[1] / GROUP
+                print(f"  in a group: {duration(used)}, {used / peer:.1f} times")
     return int(slowest > MOST_SECONDS)
 
 

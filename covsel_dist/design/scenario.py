@@ -93,9 +93,12 @@ class Scenario:
         key = f"{seed} {self._content} {self.source.replicate_key(replicate)} {purpose}".encode()
         return (int.from_bytes(hashlib.sha256(key).digest()[:16], "little"),)
 
-    def draw(self, seed: int, replicate: int) -> Data:
-        rng = np.random.Generator(np.random.PCG64(self.stream(seed, replicate, "data")[0]))
-        data = self.source.draw(self.n, rng, replicate)
+    def data_rng(self, seed: int, replicate: int) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(self.stream(seed, replicate, "data")[0]))
+
+    def draw(self, seed: int, replicate: int, rng: np.random.Generator | None = None) -> Data:
+        """`rng` is the replicate's `data_rng`, if that has been made already."""
+        data = self.source.draw(self.n, rng or self.data_rng(seed, replicate), replicate)
         return replace(data, doses=self.doses) if self.doses else data
 
     def true_effect(

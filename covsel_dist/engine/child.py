@@ -137,8 +137,8 @@ def _end() -> None:
 
 
 def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
+    from covsel_dist.engine.groups import in_groups
     from covsel_dist.engine.repeating import unrepeatable
-    from covsel_dist.engine.replicate import Replicate
     from covsel_dist.engine.task import Reply
     from covsel_dist.engine.versions import imported_since, versions
     from covsel_dist.plugins.errors import explain
@@ -161,20 +161,18 @@ def _answer(task: "Task", watch: "_Watch") -> "Reply | str":
     ends: list[float] = []
     differing, repeat = [], task.repeat
     watch.start(task.seconds)
-    for column in job.unfinished(block)[: task.columns].nonzero()[0].tolist():
-        replicate = Replicate(job, block, column, watch, watch.elapsed, tables.get(column))
-        if replicate.draw():
-            replicate.analyse()
-            if repeat:
-                before = Block.from_bytes(task.block)
-                with watch.aside():
-                    differing = unrepeatable(
-                        job, before, block, column, replicate.data, repeat, watch
-                    )
-                repeat = ()
-        if replicate.stopped:
+    columns = job.unfinished(block)[: task.columns].nonzero()[0].tolist()
+    for group in in_groups(job, block, columns, tables, watch, task.time_limit):
+        if repeat and (first := group[0]).is_drawn:
+            before = Block.from_bytes(task.block)
+            with watch.aside():
+                differing = unrepeatable(
+                    job, before, block, first.column, first.data, repeat, watch
+                )
+            repeat = ()
+        if any(replicate.stopped for replicate in group):
             break
-        ends.append(watch.elapsed())
+        ends += [watch.elapsed()] * len(group)
     seconds = watch.stop()
     if len(ends) > 1:  # the first may have paid for cold caches, which say nothing about the pace
         seconds = min(seconds, (seconds - ends[0]) * len(ends) / (len(ends) - 1))

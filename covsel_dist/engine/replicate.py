@@ -58,28 +58,51 @@ class Replicate:
         clock: Callable[[], float] = time.perf_counter,
         data: Data | None = None,
     ) -> None:
-        self._job, self._block, self._column, self._observer = job, block, column, observer
+        self._job, self._block, self.column, self._observer = job, block, column, observer
         self._scenario, self._clock, self._given = job.scenario, clock, data
         self._stream = partial(job.scenario.stream, job.seed, int(block.replicates[column]))
         self._reselectors: dict[int, Reselector] = {}
         self._answering: tuple[object, dict[int, Answering]] = None, {}  # the latest call, by set
+        self._made: dict[object, Any] = {}  # by `next_rng` and `next_sample`, for one use
+        self.is_drawn = False
         self.stopped = False  # by the observer
         self.data: Data
 
+    def next_rng(self) -> np.random.Generator:
+        """The very one from which the table will be drawn."""
+        rng = self._scenario.data_rng(self._job.seed, int(self._block.replicates[self.column]))
+        return self._made.setdefault("rng", rng)
+
     def draw(self) -> bool:
-        return self._attempt(Cell(self._column), self._draw)
+        self.is_drawn = self._attempt(Cell(self.column), self._draw)
+        return self.is_drawn
 
     def analyse(self) -> None:
-        job, block, column = self._job, self._block, self._column
-        for m in job.methods:
-            if block["selection_status"][m, column] == PENDING:
-                self._attempt(Cell(column, m), self._select)
-            elif block["selection_status"][m, column] == FAILED:  # for estimators added since
-                block.fail(Cell(column, m), block["selection_error"][m, column])
-        for m, s, e in job.estimates:
-            if block["status"][m, s, e, column] == PENDING:
-                self._attempt(Cell(column, m, s, e), self._estimate)
-        for score in job.pending_scores(block, column):
+        for m in self._job.methods:
+            self.select(m)
+        for place in self._job.estimates:
+            self.estimate(*place)
+        self.score()
+
+    def select(self, m: int) -> None:
+        block, column = self._block, self.column
+        if block["selection_status"][m, column] == PENDING:
+            self._attempt(Cell(column, m), self._select)
+        elif block["selection_status"][m, column] == FAILED:  # for estimators added since
+            block.fail(Cell(column, m), block["selection_error"][m, column])
+
+    def next_sample(self, m: int, s: int, e: int) -> Sample | None:
+        """The very one that this cell's estimator will be given, if the cell is to be computed."""
+        if self.stopped or self._block["status"][m, s, e, self.column] != PENDING:
+            return None
+        return self._made.setdefault((m, s, e), self._sample(m, s, e))
+
+    def estimate(self, m: int, s: int, e: int) -> None:
+        if self._block["status"][m, s, e, self.column] == PENDING:
+            self._attempt(Cell(self.column, m, s, e), self._estimate)
+
+    def score(self) -> None:
+        for score in self._job.pending_scores(self._block, self.column):
             self._attempt(score, self._scorer.score)
         # They refer back to this replicate, whose arrays would then wait for the collector.
         self._answering = None, {}
@@ -115,7 +138,8 @@ class Replicate:
 
     def _draw(self, cell: Cell) -> None:
         scenario, block = self._scenario, self._block
-        self.data = self._given or scenario.draw(self._job.seed, int(block.replicates[cell.column]))
+        replicate, rng = int(block.replicates[cell.column]), self._made.pop("rng", None)
+        self.data = self._given or scenario.draw(self._job.seed, replicate, rng)
         labels = self._job.labels.get("parameter", ())
         block.record_parameters(cell.column, labels, self.data.parameters)
         truths: dict[StudyTarget, dict[str, float]] = {}
@@ -191,6 +215,8 @@ class Replicate:
         return self._answering[1][s]
 
     def _sample(self, m: int, s: int, e: int) -> Sample:
+        if (m, s, e) in self._made:
+            return self._made.pop((m, s, e))
         job = self._job
         estimator, _, call, ignore, treatment_set = job.estimators[e]
         data, shown = self.data.ignoring(ignore), self.data.complete_cases(ignore)
@@ -218,7 +244,7 @@ class Replicate:
         if label == "X":
             return None
         s = self._job.labels["set"].index(label)
-        return read_set(self._job, self._block["selected"][m, s, :, self._column])
+        return read_set(self._job, self._block["selected"][m, s, :, self.column])
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import copy
 import functools
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ class UserFunction:
     ----------
     record : what a store keeps of it; see `edits.py`
     files : those that its calls have read
+    remembers : whether it keeps its latest call, for a method that looks at what that left
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class UserFunction:
     ) -> None:
         self.name = getattr(function, "__name__", type(function).__name__)
         self.files, self._function, self._settings = FilesRead(), function, dict(settings)
-        self._remembers = False
+        self.remembers = False
         self._code: RFunction | PythonCode
         if isinstance(function, RFunction):
             self._code, self._objects = function, {}
@@ -63,7 +64,7 @@ class UserFunction:
 
     def __call__(self, seed: int, /, *arguments: Any, **settings: Any) -> Any:
         """`settings` are for this call alone, as a replicate's parameters are."""
-        if self._remembers:
+        if self.remembers:
             self._last_call: Any = copy.deepcopy((seed, *arguments, settings))
         return self.session()(seed, *arguments, **settings)
 
@@ -89,6 +90,13 @@ class UserFunction:
     def may_name(self, word: str) -> bool:
         """False only if its code is known not to have this word, as R's can be."""
         return not isinstance(self._code, RFunction) or self._code.may_name(word)
+
+    def ahead(self, calls: Iterable[tuple[Any, Mapping[str, Any]]], patience: float) -> None:
+        """Tell an R function of its next calls: the argument and the further settings of each."""
+        if isinstance(self._code, RFunction):
+            own = pickle.loads(self._plain)
+            with self.files.watching():
+                self._code.ahead(((x, own | settings) for x, settings in calls), patience)
 
     def session(self) -> "Session":
         return Session(self)
@@ -118,7 +126,7 @@ class UserFunction:
 
     def after(self, generator: "UserFunction") -> "AfterDrawing":
         """This Python function, made to see what a generator leaves in their common variables."""
-        generator._remembers = True
+        generator.remembers = True
         parts = [(x._function, x._objects) for x in (generator, self)]
         return AfterDrawing(PythonCode(parts, self._settings), generator, self)
 

@@ -54,6 +54,15 @@ def seeded(seed: int, held: Sequence[Any] = ()) -> Iterator[None]:
             restore()
 
 
+@contextmanager
+def globals_saved_once() -> Iterator[None]:
+    """For many calls in a row, each of which would otherwise save them and put them back."""
+    global _globals_in_use
+    with seeded(0):
+        _globals_in_use = False
+        yield
+
+
 def seed_all(seed: int, held: Sequence[Any] = ()) -> None:
     """Seed the global generators, the `held` ones, and any that is made without a seed later."""
     global _current
@@ -83,6 +92,16 @@ def seed_all(seed: int, held: Sequence[Any] = ()) -> None:
         _SEED_PYTHON(self, a, version)
 
     _NUMPY.randbits, random.Random.seed = next_seed, seed_python  # type: ignore[method-assign]
+
+
+@contextmanager
+def rewound(rng: np.random.Generator) -> Iterator[None]:
+    """Afterwards, the generator gives the same numbers again."""
+    state = rng.bit_generator.state
+    try:
+        yield
+    finally:
+        rng.bit_generator.state = state
 
 
 def position() -> bytes:

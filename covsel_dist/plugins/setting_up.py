@@ -10,6 +10,7 @@ from covsel_dist.plugins.randomness import seeded
 
 r_versions: dict[str, str] = {}  # of R, and of the packages that any R of this process has loaded
 _pause: Callable[[], AbstractContextManager[Any]] = nullcontext
+_done_ahead = 0.0
 
 
 def stop_clock_with(pause: Callable[[], AbstractContextManager[Any]]) -> None:
@@ -23,6 +24,17 @@ def setting_up() -> Iterator[None]:
     """What happens inside takes none of a cell's time or random numbers, and gives no warning."""
     with _pause(), seeded(0), warnings.catch_warnings(action="ignore"):
         yield
+
+
+def note_done_ahead(seconds: float) -> None:
+    """The running cell has taken an answer that was worked out earlier, in so many seconds."""
+    global _done_ahead
+    _done_ahead += seconds
+
+
+def seconds_done_ahead() -> float:
+    """Added to a clock, it gives each cell the time of its own call."""
+    return _done_ahead
 
 
 def libraries_loaded() -> int:

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
@@ -45,6 +45,7 @@ from covsel_dist.plugins.edits import outline
 from covsel_dist.plugins.errors import explain
 from covsel_dist.plugins.function import UserFunction, takes_setting
 from covsel_dist.plugins.python.digest import describe_setting
+from covsel_dist.plugins.randomness import globals_saved_once, rewound
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
 _TRIAL_ROWS = 2_000  # drawn to learn the covariates' kinds and the treatment's levels
 _OVERLAP_ROWS = 10_000
 _MOST_TABLES = 256  # in each stream of an integration
+_SMALL_TABLE = 100_000  # values; one for each stream may then be held at once
 _DRAWS = 32  # of the parameters, in a scenario's mean effect
 _TABLES_PER_DRAW = 100  # behind one replicate's truth, whose error is then a tenth of a table's
 _NO_POTENTIAL = "Let the generator return the potential outcomes Y0 and Y1."
@@ -156,7 +158,7 @@ class Generator(Source):
             if name not in tables[0]:
                 hint = suggest(name, tables[0])
                 raise CovselError(f"It returns no column '{name:.60}' for {key}. {hint}")
-        self.names = self._covariates_in(tables[0])
+        self._returned, self.names = tuple(tables[0]), self._covariates_in(tables[0])
         if not 1 <= len(self.names) <= MOST_VARIABLES:
             raise CovselError(f"The generator must return 1 to {MOST_VARIABLES:,} covariates.")
         for name in sorted({*self.names} & {*self.parameters}):
@@ -204,6 +206,9 @@ class Generator(Source):
         )
         return data.holding_out(self.test_rows, rng)
 
+    def draw_ahead(self, n: int, rngs: Iterable[np.random.Generator], patience: float) -> None:
+        self._ahead(n + self.test_rows, rngs, patience)
+
     def population(
         self,
         n: int,
@@ -238,8 +243,15 @@ class Generator(Source):
         if self._table({}, self._columns(self.function, n, rngs[0], {})).potential is None:
             raise UnknownEffectError(_NO_POTENTIAL)
         streams = [partial(self._outcomes, n, rng, {}, comparison) for rng in rngs]
+
+        def each_round(call: Any, streams: Any) -> Any:
+            if n * len(self.names) <= _SMALL_TABLE:
+                self._ahead(n, rngs, math.inf)
+            return map(call, streams)
+
         if not comparison.needs_scores:
-            return integrate([*streams], comparison, _MOST_TABLES)
+            with globals_saved_once():
+                return integrate([*streams], comparison, _MOST_TABLES, each_round)
         first, second, _ = np.hstack([stream() for stream in streams])
         if effect := common_effect(first, second, comparison):
             return effect
@@ -306,7 +318,9 @@ class Generator(Source):
         values |= {name: _numbers(columns, name) for name in self._given.needed - values.keys()}
         further, hiding = self._given.draw(values, n, rng)
         outcome_at = None if start is None else partial(self._outcome_at, start, data)
-        return replace(data, columns=further, outcome_at=outcome_at), columns, hiding
+        if further or outcome_at:
+            data = replace(data, columns=further, outcome_at=outcome_at)
+        return data, columns, hiding
 
     def _outcome_at(self, start: np.random.Generator, data: Data, dose: float) -> Array:
         if not self._takes_dose:
@@ -326,7 +340,7 @@ class Generator(Source):
         return other.outcome
 
     def _table(self, draw: Draw, columns: Mapping[str, Any]) -> Data:
-        if set(self._covariates_in(columns)) != set(self.names):
+        if tuple(columns) != self._returned and {*self._covariates_in(columns)} != {*self.names}:
             raise CovselError("The generator must return the same covariates every time.")
         treatment = self._treatment(columns, self.arms)
         table = np.empty((len(treatment), len(self.names)))
@@ -362,16 +376,34 @@ class Generator(Source):
             raise CovselError(f"The generator's weights {name} must all be above 0.")
         return weights
 
-    def _columns(
-        self, function: Any, n: int, rng: np.random.Generator, draw: Draw, **settings: Any
-    ) -> dict[str, Any]:
-        """Call it. A replicate's own table comes from `self.function`, which may remember it."""
+    def _ahead(self, n: int, rngs: Iterable[np.random.Generator], patience: float) -> None:
+        """Let an R function draw each stream's next table. The streams are left where they were."""
+
+        def calls() -> Iterator[tuple[np.random.Generator, dict[str, Any]]]:
+            for rng in rngs:
+                with rewound(rng):
+                    yield rng, self._call(n, rng, self._parameters.draw(rng), {})[1]
+
+        self.function.ahead(calls(), patience)
+
+    def _call(
+        self, n: int, rng: np.random.Generator, draw: Draw, settings: Mapping[str, Any]
+    ) -> tuple[int, dict[str, Any]]:
+        """The seed of one call, and the settings that are its own."""
+        settings = {**self._no_dose, **settings}
         for argument, names in self._passed.items():
             is_block = isinstance(names, list)
             settings[argument] = np.array([draw[x] for x in names]) if is_block else draw[argument]
         if self.test_rows:
             settings["n"] = n
-        table = function(int(rng.integers(2**63)), rng, **self._no_dose | settings)
+        return int(rng.integers(2**63)), settings
+
+    def _columns(
+        self, function: Any, n: int, rng: np.random.Generator, draw: Draw, **settings: Any
+    ) -> dict[str, Any]:
+        """Call it. A replicate's own table comes from `self.function`, which may remember it."""
+        seed, settings = self._call(n, rng, draw, settings)
+        table = function(seed, rng, **settings)
         if not hasattr(table, "items"):
             raise CovselError(
                 f"The generator must return a data frame or a dict of columns, not {table!r:.60}."
@@ -388,9 +420,10 @@ class Generator(Source):
         treatment = _numbers(columns, "T")
         if arms == 1:
             return treatment
-        if not np.isin(treatment, np.arange(arms)).all():
+        levels = np.minimum(np.abs(treatment), arms - 1).astype(np.int64)
+        if np.count_nonzero(levels != treatment):
             raise CovselError(f"The generator's T must hold whole numbers from 0 to {arms - 1}.")
-        return treatment.astype(np.int64)
+        return levels
 
 
 @contextmanager
@@ -451,7 +484,7 @@ def _numbers(columns: Mapping[str, Any], name: str) -> Array:
         values = np.array(columns[name], dtype=float)
     except (TypeError, ValueError):
         raise CovselError(f"The generator's column {name} must hold numbers.") from None
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < values.size:
         raise CovselError(
             f"The generator's column {name} holds NaN or infinite values. Return every value, and "
             "say under [sampling] which are missing."

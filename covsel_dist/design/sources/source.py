@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -92,7 +92,8 @@ class Data(Rows):
         `observed` marks the outcomes that are seen, and `missing` a covariate's that are not.
         Follow-up ends at the times of `censoring`, where an event at the same time is still seen.
         """
-        full = replace(self, **_standardized(cluster, weights))
+        is_plain = all(x is None for x in (cluster, weights, self.cluster, self.weights))
+        full = self if is_plain else replace(self, **_standardized(cluster, weights))
         if observed is None and not missing and censoring is None:
             return full
         covariates = self.covariates.take() if missing else self.covariates
@@ -295,6 +296,11 @@ class Source(ABC):
     @abstractmethod
     def level_names(self, covariate: str) -> tuple[str, ...]:
         """A covariate's levels as a user knows them, by code. A continuous one has none."""
+
+    def draw_ahead(  # noqa: B027
+        self, n: int, rngs: Iterable[np.random.Generator], patience: float
+    ) -> None:
+        """These very streams' tables are next. Several at once may be quicker to draw."""
 
     def population(
         self,

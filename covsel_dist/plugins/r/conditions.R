@@ -1,11 +1,21 @@
 # R's errors and warnings as text, with their place in the user's code.
 
-# The value of an expression or its error, with its warnings. No handler here catches an error,
-# since warning(e) and message(e) signal one too, and go on. R itself decides what is fatal, and
-# then invokes the restart "abort".
-watched <- function(expression) {
+# For each list of arguments, a function's value, failure, warnings and seconds. No handler here
+# catches an error, since warning(e) and message(e) signal one too, and go on. R itself decides what
+# is fatal, and then invokes the restart "abort".
+watched <- function(f, calls) {
+  outcomes <- list()
   warned <- character()
   failure <- NULL
+  start <- unclass(Sys.time())
+  # Packed at once, since a later call could change the value in place, as data.table does.
+  finish <- function(value, failed = NULL) {
+    now <- unclass(Sys.time())
+    outcomes[[length(outcomes) + 1L]] <<- packed(list(value, failed, warned, now - start))
+    warned <<- character()
+    failure <<- NULL
+    start <<- now
+  }
   note_warning <- function(w) {
     if (getOption("warn") >= 2L) return()  # R makes it an error
     if (getOption("warn") >= 0L && length(warned) < 20L && !is_loading_package()) {
@@ -20,19 +30,25 @@ watched <- function(expression) {
     options(error = NULL, show.error.messages = FALSE)
     failure <<- failure_of(e, sys.calls())
   }
-  outcome <- withRestarts(
-    withCallingHandlers(
-      list(event = "answer", value = expression),
-      warning = note_warning,
-      error = note_error,
-      packageStartupMessage = function(m) if (!is.null(saved)) invokeRestart("muffleMessage")
-    ),
-    # After a stack overflow the handler may have had no room to run.
-    abort = function() {
-      if (is.null(failure)) failure_of(simpleError(geterrmessage()), list()) else failure
-    }
-  )
-  c(outcome, list(warnings = warned))
+  while (length(outcomes) < length(calls)) {
+    withRestarts(
+      withCallingHandlers(
+        for (k in (length(outcomes) + 1L):length(calls)) {
+          value <- do.call(f, calls[[k]])
+          finish(value)
+        },
+        warning = note_warning,
+        error = note_error,
+        packageStartupMessage = function(m) if (!is.null(saved)) invokeRestart("muffleMessage")
+      ),
+      # After a stack overflow the handler may have had no room to run.
+      abort = function() {
+        if (is.null(failure)) failure <<- failure_of(simpleError(geterrmessage()), list())
+        finish(NULL, failure)
+      }
+    )
+  }
+  outcomes
 }
 
 frames_of <- function(f) Filter(function(k) identical(sys.function(k), f), seq_len(sys.nframe()))
@@ -52,7 +68,6 @@ failure_of <- function(error, calls) {
   own <- which(nzchar(vapply(calls, place_of, "")))
   shown <- if (length(own)) utils::head(calls[own[[1L]]:length(calls)], -2L) else list()
   list(
-    event = "error",
     message = explained(error, "Error in ", calls),
     package = if (inherits(error, "packageNotFoundError")) as.character(error$package),
     calls = vapply(utils::tail(shown, 40L), function(call) {

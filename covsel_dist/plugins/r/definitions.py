@@ -13,7 +13,7 @@ from typing import Any
 
 from covsel_dist.plugins.edits import STATEMENT, digest_of
 from covsel_dist.plugins.r.files import RScript
-from covsel_dist.plugins.r.process import RError, RProcess
+from covsel_dist.plugins.r.process import RError, RProcess, keep_idle
 from covsel_dist.plugins.r.wire import strings
 
 _TOKEN = re.compile(r'"(?:\\.|[^"\\])*"|`(?:\\.|[^`\\])*`|%[^%\n]*%|[\w.]+|:::?|<-|[=!<>]=|\S')
@@ -56,15 +56,18 @@ def read_definitions(script: RScript) -> tuple[dict[str, RObject], dict[str, str
         reader = _Reader(process)
         named = {package for found in reader.definitions.values() for package in found.packages}
         missing = set(process.ask("missing", {"packages": strings(sorted(named))}).values)
-    finally:
+    except BaseException:
         process.end()
+        raise
     script.complete = True
     if any(described["data"].values for described in reader.objects.values()):
+        process.end()
         process = RProcess(script)
         try:
             reader.compare(_describe(process)[0])
         finally:
             process.end()
+    keep_idle(process)  # with only functions it holds little, and it can draw a generator's trials
     return reader.definitions, reader.other, missing
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from covsel_dist.core.errors import CovselError
 
 _KEYS = ("estimate", "se", "lower", "upper", "clipped")
+_USUAL = [("estimate", float)], [("estimate", float), ("se", float)]  # need no reading
 _SYNONYMS = {
     "estimate": ("Estimate",),
     "se": ("SE", "std.err", "std.error", "Std. Error", "Std..Error", "Std.Error"),
@@ -23,6 +24,8 @@ _OTHER_LEVELS = (0.5, 0.8, 0.9, 0.975, 0.98, 0.99, 0.995, 0.999)
 
 def estimate_from(named: list[tuple[str, Any]], is_list: bool) -> Any:
     """A dict with the keys of an `Estimate`, or one or two numbers whose names mean nothing."""
+    if [(name, type(item)) for name, item in named] in _USUAL:
+        return dict(named)
     numbers, sources = _by_key(named, is_list)
     if len(named) == 1 and named[0][0].partition(".")[0] == "p_value":
         return {"p_value": named[0][1]}

@@ -1,10 +1,13 @@
 """A function in an R file, as a Python function that a study can use like any other."""
 
+import copy
 import hashlib
 import inspect
 import os
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,7 @@ from covsel_dist.plugins.edits import (
 from covsel_dist.plugins.python.state import digest
 from covsel_dist.plugins.r.definitions import SET_UP, RObject, read_definitions
 from covsel_dist.plugins.r.files import RScript
-from covsel_dist.plugins.r.process import RCrash, end_idle, missing_package, process_for
+from covsel_dist.plugins.r.process import Outcome, RCrash, end_idle, missing_package, process_for
 from covsel_dist.plugins.r.values import (
     answer_from_r,
     columns_from_r,
@@ -34,6 +37,8 @@ from covsel_dist.plugins.r.values import (
     value_for_r,
 )
 from covsel_dist.plugins.r.wire import strings
+from covsel_dist.plugins.randomness import rewound
+from covsel_dist.plugins.setting_up import note_done_ahead
 
 _STATE_WORDS = 624  # of R's Mersenne Twister
 
@@ -43,9 +48,11 @@ class RFile:
 
     def __init__(self, path: Path, folder: Path) -> None:
         home = str(folder.resolve())
-        self._script = RScript(os.path.join(path.parent.resolve(), path.name), home)
-        self._definitions, self._other, self._missing = read_definitions(self._script)
+        script = RScript(os.path.join(path.parent.resolve(), path.name), home)
+        self._definitions, self._other, self._missing = read_definitions(script)
         # An R that serves this process itself, as for `replay`, ends with the functions' last use.
+        # They hold a copy, since that R keeps the original from being collected.
+        self._script = copy.copy(script)
         weakref.finalize(self._script, end_idle, self._script.key)
 
     def function(self, name: str) -> "RFunction":
@@ -81,6 +88,11 @@ class RFunction:
         self._script, self.__name__, self._definitions = script, name, definitions
         self._parameters = definitions[name].parameters or ()
         self.named_arguments = set(self._parameters)  # `...` takes no key of the study
+        self._ready: dict[Any, tuple[Outcome, Any]] = {}  # by `ahead`, with the stream's state
+        self._has_reselected = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_ready": {}}
 
     def __repr__(self) -> str:
         return f"<R function {self._script.name}:{self.__name__}>"
@@ -168,9 +180,47 @@ class RFunction:
         return plain_from_r(self._ask(self._request(arguments, words, False), None))
 
     def __call__(self, question: Any, /, **settings: Any) -> Any:
+        if question in self._ready:
+            outcome, _stream(question).bit_generator.state = self._ready.pop(question)
+            note_done_ahead(max(0.0, outcome.seconds.values[0]))
+            answer = outcome.answer()
+        else:
+            again = getattr(question, "reselect", None)
+            request = self._request_for(question, settings)
+            answer = self._ask(request, again and partial(self._reselect, again))
         generating = isinstance(question, np.random.Generator)
-        rng = question if generating else question.rng
-        words = rng.integers(1 - 2**31, 2**31, _STATE_WORDS)
+        return columns_from_r(answer) if generating else answer_from_r(answer, question)
+
+    def ahead(self, calls: Iterable[tuple[Any, Mapping[str, Any]]], patience: float) -> None:
+        """Make these calls in one exchange with R. Each outcome waits for the next call with that
+        very sample or generator of random numbers, whose stream only then moves on.
+
+        None is kept if R crashes, takes over `patience` seconds, loads a package (which may take
+        random numbers) or wants to select again. Each call is then made when its turn comes.
+        """
+        self._ready = {}
+        if self._has_reselected:
+            return
+        requests, states = [], {}
+        for question, settings in calls:
+            with rewound(rng := _stream(question)):
+                requests.append(self._request_for(question, settings))
+                states[question] = rng.bit_generator.state
+        with suppress(RCrash, TimeoutError), process_for(self._script, self._packages) as process:
+            loads = process.loads
+            outcomes = process.ask_each("call", requests, partial(self._reselect, None), patience)
+            if process.loads == loads and not self._has_reselected:
+                self._ready = {x: (y, states[x]) for x, y in zip(states, outcomes, strict=True)}
+
+    def _reselect(self, again: Any, rows: Any) -> Any:
+        self._has_reselected = True
+        if again is None:
+            raise CovselError("This call is put off, since it selects again.")
+        return data_frame(again(rows))
+
+    def _request_for(self, question: Any, settings: Mapping[str, Any]) -> list[Any]:
+        generating = isinstance(question, np.random.Generator)
+        words = _stream(question).integers(1 - 2**31, 2**31, _STATE_WORDS, np.int32)
         seed, first = abs(int(words[-1])), next(iter(self._parameters), "...")
         arguments = {key: setting_for_r(key, value) for key, value in self._flat(settings)}
         if not generating:
@@ -180,19 +230,11 @@ class RFunction:
             arguments["rng"] = seed
         elif first != "n":
             raise CovselError(f"The generator '{self.__name__}' must start with the argument n.")
-        again = getattr(question, "reselect", None)
-        request = self._request(arguments, words, again is not None)
-        answer = self._ask(request, again and (lambda rows: data_frame(again(rows))))
-        return columns_from_r(answer) if generating else answer_from_r(answer, question)
+        return self._request(arguments, words, getattr(question, "reselect", None) is not None)
 
-    def _request(self, arguments: Mapping[str, Any], seed: Any, reselects: bool) -> dict[str, Any]:
-        return {
-            "name": self.__name__,
-            "arguments": arguments,
-            "omitted": strings(self._near_misses(arguments)),
-            "seed": seed,
-            "reselecting": reselects,
-        }
+    def _request(self, arguments: Mapping[str, Any], seed: Any, reselects: bool) -> list[Any]:
+        """The arguments of the service `call` in serve.R."""
+        return [self.__name__, arguments, strings(self._near_misses(arguments)), seed, reselects]
 
     def _stems(self) -> list[str]:
         return [name.partition(".")[0] for name in self._parameters[1:] if name.find(".") > 0]
@@ -211,7 +253,7 @@ class RFunction:
         others = tuple(name for name in given if name not in self._parameters)
         return [name for name in self._parameters if name not in given and name.startswith(others)]
 
-    def _ask(self, request: dict[str, Any], reselect: Any) -> Any:
+    def _ask(self, request: Any, reselect: Any) -> Any:
         tries = 0
         while True:
             try:
@@ -220,6 +262,10 @@ class RFunction:
             except RCrash as crash:
                 if (tries := tries + 1) >= crash.tries:
                     raise
+
+
+def _stream(question: Any) -> np.random.Generator:
+    return question if isinstance(question, np.random.Generator) else question.rng
 
 
 def _as_stored(digest: str) -> str:

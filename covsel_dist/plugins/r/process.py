@@ -2,6 +2,7 @@
 
 import atexit
 import copy
+import math
 import os
 import select
 import shutil
@@ -9,16 +10,17 @@ import signal
 import struct
 import subprocess
 import tempfile
+import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from covsel_dist.core.errors import CovselError
 from covsel_dist.plugins.r.files import Copies, RScript
-from covsel_dist.plugins.r.wire import decode, encode, strings
+from covsel_dist.plugins.r.wire import Vector, decode, encode, strings
 from covsel_dist.plugins.reading import note_read
 from covsel_dist.plugins.setting_up import r_versions, setting_up
 
@@ -27,9 +29,17 @@ from covsel_dist.plugins.setting_up import r_versions, setting_up
 _WATCHDOG = 'read _; rm -rf "$1"; kill -s KILL 0'
 # A threaded BLAS sums in another order, and `replay` must give what a worker gave.
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+# Small fits spend much of their time collecting garbage, and faulting in memory that was just given
+# back. See ?Memory in R, and the tunables of glibc. A user's own values hold.
+_HEAP = {
+    "R_GC_MEM_GROW": "3",
+    "GLIBC_TUNABLES": f"glibc.malloc.top_pad={2**25}:glibc.malloc.hugetlb=1",
+}
 _SIZE = struct.Struct("=d")
 _PIPE_BYTES = 1 << 16  # what a pipe holds
 _FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
+
+Reselect = Callable[[Any], Any]
 
 _idle: dict[str, list["RProcess"]] = {}  # by the script's key
 _alive: set["RProcess"] = set()
@@ -58,6 +68,27 @@ def missing_package(name: str) -> str:
     return f"The R package '{name}' is not installed. In R, run install.packages(\"{name}\")."
 
 
+class Outcome(NamedTuple):
+    """What came of one call, as `watched` in conditions.R gives it."""
+
+    value: Vector | None
+    failure: Vector | None
+    warned: Vector
+    seconds: Vector
+
+    def answer(self) -> Any:
+        """Gives its warnings, and raises its error."""
+        for text in self.warned.values:
+            warnings.warn(text, RWarning, stacklevel=1)
+        if self.failure is None:
+            return self.value
+        message, package, calls = self.failure.values
+        error = RError(missing_package(package.values[0]) if package else message.values[0])
+        if calls.values:
+            error.add_note("\n  ".join(["R's calls, the most recent last:", *calls.values]))
+        raise error
+
+
 class RProcess:
     def __init__(self, script: RScript) -> None:
         if os.name != "posix":
@@ -68,6 +99,7 @@ class RProcess:
                 "the folder that holds Rscript to the PATH."
             )
         self.script, self._ends, self._preloaded = script, ExitStack(), set[str]()
+        self.loads = 0  # how many of its replies have told of newly loaded packages
         _alive.add(self)
         try:
             with setting_up():
@@ -108,7 +140,7 @@ class RProcess:
             self._r = subprocess.Popen(
                 [os.path.abspath(rscript), bridge / "main.R"],
                 cwd=self.copies.folder,
-                env=os.environ | _ONE_THREAD | variables,
+                env=_HEAP | os.environ | _ONE_THREAD | variables,
                 stdin=subprocess.DEVNULL,
                 stdout=2,
                 pass_fds=(requests, replies),
@@ -120,14 +152,20 @@ class RProcess:
         self._ends.callback(self._r.wait)
         self._ends.callback(self._kill)
 
-    def ask(
+    def ask(self, service: str, arguments: Any, reselect: Reselect | None = None) -> Any:
+        """The answer of one of the `services` in serve.R."""
+        return self.ask_each(service, [arguments], reselect)[0].answer()
+
+    def ask_each(
         self,
         service: str,
-        arguments: dict[str, Any],
-        reselect: Callable[[Any], Any] | None = None,
-    ) -> Any:
-        """The answer of one of the `services` in serve.R. On the way, R may have questions."""
-        self._send({"service": service, "arguments": arguments})
+        calls: list[Any],
+        reselect: Reselect | None = None,
+        patience: float = math.inf,
+    ) -> list[Outcome]:
+        """On the way, R may have questions. After `patience` seconds, it raises TimeoutError."""
+        self._deadline = time.monotonic() + patience
+        self._send({"service": service, "calls": calls})
         while True:
             message = self._receive()
             match message["event"].values[0]:
@@ -142,22 +180,13 @@ class RProcess:
                     self._send({"error": "reselect() works only in the call that it came with."})
                 case _:
                     break
-        if "versions" in message:
-            r_versions.update(message["versions"].fields())
-        for text in message["warnings"].values:
-            warnings.warn(text, RWarning, stacklevel=1)
+        if versions := message["versions"]:
+            self.loads += 1
+            r_versions.update(versions.fields())
         if packages := message["restart"].values:
             _to_preload[self.script.key].update(packages)
             self.end()
-        if "value" in message:
-            return message["value"]
-        package = message["package"]
-        error = RError(
-            missing_package(package.values[0]) if package else message["message"].values[0]
-        )
-        if calls := message["calls"].values:
-            error.add_note("\n  ".join(["R's calls, the most recent last:", *calls]))
-        raise error
+        return [Outcome(*decode(packed.values).values) for packed in message["outcomes"].values]
 
     def preload(self, packages: set[str]) -> None:
         """Loading a package belongs to no call, and the options that it sets have to stay."""
@@ -196,11 +225,12 @@ class RProcess:
         self._send(reply)
 
     def _send(self, message: dict[str, Any]) -> None:
-        data = encode(message)
-        rest = memoryview(_SIZE.pack(len(data)) + data)
-        with suppress(BrokenPipeError):  # R has died, as reading will find
-            while rest:
-                rest = rest[os.write(self._requests, rest) :]
+        with (
+            suppress(BrokenPipeError),  # R has died, as reading will find
+            open(self._requests, "wb", _PIPE_BYTES, closefd=False) as pipe,
+        ):
+            pipe.write(b"!")  # by which R tells a message from the end of the pipe
+            encode(message, pipe.write)
 
     def _receive(self) -> dict[str, Any]:
         (size,) = _SIZE.unpack(self._read(_SIZE.size))
@@ -209,8 +239,10 @@ class RProcess:
     def _read(self, size: int) -> bytes:
         unread = self._unread
         while len(unread) < size:
-            # A process that R started may keep the pipe open after R has gone.
-            if not self._readable.poll(100):
+            is_readable = self._readable.poll(100)
+            if time.monotonic() > self._deadline:
+                raise TimeoutError
+            if not is_readable:  # a process that R started may keep the pipe open after R has gone
                 if self._r.poll() is None:
                     continue
             elif part := os.read(self._replies, _PIPE_BYTES):
@@ -235,8 +267,12 @@ def process_for(script: RScript, packages: Iterable[str] = ()) -> Iterator[RProc
             process.end()
         raise
     finally:
-        if process.is_alive():
-            _idle.setdefault(script.key, []).append(process)
+        keep_idle(process)
+
+
+def keep_idle(process: RProcess) -> None:
+    if process.is_alive():
+        _idle.setdefault(process.script.key, []).append(process)
 
 
 def end_idle(key: str) -> None:

@@ -4,22 +4,24 @@
 own_pid <- Sys.getpid()
 pipes <- Sys.getenv(c("COVSEL_R_REQUESTS", "COVSEL_R_REPLIES"))
 plain_file <- file
-jit <- compiler::enableJIT(0L)  # the bridge gains nothing from it
+jit <- compiler::enableJIT(0L)  # what runs once gains nothing from it
+
+packed <- function(x) serialize(x, NULL, xdr = FALSE, version = 2L)
 
 # A pipe is opened for each message, since users call closeAllConnections().
 send <- function(...) {
-  bytes <- serialize(list(...), NULL, xdr = FALSE, version = 2L)
+  bytes <- packed(list(...))
   pipe <- plain_file(pipes[[2L]], "wb", raw = TRUE)
   on.exit(close(pipe))
-  writeBin(c(writeBin(as.double(length(bytes)), raw()), bytes), pipe)
+  writeBin(as.double(length(bytes)), pipe)
+  writeBin(bytes, pipe)
 }
 
 receive <- function() {
   pipe <- plain_file(pipes[[1L]], "rb", raw = TRUE)
   on.exit(close(pipe))
-  size <- readBin(pipe, "double")
-  if (!length(size)) quit("no")  # Python has gone
-  unserialize(readBin(pipe, "raw", size))
+  if (!length(readBin(pipe, "raw"))) quit("no")  # Python has gone
+  unserialize(pipe)
 }
 
 # mclapply() and its like make copies of this process, which must keep off the pipes.
@@ -39,13 +41,13 @@ serve <- function() {
   }
   Sys.setlocale("LC_COLLATE", "C")
   options(keep.source = TRUE, device = function(...) grDevices::pdf(NULL))
+  redirect_files()
   repeat {
     request <- receive()
-    outcome <- watched(do.call(services[[request$service]], request$arguments, quote = TRUE))
+    turn <- if (request$service == "call") as_users_code else identity
+    outcomes <- turn(watched(services[[request$service]], request$calls))
     flush(stdout())
-    outcome$versions <- new_versions()
-    outcome$restart <- to_preload
-    do.call(send, outcome)
+    send(event = "done", outcomes = outcomes, versions = new_versions(), restart = to_preload)
   }
 }
 
@@ -63,7 +65,7 @@ new_versions <- function() {
 
 # The answer as vectors and lists, which is all that wire.py reads.
 simplified <- function(x, depth = 0L) {
-  if (is.null(x)) return(NULL)
+  if (is.null(x) || (is.double(x) && is.null(attributes(x)))) return(x)
   if (is.factor(x)) {
     return(structure(as.integer(x), levels = as.character(levels(x)), ordered = is.ordered(x)))
   }
@@ -95,14 +97,15 @@ seed_with <- function(words) {
   }
 }
 
-# R has no hook for the opening of a file. So the two functions that do it are wrapped while the
-# user's code runs, and Python says where each file of the user's is to be read: see files.py.
+# R has no hook for the opening of a file. So the two functions that do it are wrapped and, while
+# the user's code runs, Python says where each file of the user's is to be read: see files.py.
+is_users_turn <- FALSE
 own_files <- character()  # the names of the user's files of code
 
 redirected <- function(original, reading) {
   force(original)
   function(description = "", open = "", ...) {
-    if (is_own(description) && !is_fork() && !is_loading_package()) {
+    if (is_users_turn && is_own(description) && !is_fork() && !is_loading_package()) {
       path <- path.expand(description)
       if (isTRUE(open %in% reading)) {
         code <- identical(sys.function(sys.parent()), source) || grepl("[.][Rr]$", path)
@@ -122,27 +125,18 @@ is_own <- function(path) {
     !any(startsWith(path, paste0(c(tempdir(), R.home(), .libPaths()), "/")))
 }
 
-openers <- list(file = file, gzfile = gzfile)
-wrapped <- list(
-  file = redirected(file, c("r", "rt", "rb")),
-  gzfile = redirected(gzfile, c("r", "rt", "rb", ""))  # load() gives no mode
-)
-
-put_in_base <- function(values) {
-  base <- baseenv()
-  for (name in names(values)) {
-    unlockBinding(name, base)
-    base[[name]] <- values[[name]]
-    lockBinding(name, base)
-  }
+redirect_files <- function() {
+  modes <- c("r", "rt", "rb")
+  put(baseenv(), "file", redirected(file, modes))
+  put(baseenv(), "gzfile", redirected(gzfile, c(modes, "")))  # load() gives no mode
 }
 
 as_users_code <- function(expression) {
   on.exit({
     compiler::enableJIT(0L)
-    put_in_base(openers)
+    is_users_turn <<- FALSE
   })
-  put_in_base(wrapped)
+  is_users_turn <<- TRUE
   compiler::enableJIT(jit)
   expression
 }
@@ -168,7 +162,7 @@ services <- list(
     for (left_out in omitted) symbols[left_out] <- list(quote(expr = ))
     call <- as.call(c(as.name(name), symbols))
     seed_with(seed)
-    simplified(as_users_code(eval(call, list2env(arguments, parent = globalenv()))))
+    simplified(eval(call, list2env(arguments, parent = globalenv())))
   },
   preload = function(packages) {
     for (name in packages) suppressMessages(requireNamespace(name, quietly = TRUE))

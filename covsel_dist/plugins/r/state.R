@@ -7,7 +7,7 @@ save_state <- function() {
   saved <<- list(
     environments = lapply(own_environments(), snapshot),
     seed = globalenv()$.Random.seed,  # it also records the kind of generator
-    options = as.list(.Options),
+    options = as.pairlist(as.list(.Options)),  # a copy, in the form that is quickest to compare
     variables = environment_variables(),
     search = search(),
     folder = getwd()
@@ -18,10 +18,11 @@ save_state <- function() {
 restore_state <- function() {
   for (before in saved$environments) restore(before)
   assign(".Random.seed", saved$seed, globalenv())
-  if (new_options <- !identical(as.list(.Options), saved$options)) {
+  if (new_options <- !identical(.Options, saved$options)) {
     added <- stats::setNames(nm = setdiff(names(.Options), names(saved$options)))
-    options(c(changed(saved$options, as.list(.Options)), lapply(added, function(name) NULL)))
-    saved$options <<- as.list(.Options)  # their order may differ
+    altered <- changed(as.list(saved$options), as.list(.Options))
+    options(c(altered, lapply(added, function(name) NULL)))
+    saved$options <<- as.pairlist(as.list(.Options))  # their order may differ
   }
   if (new_variables <- !identical(environment_variables(), saved$variables)) restore_variables()
   if (!identical(search(), saved$search)) {
@@ -116,14 +117,14 @@ snapshot <- function(env) {
   tables <- vapply(values, inherits, NA, "data.table")
   list(
     env = env,
-    names = ls(env, all.names = TRUE, sorted = FALSE),
+    names = ls(envir = env, all.names = TRUE, sorted = FALSE),
     values = c(values[!tables], lapply(values[tables], function(table) data.table::copy(table)))
   )
 }
 
 restore <- function(before) {
   env <- before$env
-  if (!identical(names <- ls(env, all.names = TRUE, sorted = FALSE), before$names)) {
+  if (!identical(names <- ls(envir = env, all.names = TRUE, sorted = FALSE), before$names)) {
     rm(list = setdiff(names, before$names), envir = env)
   }
   now <- mget(as.character(names(before$values)), env, ifnotfound = list(before))

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from covsel_dist.core.effects import Comparison
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.rows import Covariates
 from covsel_dist.core.step import Selection, Step
 from covsel_dist.core.targets import label_of
 from covsel_dist.plugins.r.estimates import estimate_from
-from covsel_dist.plugins.r.wire import NA_INTEGER, NA_REAL, Vector, strings
+from covsel_dist.plugins.r.wire import NA_INTEGER, NA_REAL, Vector, encoded, strings
 
 
 def question_for_r(question: Any, seed: int) -> dict[str, Any]:
@@ -34,28 +35,36 @@ def _public_fields(kind: Any) -> list[str]:
 
 def value_for_r(value: Any) -> Any:
     """A table as a data frame, a record or a mapping as a list, and a tuple as a vector."""
-    if value is None or isinstance(value, str | np.ndarray):
+    if value is None or isinstance(value, (str, np.ndarray)):
         return value
     if isinstance(value, Covariates):
         return data_frame(value)
+    if isinstance(value, Comparison):
+        return _comparison(*value)
     if hasattr(value, "iterrows"):
         return _as_frame(
             list(map(str, value.columns)), [x.to_numpy() for _, x in value.items()], len(value)
         )
-    if dataclasses.is_dataclass(value) or hasattr(value, "_asdict"):
-        value = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+    if isinstance(value, (tuple, list)) and not hasattr(value, "_asdict"):
+        return strings(value) if all(isinstance(x, str) for x in value) else np.array(value)
     if isinstance(value, Mapping):
         return {str(key): value_for_r(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return strings(value) if all(isinstance(x, str) for x in value) else np.array(value)
-    return value
+    if isinstance(value, tuple):
+        return value_for_r(value._asdict())  # type: ignore[attr-defined]
+    return value_for_r(vars(value)) if dataclasses.is_dataclass(value) else value
+
+
+@functools.lru_cache(maxsize=256, typed=True)
+def _comparison(*fields: Any) -> bytes:
+    return encoded(value_for_r(Comparison(*fields)._asdict()))
 
 
 def data_frame(covariates: Covariates) -> Vector:
     """A categorical covariate becomes a factor, with the levels "0", "1" and so on. NaN is NA."""
     columns: list[Any] = []
     table, missing = covariates.values, np.isnan(covariates.values)
-    table = np.where(missing, NA_REAL, table) if missing.any() else np.asarray(table, float)
+    table = np.where(missing, NA_REAL, table) if np.count_nonzero(missing) else table
+    table = np.asarray(table, float)
     for values, kind, count in zip(table.T, covariates.kinds, covariates.levels, strict=True):
         if kind == "continuous":
             columns.append(values)
@@ -69,9 +78,14 @@ def data_frame(covariates: Covariates) -> Vector:
 
 
 def _as_frame(names: Sequence[str], columns: list[Any], count: int) -> Vector:
+    return Vector(columns, _frame_attributes(tuple(names), count), is_list=True)
+
+
+@functools.lru_cache(maxsize=256)
+def _frame_attributes(names: tuple[str, ...], count: int) -> dict[str, bytes]:
     rows = np.array([NA_INTEGER, -count])  # R's short form of 1:n
     attributes = {"names": strings(names), "class": "data.frame", "row.names": rows}
-    return Vector(columns, attributes, is_list=True)
+    return {name: encoded(value) for name, value in attributes.items()}
 
 
 def setting_for_r(name: str, value: Any) -> Any:
@@ -134,10 +148,12 @@ def _labelled(answer: Vector, labels: Sequence[str]) -> dict[str, Any] | None:
         columns = {name: _items(x) for name, x in answer.fields().items() if x is not None}
         rows = zip(columns.pop("label"), *columns.values(), strict=False)
         return {x: estimate_from(list(zip(columns, row, strict=True)), True) for x, *row in rows}
+    if "estimate" in names:
+        return None
     parts = {part for label in labels for part in (label, *label.split(":"))}
     levels = [label.rpartition("=")[2] for label in labels if "=" in label]  # of subgroups
     parts |= {*levels, *map(str, range(len(levels)))}
-    if parts.isdisjoint(map(label_of, names)) or "estimate" in names:
+    if parts.isdisjoint(map(label_of, names)):
         return None
     if not answer.is_list:
         return dict(zip(names, _items(answer), strict=True))

@@ -5,7 +5,7 @@ R reads and writes it in compiled code, and every number crosses to the bit.
 
 import functools
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,7 +24,12 @@ _TYPES: dict[int, np.dtype[Any]] = {
     _INTEGER: np.dtype("=i4"),
     _DOUBLE: np.dtype("=f8"),
 }
-_KINDS = {"b": _LOGICAL, "i": _INTEGER, "u": _INTEGER, "f": _DOUBLE}
+_KINDS = {
+    letter: (kind, _TYPES[kind])
+    for letter, kind in {"b": _LOGICAL, "i": _INTEGER, "u": _INTEGER, "f": _DOUBLE}.items()
+}
+
+Write = Callable[[bytes], object]
 
 
 @dataclass(slots=True, eq=False)
@@ -49,10 +54,16 @@ def strings(values: Any) -> Vector:
     return Vector(list(values))
 
 
-def encode(value: Any) -> bytes:
-    """None, a Vector, a number, a string, an array, or a list or dict of such."""
-    parts = [_HEADER]
-    _write(value, parts)
+def encode(value: Any, write: Write) -> None:
+    """None, a Vector, a number, a string, an array, `encoded` bytes, or a list or dict of such."""
+    write(_HEADER)
+    _write(value, write)
+
+
+def encoded(value: Any) -> bytes:
+    """A value's share of a message, which can stand in its place."""
+    parts: list[bytes] = []
+    _write(value, parts.append)
     return b"".join(parts)
 
 
@@ -61,35 +72,36 @@ def decode(data: bytes) -> Any:
     return _Reader(data).item()
 
 
-def _write(value: Any, parts: list[bytes], flags: int = 0) -> None:
-    if value is None:
-        parts.append(_END)
-    elif isinstance(value, np.ndarray):
-        kind = _KINDS[value.dtype.kind]
-        parts += _pair.pack(kind | flags, value.size), np.asarray(value, _TYPES[kind]).tobytes("F")
+def _write(value: Any, write: Write, flags: int = 0) -> None:
+    if isinstance(value, np.ndarray):
+        kind, dtype = _KINDS[value.dtype.kind]
+        write(_pair.pack(kind | flags, value.size))
+        write(np.asarray(value, dtype).tobytes("F"))
+    elif value is None or isinstance(value, bytes):
+        write(value or _END)
     elif isinstance(value, str):
-        parts.append(_strings((value,), flags))
+        write(_strings((value,), flags))
+    elif isinstance(value, (list, tuple)):
+        write(_pair.pack(_LIST | flags, len(value)))
+        for item in value:
+            _write(item, write)
+    elif isinstance(value, dict):
+        _write(list(value.values()), write, _HAS_ATTRIBUTES)
+        write(_tag("names") + _strings(tuple(value), 0) + _END)
     elif isinstance(value, Vector):
         values, attributes = value.values, value.attributes
         flags = _HAS_ATTRIBUTES * bool(attributes) | _IS_OBJECT * ("class" in attributes)
         if value.is_list or isinstance(values, np.ndarray):
-            _write(values, parts, flags)
+            _write(values, write, flags)
         else:
-            parts.append(_strings(tuple(values), flags))
+            write(_strings(tuple(values), flags))
         for name, attribute in attributes.items():
-            parts.append(_tag(name))
-            _write(attribute, parts)
+            write(_tag(name))
+            _write(attribute, write)
         if attributes:
-            parts.append(_END)
-    elif isinstance(value, list | tuple):
-        parts.append(_pair.pack(_LIST | flags, len(value)))
-        for item in value:
-            _write(item, parts)
-    elif isinstance(value, Mapping):
-        _write(list(value.values()), parts, _HAS_ATTRIBUTES)
-        parts += _tag("names"), _strings(tuple(value), 0), _END
+            write(_END)
     else:
-        _write(np.array(value, ndmin=1), parts)
+        _write(np.array(value, ndmin=1), write)
 
 
 # Every call of a function repeats the same names.
@@ -115,10 +127,10 @@ class _Reader:
         self._symbols: list[str | None] = []
 
     def item(self) -> Vector | None:
-        flags = self._int()
-        if (kind := flags & 0xFF) == _NULL:
+        data = self._data
+        if (flags := self._int()) == _NULL:
             return None
-        size = self._int()
+        kind, size = flags & 0xFF, self._int()
         values: Any
         if kind == _LIST:
             values = [self.item() for _ in range(size)]
@@ -127,7 +139,8 @@ class _Reader:
         elif kind == _RAW:
             values = self._take(size)
         else:
-            values = np.frombuffer(self._take(size * _TYPES[kind].itemsize), _TYPES[kind])
+            values = np.frombuffer(data, _TYPES[kind], size, self._at)
+            self._at += values.nbytes
         attributes: dict[Any, Any] = {}
         while flags & _HAS_ATTRIBUTES and self._int() != _NULL:
             name = self._symbol()
