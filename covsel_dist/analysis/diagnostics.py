@@ -70,10 +70,7 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     method = effects.estimation.weighting
     for answer in effects.answers:
         contrast = answer.sample.contrast
-        # A user's function may have changed the arrays that it was given.
-        sample = (
-            answer.sample if estimator.built_in else effects.sample(effects.adjust_for, contrast)
-        )
+        sample = effects.sample(effects.adjust_for, contrast, trusted=True)
         first, second = (in_arm[level] for level in contrast)
         scores, weighting = method.record.weights(effects.with_models(sample), method.all_settings)
         weights = {"before": row_weights(sample) * (first | second), "weighted": weighting}
@@ -200,6 +197,8 @@ def _columns(table: Table, hidden: Mapping[str, Array]) -> tuple[Array, list[Row
             as_level = "(missing)" in table.levels.get(name, ())
             covariate, level = (name, "(missing)") if as_level else (f"{name} (missing)", "yes")
             terms.append({"covariate": covariate, "level": level, "missing_of": name})
+    if not hidden:  # all were kept
+        return coded, terms
     return np.column_stack(columns).astype(float, copy=False), terms
 
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations, product
 from typing import Any
 
@@ -17,8 +17,10 @@ from covsel_dist.core.effects import DEFAULT_SCALE, QUANTITIES, SCALES, Contrast
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method, configure
+from covsel_dist.core.rows import Covariates
 from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
+from covsel_dist.estimation.crossfit import forget_models
 from covsel_dist.estimation.influence import arm_mean, effect, limits
 
 NO_SET = "none"  # that of the unadjusted comparison
@@ -64,13 +66,12 @@ class Effects:
         self._models = adjust_for, estimation.weighting.name
         self._known: dict[Hashable, tuple[Estimate, bool, list[str]]] = {}  # for equal sets
 
-    def sample(self, label: str, contrast: Contrast) -> Sample:
+    def sample(self, label: str, contrast: Contrast, trusted: bool = False) -> Sample:
+        """A user's function may write to its arrays. So only `trusted` ones share those of X."""
         table, selected = self.table, label not in ("X", NO_SET)
-        # Of columns that are collinear but for rounding, a fit keeps the first. The file's order
-        # must not decide which that is.
-        names = sorted(self._members[label], key=lambda name: (name.casefold(), name))
+        covariates = self._all if trusted and label == "X" else self._covariates(label)
         return Sample(
-            **table.by_role(names=names),
+            **table.by_role(names=()) | {"covariates": covariates},
             contrast=contrast,
             estimand=self.estimation.estimand,
             scale=self.estimation.scale,
@@ -80,6 +81,16 @@ class Effects:
             candidates=table.covariates if selected else None,
             _seed=(self._seed,),
         )
+
+    @cached_property
+    def _all(self) -> Covariates:
+        return self._covariates("X")
+
+    def _covariates(self, label: str) -> Covariates:
+        # Of columns that are collinear but for rounding, a fit keeps the first. The file's order
+        # must not decide which that is.
+        names = sorted(self._members[label], key=lambda name: (name.casefold(), name))
+        return self.table.covariates.take(names)
 
     def with_models(self, sample: Sample) -> Sample:
         """A sample of the recommended set, with what the `weighting` estimator has fitted to it."""
@@ -116,8 +127,11 @@ class Effects:
                     refusals[c, k] = Failure(
                         set=label, estimator=estimator.name, contrast=levels, reason=why
                     )
-            if (label, estimator.name) != self._models and not self.estimation.horizons[1:]:
-                self._fits.pop((label, estimator.name), {}).clear()
+            work = self._fits.get((label, estimator.name), {})
+            if (label, estimator.name) == self._models:
+                forget_models(work)
+            elif not self.estimation.horizons[1:]:
+                work.clear()
         estimates = [rows[place] for place in sorted(rows)]
         failed = [refusals[place] for place in sorted(refusals)]
         estimates += self._at_later_horizons(pairs, failed)
@@ -203,7 +217,7 @@ class Effects:
         recommended: bool = False,
         horizon: float | None = None,
     ) -> EffectRow:
-        sample = self.sample(label, contrast)
+        sample = self.sample(label, contrast, estimator.built_in)
         sample = replace(sample, horizon=horizon or sample.horizon)
         chosen = label == self.adjust_for and estimator is self.estimation.recommended
         # Only an estimator that selects again can tell two equal sets apart.

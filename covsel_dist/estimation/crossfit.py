@@ -26,6 +26,14 @@ from covsel_dist.numerics.canonical import Canonical, draw_folds, is_binary, ori
 from covsel_dist.numerics.sampling import arms_meet, cluster_arms, confined, is_nested
 from covsel_dist.numerics.threads import thread_map
 
+_WITH_MODELS = "means"
+
+
+def forget_models(work: dict[Any, Any]) -> None:
+    """Of the work that samples share, free the models' columns. Scores and predictions stay."""
+    for key in [key for key in work if isinstance(key, tuple) and key[0] == _WITH_MODELS]:
+        del work[key]
+
 
 def with_ties_settled(
     form: Canonical, responses: Sequence[Array], sample: Sample
@@ -75,7 +83,7 @@ class CrossFit:
     adjusts : whether anything in the set varies; if not, the models are plain shares and means
     rows : where each row came from
     table : the candidates if the set was selected, or else the set
-    ordered : the sample in this order
+    ordered : the sample in this order, with no covariate but that of its subgroups
     treatment, outcome : those of the sample, the outcome as `scaled_outcome` gives it
     splits : each fold's training rows and test rows
     features, treatment_features : for each fold, what the outcome's and the treatment's model
@@ -96,7 +104,8 @@ class CrossFit:
         if features_of(sample):
             form, group = with_ties_settled(form, [self._arms, coded], sample)
         self.rows, self.table = form.rows, form.covariates
-        self.ordered = rows_of(replace(sample, candidates=None), form.rows)
+        by = sample.covariates.take(name for name in sample.covariates.names if name == sample.by)
+        self.ordered = rows_of(replace(sample, covariates=by, candidates=None), form.rows)
         self.treatment, self.outcome = self.ordered.treatment, outcome[form.rows]
         self._sampled = row_weights(self.ordered)
         self.binary = is_binary(self.outcome)
@@ -132,8 +141,15 @@ class CrossFit:
 
     def means(self, level: int, model: Any, adjust: bool) -> Prediction:
         """Every row's predicted outcome at this level. `pull` gives a derivative for every row."""
-        key = "means", self._split, model is None, level, adjust
-        return once(self._sample, key, lambda: self._means(level, model, adjust))
+        asked = self._split, model is None, level, adjust
+        found = once(self._sample, (_WITH_MODELS, asked), lambda: self._means(level, model, adjust))
+        once(self._sample, ("predicted", asked), lambda: found.values)
+        return found
+
+    def predicted(self, level: int, model: Any) -> Array:
+        """The values of the adjusted `means` alone, which outlast `forget_models`."""
+        key = "predicted", (self._split, model is None, level, True)
+        return once(self._sample, key, lambda: self._means(level, model, True).values)
 
     def _probabilities(self, model: Any) -> Array:
         learner = self._learner("propensity_model", model)

@@ -69,7 +69,7 @@ def unexplained(
     predicted, squares, representer, functional = np.zeros((4, len(part)))
     for level, ratio in zip(sample.contrast, weighting.ratios, strict=True):
         arm = arm_of(fit.ordered, level)
-        predicted += arm * fit.means(level, outcome_model, True).values
+        predicted += arm * fit.predicted(level, outcome_model)
         squares += arm * (fit.outcome - predicted) ** 2
         representer += arm * n * ratio
         functional += weighting.shares / part * n * ratio
