@@ -142,7 +142,7 @@ def cases() -> Iterator[tuple[str, list[str]]]:
     population = {"covariates": None, "population": {"file": "data.csv"}}
     yield "1,000,000", study(equations={"T": "bernoulli(0.5)", "Y": "T + x"}, **population)
     yield "10,000", data(table(5, 10_000).to_csv(index=False))
-    yield "50,000,000", data(table(1, 998).to_csv(index=False) + ("1," * 999 + "0\n") * 50_000)
+    yield "60,000,000", data(table(1, 998).to_csv(index=False) + ("1," * 999 + "0\n") * 60_000)
     with gzip.open("data.csv.gz", "wb", 1) as packed:
         packed.writelines([b"t,y,x\n", *[b"0" * 999_995 + b",1,2\n"] * 501])
     yield "500", ["analyze", "data.csv.gz", *ROLES]
