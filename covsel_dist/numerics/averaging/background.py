@@ -150,6 +150,10 @@ def with_background(
     variances = _variances(gram, score / np.sqrt(found.error_variance), design.widths, scales)
     own = np.linalg.inv(gram + np.diag(1 / variances))
     means, between = np.tile(own @ score, (len(found.draws), 1)), -lean @ own
+    if not np.isfinite(scales).all():
+        # A subgroup's own effect makes up for the terms that a sampled model lacks, so their coming
+        # and going is no doubt about it.
+        means -= (found.draws - found.coefficients) @ cross[:k, k:-1] @ own
     draws = np.hstack([found.draws - means @ lean.T, means])
     covariance = np.block([[found.covariance - between @ lean.T, between], [between.T, own]])
     return Linear(design, draws, covariance, found.error_variance, found.precision)
