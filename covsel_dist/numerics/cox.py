@@ -39,18 +39,26 @@ class Cox:
         self._maximise()
         self.increments = self._by_time(self._hazards)
 
-    def influence(self, on_coefficients: Array, on_increments: Array) -> Array:
-        """Each row's part in the error of a function with these derivatives.
+    @property
+    def residuals(self) -> Array:
+        """Each row's event, less its cumulative hazard."""
+        return self._event - self._risks * self._exposure(self._hazards)
 
-        It is the infinitesimal jackknife: the derivative in the row's weight, times that weight.
+    def influence(self, on_coefficients: Array, on_increments: Array) -> tuple[Array, Array]:
+        """Each row's part in the error of a function with these derivatives, and its pull on it.
+
+        The first is the infinitesimal jackknife: the derivative in the row's weight, times that
+        weight. The pull is what its residual counts for, on average over its time at risk.
         """
         slopes = on_increments[self._tie]
         direction = self._inverse @ (on_coefficients - (slopes * self._hazards) @ self._means)
         own, terms = self._design @ direction, slopes / self._totals - self._means @ direction
         seen = own * self._event
         seen[self._cases] += (self._by_time(terms) / self._sizes)[self._tie]
-        expected = own * self._exposure(self._hazards) + self._exposure(terms * self._hazards)
-        return self._weights * (seen - self._risks * expected)
+        exposure = self._exposure(self._hazards)
+        expected = own * exposure + self._exposure(terms * self._hazards)
+        pull = expected / np.where(exposure > 0, exposure, 1)
+        return self._weights * (seen - self._risks * expected), self._weights * pull
 
     def _maximise(self) -> None:
         design, total = self._design, max(self._counts.sum(), 1.0)

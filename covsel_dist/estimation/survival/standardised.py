@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from covsel_dist.core.errors import CovselError, counted
-from covsel_dist.core.means import ArmMeans
+from covsel_dist.core.means import ArmMeans, WorkingModel
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.sample import Sample, arm_of, once, population, row_weights
 from covsel_dist.estimation.span import Span, main_effects
@@ -86,10 +86,35 @@ def cox_standardised(sample: Sample, shares: Array, by_arm: bool) -> CurveMeans:
     arms = [_Arm(fit, shares, horizon) for fit in fits]
 
     def sums(coefficients: Sequence[Array]) -> ArmMeans:
-        influence = [arm.influence(own) for arm, own in zip(arms, coefficients, strict=True)]
-        return ArmMeans([0.0, 0.0], influence, clipped=int(unsupported.sum()))
+        parts = (arm.influence(own) for arm, own in zip(arms, coefficients, strict=True))
+        influence, pulls = zip(*parts, strict=True)
+        model = _working_model(sample, fits, np.array(pulls), shares, by_arm)
+        return ArmMeans([0.0, 0.0], influence, model=model, clipped=int(unsupported.sum()))
 
     return at_horizon(sample, Curves([arm.curve for arm in arms], sums))
+
+
+def _working_model(
+    sample: Sample, fits: Sequence[CoxFit], pulls: Array, shares: Array, by_arm: bool
+) -> WorkingModel | None:
+    """A Cox model fits its own rows as any regression does, which matters in a small subgroup or
+    in few clusters. Each arm's pulls are scaled to a sum of 1, and its residuals to suit."""
+    response = np.zeros(len(shares))
+    for fit in fits:
+        response[fit.rows] = fit.model.residuals
+    for side, level in enumerate(sample.contrast):
+        arm = sample.treatment == level
+        if not (total := pulls[side, arm].sum()):  # it has no events
+            return None
+        pulls[:, arm] /= total
+        response[arm] *= total
+    return WorkingModel(
+        terms="by arm" if by_arm else "common",
+        response=response,
+        pulls=list(pulls),
+        weights=row_weights(sample),
+        shares=shares,
+    )
 
 
 class _Arm:
@@ -101,7 +126,8 @@ class _Arm:
         survival = np.array([shares @ np.exp(-self._risks * h) for h in self._hazards])
         self.curve = Curve(ends, survival, np.bincount(self._step, times) / np.bincount(self._step))
 
-    def influence(self, coefficients: Array) -> Array:
+    def influence(self, coefficients: Array) -> tuple[Array, Array]:
+        """Of each row on this weighted sum of the curve's values, and the pull of its residual."""
         fit, shares, risks = self._fit, self._shares, self._risks
         own, on_predictor = np.zeros((2, len(shares)))
         on_hazards = np.zeros(len(coefficients))
@@ -112,6 +138,6 @@ class _Arm:
             on_hazards[k] = -shares @ (part * risks)
         on_increments = np.zeros(len(fit.model.times))
         on_increments[: len(self._step)] = on_hazards[::-1].cumsum()[::-1][self._step]
-        values = shares * (own - shares @ own)
-        values[fit.rows] += fit.model.influence((shares * on_predictor) @ fit.design, on_increments)
-        return values
+        found, on_coefficients = np.zeros((2, len(shares))), (shares * on_predictor) @ fit.design
+        found[:, fit.rows] = fit.model.influence(on_coefficients, on_increments)
+        return found[0] + shares * (own - shares @ own), found[1]
