@@ -4,6 +4,7 @@ suppressMessages(library(grf))
 given <- commandArgs(trailingOnly = TRUE)
 folder <- given[1]; design <- given[2]; n <- as.integer(given[3])
 tables <- as.integer(given[4]); forests <- as.integer(given[5]); quantity <- given[6]
+seed <- as.integer(given[7])
 
 set.seed(1)
 large <- replicate(20, generate_causal_survival_data(500, 5, n.mc = 4000, dgp = design), FALSE)
@@ -14,7 +15,7 @@ truth <- mean(sapply(large, function(x) if (is_rmst) x$cate else -x$cate.prob))
 
 found <- data.frame(table = seq_len(tables), horizon, truth, estimate = NA, se = NA, seconds = NA)
 for (k in seq_len(tables)) {
-  set.seed(1000 + k)
+  set.seed(seed + k)
   d <- generate_causal_survival_data(n, 5, n.mc = 1, dgp = design)
   write.csv(data.frame(d$X, W = d$W, Y = d$Y, D = d$D), file.path(folder, paste0(k, ".csv")), row.names = FALSE)
   if (k > forests) next

@@ -1,6 +1,6 @@
 """Set the recommended estimator for a censored outcome against grf's causal survival forest.
 
-    python benchmarks/against_survival_forest.py FOLDER [--quantity risk] [--forests 30]
+    python benchmarks/against_survival_forest.py FOLDER [--quantity risk] [--forests 36]
     python benchmarks/against_survival_forest.py --growth
 
 The six designs are those of grf's generate_causal_survival_data. Errors and times are compared on
@@ -33,58 +33,67 @@ def sample_of(x: Any, treatment: Any, outcome: Any, status: Any, **asked: Any) -
     return Sample(covariates=table, treatment=treatment, outcome=outcome, status=status, **asked)
 
 
-def recommended(whole: Sample, repeats: int) -> tuple[float, float, float]:
-    """`aipw` on the X_Y of `auto`, with the CPU time of both."""
+def timed(name: str, sample: Sample, **settings: Any) -> tuple[float, float, float]:
+    """The estimate, its standard error and the CPU time. `aipw` runs on the X_Y of `auto`."""
     start = time.process_time()
-    chosen = Reselector(whole, configure("selector", "auto"))("X_Y", np.arange(len(whole.outcome)))
-    asked: dict[str, Any] = {"horizon": whole.horizon, "quantity": whole.quantity}
-    sample = Sample(**whole.by_role(names=chosen.names), candidates=whole.covariates, **asked)
+    if name == "aipw":
+        rows = np.arange(len(sample.outcome))
+        chosen = Reselector(sample, configure("selector", "auto"))("X_Y", rows)
+        asked: dict[str, Any] = {"horizon": sample.horizon, "quantity": sample.quantity}
+        sample = Sample(**sample.by_role(names=chosen.names), candidates=sample.covariates, **asked)
     try:
-        found = estimate_effect(configure("estimator", "aipw", {"repeats": repeats}), sample)
+        found = estimate_effect(configure("estimator", name, settings), sample)
     except CovselError:  # the horizon is past an arm's follow-up
         return np.nan, np.nan, time.process_time() - start
     return found.estimate, found.se, time.process_time() - start
 
 
-def compared(folder: Path, design: str, given: argparse.Namespace) -> dict[str, float]:
-    folder = folder / f"{design}-{given.quantity}-{given.n}-{given.tables}-{given.forests}"
+def answers(design: str, given: argparse.Namespace) -> pd.DataFrame:
+    """The error, the standard error and the time of each method on each table."""
+    seed = given.seed + 10_000 * DESIGNS.index(design)
+    asked = [design, *map(str, (given.n, given.tables, given.forests, given.quantity, seed))]
+    folder = given.folder / "-".join(asked)
     if not (folder / "forest.csv").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        sizes = map(str, (given.n, given.tables, given.forests))
-        script = Path(__file__).with_suffix(".R")
-        subprocess.run(["Rscript", script, folder, design, *sizes, given.quantity], check=True)
-    peer = pd.read_csv(folder / "forest.csv")
-    answers: dict[int, list[tuple[float, float, float]]] = {1: [], 10: []}
-    for row in peer.itertuples():
-        table = pd.read_csv(folder / f"{row.table}.csv")
+        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder, *asked], check=True)
+    rows = []
+    for peer in pd.read_csv(folder / "forest.csv").itertuples():
+        table = pd.read_csv(folder / f"{peer.table}.csv")
         columns = table["W"].to_numpy(), table["Y"].to_numpy(float), table["D"].to_numpy() == 1
-        asked = {"horizon": float(row.horizon), "quantity": given.quantity}
-        sample = sample_of(table.iloc[:, :5].to_numpy(), *columns, **asked)
-        if row.table == 1:
-            recommended(sample, 1)  # compiled code is loaded here
-        for repeats in answers if row.table <= given.forests else [1]:
-            answers[repeats].append(recommended(sample, repeats))
-    truth, forest = peer["truth"][0], peer[["estimate", "se", "seconds"]].dropna().to_numpy()
-    once, tenfold = (np.array(found) for found in answers.values())
+        target = {"horizon": float(peer.horizon), "quantity": given.quantity}
+        sample = sample_of(table.iloc[:, :5].to_numpy(), *columns, **target)
+        if peer.table == 1:
+            timed("aipw", sample)  # compiled code is loaded here
+        found = {"blend": timed("blend", sample)}
+        if peer.table <= given.forests:
+            found["blend, 12 chains"] = timed("blend", sample, chains=12)
+            found["aipw"] = timed("aipw", sample)
+            found["forest"] = peer.estimate, peer.se, peer.seconds
+        for method, (estimate, se, seconds) in found.items():
+            rows.append((design, method, peer.table, estimate - peer.truth, se, seconds))
+    return pd.DataFrame(rows, columns=["design", "method", "table", "error", "se", "seconds"])
 
-    answered = np.flatnonzero(~np.isnan(tenfold[:, 0]))
 
-    def rmse(found: Any) -> float:
-        return float(np.sqrt(np.mean((found[answered, 0] - truth) ** 2)))
-
-    def coverage(found: Any) -> float:
-        return float(100 * np.mean(abs(found[:, 0] - truth) <= 1.96 * found[:, 1]))
-
-    return {
-        "forest rmse": rmse(forest),
-        "rmse ratio": rmse(once) / rmse(forest),
-        "rmse ratio, 10 splits": rmse(tenfold) / rmse(forest),
-        "coverage": coverage(once),
-        "answered": 100 * np.mean(~np.isnan(once[:, 0])),
-        "forest coverage": coverage(forest),
-        "time ratio": once[:, 2].mean() / forest[:, 2].mean(),
-        "time ratio, 10 splits": tenfold[:, 2].mean() / forest[:, 2].mean(),
-    }
+def compare(given: argparse.Namespace) -> None:
+    rows = pd.concat([answers(design, given) for design in DESIGNS])
+    rows["covers"] = 100.0 * (rows["error"].abs() <= 1.96 * rows["se"])
+    means = rows.groupby(["design", "method"])[["covers", "seconds"]].mean().unstack()
+    squares = rows.pivot(index=["design", "table"], columns="method", values="error").dropna() ** 2
+    mse = squares.groupby("design").transform("mean")
+    # Each table's part in the logarithm of a ratio, whose spread gives the Monte Carlo error.
+    parts = (squares / mse).sub(squares["forest"] / mse["forest"], axis=0) / 2
+    mse = mse.groupby("design").first()
+    table = pd.concat(
+        {
+            "rmse": np.sqrt(mse.div(mse["forest"], axis=0)).drop(columns="forest"),
+            "coverage": means["covers"],
+            "time": means["seconds"].div(means["seconds", "forest"], axis=0).drop(columns="forest"),
+        },
+        axis=1,
+    )
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    print(table.T.to_string(float_format="{:.3g}".format))
+    print("Monte Carlo errors of the mean RMSE ratios:", parts.sem().round(3).to_dict())
 
 
 def growth() -> None:
@@ -99,11 +108,8 @@ def growth() -> None:
         leaves = 8 * rng.exponential(size=n) * np.exp(-0.5 * (x[:, 2] + x[:, 4]))
         asked = {"horizon": 3.0, "quantity": "rmst"}
         sample = sample_of(x, treatment, np.minimum(event, leaves), event <= leaves, **asked)
-        seconds[n] = {"auto and aipw": recommended(sample, 1)[2]}
-        for name in ("aipw", "regression", "ipw_normalized"):
-            start = time.process_time()
-            estimate_effect(configure("estimator", name), sample)
-            seconds[n][f"{name} on X"] = time.process_time() - start
+        names = ("blend", "aipw", "regression", "ipw_normalized")
+        seconds[n] = {name: timed(name, sample)[2] for name in names}
     table = pd.DataFrame(seconds).drop(columns=1_000)
     print(table.assign(ratio=table[100_000] / table[10_000]).round(3).to_string())
     print("CPU seconds. For n log n the ratio would be 12.5.")
@@ -114,17 +120,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path, nargs="?", default=Path("survival_forest"))
     parser.add_argument("--quantity", choices=["rmst", "risk"], default="rmst")
     parser.add_argument("--n", type=int, default=1000)
-    parser.add_argument("--tables", type=int, default=200)
-    parser.add_argument("--forests", type=int, default=30)
+    parser.add_argument("--tables", type=int, default=150)
+    parser.add_argument("--forests", type=int, default=36)
+    parser.add_argument("--seed", type=int, default=100_000)
     parser.add_argument("--growth", action="store_true")
     given = parser.parse_args()
     with use_threads(1):
-        if given.growth:
-            growth()
-            return
-        table = pd.DataFrame({x: compared(given.folder, x, given) for x in DESIGNS}).T
-    table.loc["geometric mean"] = np.exp(np.log(table).mean())
-    print(table.to_string(float_format="{:.3g}".format))
+        growth() if given.growth else compare(given)
 
 
 if __name__ == "__main__":

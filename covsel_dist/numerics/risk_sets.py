@@ -5,7 +5,7 @@ alone. So any model of a binary response becomes a model of the hazard, whose ef
 with time. Censoring only decides who is at risk, and what predicts it alone predicts nothing here.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,13 @@ class RiskSets:
     is_event: Array
     period: Array
     ends: Array
+
+    def take(self, which: Array) -> "RiskSets":
+        return RiskSets(self.rows[which], self.is_event[which], self.period[which], self.ends)
+
+    def among(self, rows: Array) -> "RiskSets":
+        """Counted in a whole table, if they were sampled from these rows of it."""
+        return replace(self, rows=rows[self.rows])
 
 
 def sample_risk_sets(

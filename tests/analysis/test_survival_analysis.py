@@ -25,13 +25,15 @@ def result():
     return covsel_dist.analyze(FRAME, **ROLES, horizon=[4, 2], progress=False)
 
 
-def test_aipw_is_recommended_at_the_first_horizon(result):
+def test_blend_is_recommended_at_the_first_horizon(result):
     best, rows = result.recommended, result.estimates.set_index(["horizon", "set", "estimator"])
-    assert (best["estimator"], best["set"], best["horizon"]) == ("aipw", "X_Y", 4)
-    assert set(result.to_dict()["estimators"]) == {"aipw", "ipw_normalized", "regression"}
+    assert (best["estimator"], best["set"], best["horizon"]) == ("blend", "X", 4)
+    assert set(result.to_dict()["estimators"]) == {"blend", "aipw", "ipw_normalized", "regression"}
     assert rows.loc[(4, "X", "ipw_normalized"), "estimate"] == pytest.approx(R["ipw"]["risk"][0])
     alone = analyze(horizon=2, estimators={"aipw": {"repeats": 10}}).recommended["estimate"]
     assert rows.loc[(2, "X_Y", "aipw"), "estimate"] == pytest.approx(alone)
+    alone = analyze(horizon=2, estimators="blend").recommended["estimate"]
+    assert rows.loc[(2, "X", "blend"), "estimate"] == pytest.approx(alone)
 
 
 def test_curves_end_at_the_estimate_and_counts_are_the_tables(result):

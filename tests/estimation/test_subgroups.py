@@ -108,7 +108,7 @@ def test_aipw_agrees_with_doublemls_groups_on_the_same_predictions():
     fit = CrossFit(sample := table(), folds=5, reselect=False, seed=0)
     values = {f"ml_g{t}": fit.means(t, None, True).values * fit.unit for t in (0, 1)}
     values["ml_m"] = fit.probabilities(None)[:, 1]
-    rows = fit.ordered
+    rows = sample.take(fit.rows)
     data = dml.DoubleMLData.from_arrays(rows.covariates.values, rows.outcome, rows.treatment)
     model = dml.DoubleMLIRM(data, dml.utils.DMLDummyRegressor(), dml.utils.DMLDummyClassifier())
     model.fit(external_predictions={"d": {key: x[:, None] for key, x in values.items()}})

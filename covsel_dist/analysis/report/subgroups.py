@@ -13,6 +13,7 @@ from covsel_dist.analysis.report.blocks import (
     effect_text,
     fixed,
     interval_text,
+    outcome_measure,
     share_text,
     versus,
 )
@@ -88,8 +89,9 @@ def subgroups(findings: Findings) -> Iterator[Block]:
     if contrasts:
         first, second = next(iter(contrasts.values()))[0][0]["contrast"]
         arms = f"{arm_label(data, first)} and {arm_label(data, second)}"
+        what = f", for the {outcome_measure(data)}" if "horizons" in data else ""
         yield Note(
-            f"By {findings.estimator.name}. Rows are those of "
+            f"By {findings.estimator.name}{what}. Rows are those of "
             f"{arms if len(contrasts) == 1 else 'the two arms'}, and the effective rows are what "
             "they count for under inverse probability weights. Thin is the share that had almost "
             f"no chance of one treatment. {' '.join(_added(data))} Judge a difference by the test, "

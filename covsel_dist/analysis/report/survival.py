@@ -70,7 +70,7 @@ def _censoring(data: Results) -> Iterator[str]:
     if both := [name for name in found if name in data["adjustment_sets"]["X_Y"]]:
         yield (
             f"Both the censoring and the outcome seem to depend on {listing(both)}. Kaplan–Meier "
-            "curves, weighted or not, do not allow for that; aipw and regression do."
+            "curves, weighted or not, do not allow for that; blend, aipw and regression do."
         )
 
 

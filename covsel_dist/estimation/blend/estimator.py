@@ -14,6 +14,7 @@ from covsel_dist.estimation.aipw import Seed
 from covsel_dist.estimation.blend.chain import Models, links_for
 from covsel_dist.estimation.extrapolation import extrapolation
 from covsel_dist.estimation.standardisation import CanonicalSample, Standardised, one_more
+from covsel_dist.estimation.survival import blended
 from covsel_dist.estimation.unadjusted import unadjusted
 from covsel_dist.numerics.long_tables import is_long
 from covsel_dist.numerics.threads import thread_map
@@ -41,7 +42,8 @@ def _described(settings: Settings) -> str:
     title="standardisation by a Bayesian blend of outcome models",
     models=_described,
     weights_title=IMPLIED_WEIGHTS,
-    honours=SAMPLING_FEATURES,
+    honours=(*SAMPLING_FEATURES, "censoring"),
+    censored_models=blended.described,
     pools_subgroups=lambda settings: True,
     recommended_on="X",
     follows_seed=True,
@@ -74,6 +76,8 @@ def blend(
     if not varies(sample.covariates.values).any():
         plain = unadjusted(sample)
         return replace(plain, sample_influence=plain.influence)
+    if sample.status is not None:
+        return blended.standardised(sample, interval == "sample", chains, seed)
     fit = once(sample, ("blend", chains, seed), lambda: _Blend(sample, chains, seed))
     table, weights = fit.table, fit.weights
     scores = table.by_level(fit.treatment)

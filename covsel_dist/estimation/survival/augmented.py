@@ -8,8 +8,7 @@ where dM is a row's event less its hazard while it is at risk. It is right if th
 is, or if those of the treatment and the censoring both are.
 
 Time runs in steps that pool events, so that the work grows with the rows and not with their
-square. A censored row counts as outlasting a step if it outlasted half of the step's events, which
-leaves an error of second order. Few distinct times each get a step, and ties are then exact.
+square. Few distinct times each get a step, and ties are then exact.
 """
 
 from collections.abc import Collection, Sequence
@@ -30,6 +29,7 @@ from covsel_dist.estimation.survival.curves import (
     at_horizon,
     horizon_of,
     pooled_events,
+    steps_outlasted,
 )
 from covsel_dist.estimation.survival.hazards import Hazards, fit_hazards
 from covsel_dist.estimation.survival.standardised import fit_cox
@@ -122,11 +122,8 @@ class _Arm:
         time, sampled = sample.outcome[rows], row_weights(sample)[rows]
         event = sample.status[rows] & (time <= sample.horizon)
         self.ends, step = pooled_events(time[event], _STEPS)
-        count, sizes = len(self.ends), np.bincount(step)
-        self.times = np.bincount(step, time[event]) / sizes
-        halves = np.sort(time[event])[sizes.cumsum() - sizes // 2 - 1]
-        outlasted = halves.searchsorted(time, "right")
-        outlasted[event] = step
+        self.times = np.bincount(step, time[event]) / np.bincount(step)
+        count, outlasted = len(self.ends), steps_outlasted(time, event, self.ends)
         reached = outlasted + event  # the number of steps in which a row is at risk
 
         def odds(model: Hazards, ended: Array, past: Array) -> _Odds:

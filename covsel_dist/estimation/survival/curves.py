@@ -161,6 +161,16 @@ def pooled_events(time: Array, most: int) -> tuple[Array, Array]:
     return ends, ends.searchsorted(time)
 
 
+def steps_outlasted(time: Array, event: Array, ends: Array) -> Array:
+    """How many steps each row got past. An event ends its own. A censored row counts as outlasting
+    a step if it outlasted half of the step's events, which leaves an error of second order."""
+    step = ends.searchsorted(time[event])
+    sizes = np.bincount(step)
+    outlasted = np.sort(time[event])[sizes.cumsum() - sizes // 2 - 1].searchsorted(time, "right")
+    outlasted[event] = step
+    return outlasted
+
+
 def uncensored(sample: Sample) -> Sample:
     """A sample whose times were all seen, with its quantity as an ordinary outcome."""
     assert sample.horizon is not None

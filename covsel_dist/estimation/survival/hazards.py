@@ -1,4 +1,4 @@
-"""The flexible model of a hazard that `aipw` fits in each fold, for the event and the censoring."""
+"""The search for a hazard's terms, and the model that `aipw` makes of them in each fold."""
 
 import math
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import numpy as np
 from covsel_dist.core.rows import Array, Covariates, varies
 from covsel_dist.estimation.learners import Features
 from covsel_dist.numerics.anova.basis import ALONE, Basis, Term, expand
+from covsel_dist.numerics.anova.model import Model
 from covsel_dist.numerics.anova.search import sample_rows, search
 from covsel_dist.numerics.risk_sets import RiskSets, sample_risk_sets
 from covsel_dist.numerics.threads import thread_map
@@ -44,52 +45,71 @@ def fit_hazards(
     """Lines, curves and two-way products chosen by marginal likelihood, in each fold's training
     rows of the arm. Time is one of the covariates, so any effect may change with it."""
     rows, shift = np.flatnonzero(arm), np.random.default_rng(seed).random()
-    sets = sample_risk_sets(time[rows], event[rows], of_censoring, shift)
-    sets, periods = replace(sets, rows=rows[sets.rows]), np.arange(len(sets.ends) + 1.0)
-    clock = expand(Covariates(periods[:, None], ("time",), ("continuous",), (0,)))
+    sets = sample_risk_sets(time[rows], event[rows], of_censoring, shift).among(rows)
 
     def fit(k: int) -> Array:
-        chosen, used = features[k], np.flatnonzero(np.isin(sets.rows, trains[k]))
-        events = sets.is_event[used]
-        if chosen is None or events.sum() < _FEWEST_EVENTS or not varies(events):
-            return np.zeros((1, len(time)))
-        if len(used) > _MOST_ROWS:
-            used = used[sample_rows(events, True, _MOST_ROWS, np.random.default_rng(seed))]
-        return _log_hazards(chosen, clock, sets, used)
+        if chosen := features[k]:
+            own, rng = sets.take(np.isin(sets.rows, trains[k])), np.random.default_rng(seed)
+            if model := search_hazard(chosen.basis, chosen.held, own, rng):
+                return _log_hazards(model, chosen.basis, own)
+        return np.zeros((1, len(time)))
 
     return Hazards(thread_map(fit, range(len(trains))), sets.ends)
 
 
-def _log_hazards(features: Features, clock: Basis, sets: RiskSets, used: Array) -> Array:
-    basis, first = features.basis, len(features.basis.size)  # the clock's blocks come after these
-    held = [*features.held, *((first + block, ALONE) for block, _ in clock.leads())]
-    part = _timed(basis.take(sets.rows[used]), clock, sets.period[used])
-    model = search(part, sets.is_event[used], True, held, -round(math.log(max(len(held), 1), 3)))
+def search_hazard(
+    basis: Basis,
+    held: list[Term],
+    sets: RiskSets,
+    rng: np.random.Generator,
+    arm: Basis | None = None,
+) -> Model | None:
+    """The logit of these events and controls, or None if they are too few. After the blocks of the
+    basis come that of the `arm`, if it is a covariate, and then those of time."""
+    if sets.is_event.sum() < _FEWEST_EVENTS or not varies(sets.is_event):
+        return None
+    if len(sets.rows) > _MOST_ROWS:
+        sets = sets.take(sample_rows(sets.is_event, True, _MOST_ROWS, rng))
+    part = basis.take(sets.rows)
+    for other, rows in (arm, sets.rows), (_clock(sets), sets.period):
+        if other:
+            held = [*held, *((len(part.size) + block, ALONE) for block, _ in other.leads())]
+            part = _with_covariate(part, other, rows)
+    return search(part, sets.is_event, True, held, -round(math.log(max(len(held), 1), 3)))
+
+
+def _clock(sets: RiskSets) -> Basis:
+    periods = np.arange(len(sets.ends) + 1.0)
+    return expand(Covariates(periods[:, None], ("time",), ("continuous",), (0,)))
+
+
+def _log_hazards(model: Model, basis: Basis, sets: RiskSets) -> Array:
+    clock, first = _clock(sets), len(basis.size)
     rows, periods = basis.columns.shape[1], clock.columns.shape[1]
 
     def predicted(terms: list[Term], period: int) -> Array:
         columns = np.repeat([term in terms for term in model.terms], np.diff(model.edges))
         own = basis.take(np.arange(rows), terms)
-        design = _timed(own, clock, np.full(rows, period)).design(terms)[0]
+        design = _with_covariate(own, clock, np.full(rows, period)).design(terms)[0]
         return model.coefficients[1:][columns.astype(bool)] @ design[1:]
 
     logs = predicted([term for term in model.terms if max(term) < first], 0)[None]
     if changing := [term for term in model.terms if ALONE < min(term) < first <= max(term)]:
         logs = logs + [predicted(changing, period) for period in range(periods)]
     # A wild value of a covariate must not carry a row far beyond all that were fitted.
-    seen = logs[:, sets.rows[used]]
+    seen = logs[:, sets.rows]
     return logs.clip(seen.min() - 1, seen.max() + 1).astype(np.float32)
 
 
-def _timed(basis: Basis, clock: Basis, period: Array) -> Basis:
-    """With time as one more covariate."""
-    size = np.append(basis.size, clock.size)
+def _with_covariate(basis: Basis, other: Basis, rows: Array) -> Basis:
+    """With one more covariate, such as time, whose values are these rows of its own basis."""
+    size = np.append(basis.size, other.size)
     return replace(
         basis,
-        columns=np.vstack([basis.columns, clock.columns[:, period]]),
+        columns=np.vstack([basis.columns, other.take(rows).columns]),
         start=size.cumsum() - size,
         size=size,
-        owner=np.append(basis.owner, clock.owner + basis.covariates),
-        role=np.append(basis.role, clock.role),
+        owner=np.append(basis.owner, other.owner + basis.covariates),
+        role=np.append(basis.role, other.role),
         covariates=basis.covariates + 1,
     )
