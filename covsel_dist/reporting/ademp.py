@@ -84,7 +84,8 @@ def joined(words: Sequence[object]) -> str:
 _CONTROL_VARIATES = (
     "Bias, SD, MSE and RMSE are estimated with control variates, where those hold: sums over each "
     "table's rows, such as that of the true efficient influence function, whose means are 0 by the "
-    "design. Each replicate is corrected with regression slopes from the others."
+    "design. Each replicate is corrected with regression slopes from the others, but not in "
+    "full: a share of the order 1/√R is left, for events too rare for R replicates to have met."
 )
 
 

@@ -12,7 +12,8 @@ from covsel_dist.performance.measures import bias, mse
 from covsel_dist.performance.results import Options, labels
 from covsel_dist.performance.scenario import scenarios
 
-_REPLICATES, _MOST_ROWS = 100, 1_500_000  # that are drawn again just to say what would be gained
+_REPLICATES, _MOST_ROWS = 100, 800_000  # that are drawn again just to say what would be gained
+_ROWS_A_TABLE = 500  # as many as take the time that any table does
 
 
 def gain_note(dataset: xr.Dataset, options: Options) -> Iterator[str]:
@@ -54,7 +55,8 @@ def gain_note(dataset: xr.Dataset, options: Options) -> Iterator[str]:
 def _sample_of(dataset: xr.Dataset) -> xr.Dataset:
     """The first replicates of scenarios that are spread over the study."""
     records, ids = dataset.attrs.get("scenarios", {}), labels(dataset, "scenario")
-    rows = sum(int(records.get(id, {}).get("design", {}).get("n", 0)) for id in ids)
+    sizes = (int(records.get(id, {}).get("design", {}).get("n", 0)) for id in ids)
+    rows = sum(size + _ROWS_A_TABLE for size in sizes)
     count = math.floor(len(ids) * min(1, _MOST_ROWS / max(1, rows * _REPLICATES))) or 1
     chosen = np.unique(np.linspace(0, len(ids) - 1, count).round().astype(int))
     return dataset.isel(scenario=chosen, replicate=slice(_REPLICATES), missing_dims="ignore")

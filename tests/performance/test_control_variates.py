@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 import warnings
 from contextlib import suppress
 
@@ -263,6 +264,17 @@ def test_bounds_are_integrated_once_for_check_and_all_summaries(store, tmp_path,
     forget()
     monkeypatch.setattr(theory.Theory, "_made", None)
     assert set(covsel_dist.summarize(store)["bound"]) == {checked["bound_X"].item()}
+
+
+def test_only_a_terminal_is_told_of_the_wait(store, monkeypatch, capsys):
+    forget()
+    adjusted(store)
+    assert not capsys.readouterr().err
+    forget()
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    adjusted(store)
+    assert "59 of 60 tables" in capsys.readouterr().err
 
 
 def test_parts_give_what_the_whole_gives(store, tmp_path):

@@ -68,6 +68,8 @@ FORMS = {
     "Elastic net,0.446 (0.201),0.381 (0.102)",
     "multiplied": "n,method,Bias x100,100 × SD / 400,ipw,12.3,20.1 / 400,elastic_net,44.6,20.1 / "
     "1000,ipw,-5.1,10.2 / 1000,elastic_net,38.1,10.2",
+    "exponents": "n,method,bias,sd / 4e+02,ipw,0.123,0.201 / 4E+02,elastic_net,0.446,0.201 / "
+    "1e+03,ipw,-0.051,0.102 / 1e3,elastic_net,0.381,0.102",
     "from R": '"","n","method","bias","sd" / "1",400,"ipw",0.123,0.201 / '
     '"2",400,"elastic_net",0.446,0.201 / "3",1000,"ipw",-0.051,0.102 / '
     '"4",1000,"elastic_net",0.381,0.102',

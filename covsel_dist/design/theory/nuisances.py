@@ -28,6 +28,7 @@ from covsel_dist.design.truth.target_sets import CausalGraph
 
 NO_CHANCE = 1e-300
 _STREAMS = 8  # independent, so that their spread gives the standard error
+_VALUES_A_STEP = 2**16  # of a variable, so that they stay in the processor's cache
 _OBSERVED = "sampling.observed"
 
 
@@ -151,7 +152,7 @@ class Nuisances:
         given = self._values(self._correlated(outer, self._stops), rows)
         values = self._conditional.draw(given, inner)[0]
         chances = _filled(chances_of("T", self._treatment, values, self._model.arms), count)
-        pairs = [chances] if len(chances) == 2 else [(1 - x, x) for x in chances]
+        pairs = [chances] if len(chances) == 2 else [np.array([1 - x, x]) for x in chances]
         pairs += [_filled(chances_of(_OBSERVED, x, values, 2), count) for x in self._observed]
         logs = np.log(np.clip(pairs, self._least_chance, 1))
         both = np.vstack([outer, inner])
@@ -198,14 +199,31 @@ class Nuisances:
         normals, stretch = points.inner(
             len(self._conditional.noises), self._inner_along, groups, inner, rng
         )
-        given = {name: column.reshape(-1, groups, 1) for name, column in given.items()}
-        values, log_weight = self._conditional.draw(given, normals)
+        step, found = groups * max(1, _VALUES_A_STEP // inner // groups), []
+        for start in range(0, outer, step):
+            some = {k: x[start : start + step].reshape(-1, groups, 1) for k, x in given.items()}
+            shape = min(step, outer - start) // groups, groups, 2
+            found.append(self._inner_sums(some, normals, stretch, is_valid, shape))
+        by_half = np.concatenate(found, axis=2).swapaxes(0, 1)
+        halves = self._averaged(places.repeat(2, 1), by_half.reshape(7, -1, 2 * outer), 2)
+        return self._averaged(places, by_half[..., 0] + by_half[..., 1], 1), halves
+
+    def _inner_sums(
+        self,
+        given: Mapping[str, Array],
+        normals: Array,
+        stretch: Array,
+        is_valid: bool,
+        shape: tuple[int, ...],
+    ) -> Array:
+        """What `_averaged` takes, by level, sum, outer point, and half of the inner points."""
+        inner, (values, log_weight) = normals.shape[-1], self._conditional.draw(given, normals)
         log_weight = log_weight + stretch + np.zeros(inner)
         counts = np.nan_to_num(np.exp(log_weight - log_weight.max(axis=-1, keepdims=True)))
 
         def sums(x: Array) -> Array:
             halves = (x.reshape(-1, inner // 2) @ np.ones(inner // 2)).reshape(*x.shape[:-1], 2)
-            return np.broadcast_to(halves, (outer // groups, groups, 2)).reshape(outer, 2)
+            return np.broadcast_to(halves, shape).reshape(-1, 2)
 
         totals, levels = [], self._of_each_level(chances_of, np.multiply, values)
         for chance, seen, mean, variance in zip(*levels, strict=True):
@@ -216,10 +234,9 @@ class Nuisances:
             among, centre = counts if is_valid else recorded, np.atleast_1d(mean)[..., :1]
             gap = mean - centre
             parts = counts, treated, recorded, among, among * gap, among * (gap**2 + variance)
-            totals.append([*map(sums, parts), sums(centre / inner + np.zeros(inner))])
-        by_half = np.array(totals).swapaxes(0, 1)
-        halves = self._averaged(places.repeat(2, 1), by_half.reshape(7, -1, 2 * outer), 2)
-        return self._averaged(places, by_half.sum(axis=-1), 1), halves
+            centres = np.broadcast_to(centre / 2, shape).reshape(-1, 2)
+            totals.append([*map(sums, parts), centres])
+        return np.array(totals)
 
     def _averaged(self, places: Array, sums: Array, parts: int) -> Rows:
         """From sums over the inner points. An outer point that none of those fits is left out."""

@@ -61,7 +61,9 @@ _MEASURES = {
     "bias_eliminated_coverage": "becover",
 }
 _SCALES = {"difference": "rd, risk difference", "ratio": "rr, risk ratio", "odds_ratio": "or"}
-_TOKEN = re.compile(r"((?:(?<![^\W_])-)?(?:\d+(?:[.,]\d+)*|(?<![^\W_])\.\d+)(?:e-?\d+)?)|[^\W\d_]+")
+_TOKEN = re.compile(
+    r"((?:(?<![^\W_])-)?(?:\d+(?:[.,]\d+)*|(?<![^\W_])\.\d+)(?:e[-+]?\d+)?)|[^\W\d_]+"
+)
 _MULTIPLIED = re.compile(
     r"(?:[×*]|\bx|\btimes|(?<=bias)x|(?<=mse)x) ?(10{1,9})(?:\^\{?-?(\d))?(?![\d.])"
     r"|\b(10{1,9}) ?(?:[×*]|x\b|times)"
