@@ -82,19 +82,19 @@ class Equations(Source):
         self.model, self.names, self.arms = model, model.names, model.arms
         real = {name: (c.kind, len(c.levels)) for name, c in model.columns.items()}
         self.kinds, self.levels = zip(*map((model.kinds | real).get, self.names), strict=True)
-        self._sampling = SamplingDesign(entries["sampling"], later, scope, model)
-        self._shown = (*model.shown, *self._sampling.columns)
-        self.features = self._sampling.features + ("continuous_treatment",) * model.has_dose
-        self.parameters, self.test_rows = self._parameters.names, self._sampling.test_rows
-        self._latest = SolvedDesign({}, model, self._sampling)
+        self.sampling = SamplingDesign(entries["sampling"], later, scope, model)
+        self._shown = (*model.shown, *self.sampling.columns)
+        self.features = self.sampling.features + ("continuous_treatment",) * model.has_dose
+        self.parameters, self.test_rows = self._parameters.names, self.sampling.test_rows
+        self._latest = SolvedDesign({}, model, self.sampling)
         self._effect_is_drawn: dict[Comparison, bool] = {}
         # Before any intercept is solved: its last digits are no part of the design.
-        self.description = model.describe() | self._sampling.describe()
+        self.description = model.describe() | self.sampling.describe()
         self.description |= self._parameters.describe()
         self.mechanism = {"source": "Each table is drawn from equations."}
 
     def rows(self, n: int | None) -> int:
-        self._sampling.check_size(n := super().rows(n))
+        self.sampling.check_size(n := super().rows(n))
         return n
 
     def try_out(self, n: int) -> list[str]:
@@ -121,7 +121,7 @@ class Equations(Source):
                 "parameters: Some draws switch terms off, so the causal graph differs between "
                 "replicates. The target sets, and which sets give unconfoundedness, are unknown."
             )
-        self.mechanism |= self._sampling.describe()
+        self.mechanism |= self.sampling.describe()
         return warnings
 
     def draw(self, n: int, rng: np.random.Generator, replicate: int = 0) -> Data:
@@ -199,7 +199,7 @@ class Equations(Source):
 
     def sampling_uses(self, *keys: str) -> set[str]:
         """The variables behind these equations of [sampling]. "Y" stands for any outcome."""
-        used = self._sampling.uses(keys)
+        used = self.sampling.uses(keys)
         return used | ({"Y"} if used.intersection(self.model.outcomes) else set())
 
     def level_names(self, covariate: str) -> tuple[str, ...]:
@@ -218,7 +218,7 @@ class Equations(Source):
                 model = self.model.given(parameters)
                 if self._has_constants:
                     work_out_constants(model, POINTS_PER_DRAW)
-                sampling = self._sampling.given(model, parameters)
+                sampling = self.sampling.given(model, parameters)
             design = self._latest = SolvedDesign(dict(parameters), model, sampling)
         return design
 

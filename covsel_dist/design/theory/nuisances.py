@@ -79,7 +79,7 @@ class Nuisances:
         self, source: Equations, members: Collection[str], by: str | None, full_data: bool
     ) -> None:
         assert source.graph
-        observed = [] if full_data else source._sampling.observed(source.model)
+        observed = [] if full_data else source.sampling.observed(source.model)
         graph = self._graph = _with_losses(source, observed) if observed else source.graph
         grouping = {by} if by else set()
         self._members, self._by = {*members, *grouping}, by
