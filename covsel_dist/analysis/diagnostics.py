@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from covsel_dist.analysis.effects import Answer, Effects
+from covsel_dist.analysis.effects import NO_SET, Answer, Effects
 from covsel_dist.analysis.findings import ArmComparison, Diagnostics, SubgroupRow
 from covsel_dist.analysis.reliance import extrapolated
 from covsel_dist.core.effects import ESTIMANDS, Contrast
@@ -27,6 +27,7 @@ from covsel_dist.estimation.balance import (
 from covsel_dist.estimation.matching import matching_weights
 from covsel_dist.estimation.subgroups import pools
 from covsel_dist.numerics.logit import fit_logit
+from covsel_dist.numerics.long_tables import is_long
 from covsel_dist.tables.cells import shown
 from covsel_dist.tables.table import Table
 
@@ -60,6 +61,7 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     # The mean of a censored time would mislead, so the share with the event stands in its place.
     outcome = table.outcome if table.status is None else table.status + 0 * table.outcome
     (means,), (sds,) = _by_arm(outcome[:, None], in_arm, table.weights)
+    weighings = [_weighings(effects, answer) for answer in effects.answers]
     # The covariates as the estimators see them and, if any were filled in, as they were observed.
     views = [_columns(table, {}), *([_columns(table, table.gaps)] if table.gaps else [])]
     tables = [
@@ -67,18 +69,8 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
         for view in views
     ]
     overlaps, warnings = [], list(_small_arms(table))
-    method = effects.estimation.weighting
-    for answer in effects.answers:
-        contrast = answer.sample.contrast
-        sample = effects.sample(effects.adjust_for, contrast, trusted=True)
-        first, second = (in_arm[level] for level in contrast)
-        scores, weighting = method.record.weights(effects.with_models(sample), method.all_settings)
-        weights = {"before": row_weights(sample) * (first | second), "weighted": weighting}
-        if ESTIMANDS[sample.estimand].members and not features_of(sample):
-            with suppress(CovselError):  # complete separation
-                weights["matched"] = matching_weights(sample)
-        if (own := weighting if method is estimator else _own_weights(answer, sample)) is not None:
-            weights["own"] = own
+    for answer, (scores, weights) in zip(effects.answers, weighings, strict=True):
+        sample, contrast = effects.sample(NO_SET, answer.sample.contrast), answer.sample.contrast
         for view, one in zip(views, tables, strict=True):
             balance = _balance(answer, *view, weights)
             one["balance"] += balance
@@ -104,6 +96,22 @@ def diagnose(effects: Effects, borderline: Collection[str]) -> tuple[Diagnostics
     if table.gaps:
         found["observed"] = tables[1]
     return found, warnings
+
+
+def _weighings(effects: Effects, answer: Answer) -> tuple[Array, dict[str, Array]]:
+    """The propensity scores on the recommended set, and the rows' weights by each way."""
+    sample = effects.sample(effects.adjust_for, answer.sample.contrast)
+    method = effects.estimation.weighting
+    scores, weighting = method.record.weights(effects.with_models(sample), method.all_settings)
+    compared = np.isin(sample.treatment, sample.contrast)
+    weights = {"before": row_weights(sample) * compared, "weighted": weighting}
+    if ESTIMANDS[sample.estimand].members and not features_of(sample):
+        with suppress(CovselError):  # complete separation
+            weights["matched"] = matching_weights(sample)
+    is_own = method is effects.estimation.recommended
+    if (own := weighting if is_own else _own_weights(answer, sample)) is not None:
+        weights["own"] = own
+    return scores, weights
 
 
 def overlap_in_subgroup(sample: Sample) -> Row:
@@ -166,7 +174,9 @@ def _balance(
         for term in terms
     ]
     for way, w in weights.items():
-        differences = standardized_differences(columns, first, second, w, sample.weights)
+        differences = np.hstack(
+            [standardized_differences(x, first, second, w, sample.weights) for x in _few(columns)]
+        )
         means, sds = _by_arm(columns, [first, ~first], w)
         for row, difference, mean, sd in zip(rows, differences, means, sds, strict=True):
             row[way] = difference
@@ -220,10 +230,15 @@ def _own_weights(answer: Answer, sample: Sample) -> Array | None:
 
 def _by_arm(columns: Array, arms: list[Array], weights: Array | None) -> tuple[Any, Any]:
     """For each column, the arms' means, and their standard deviations."""
-    means, sds = zip(
-        *(moments(columns[rows], take_rows(weights, rows)) for rows in arms), strict=True
-    )
-    return np.transpose(means).tolist(), np.transpose(sds).tolist()
+    found = [[moments(x[rows], take_rows(weights, rows)) for rows in arms] for x in _few(columns)]
+    means, sds = np.concatenate(found, axis=2).transpose(1, 2, 0).tolist()
+    return means, sds
+
+
+def _few(columns: Array) -> list[Array]:
+    """Some columns at a time, so that the copies of a long table's stay small."""
+    step = 8 if is_long(len(columns)) else columns.shape[1]
+    return [columns[:, start : start + step] for start in range(0, columns.shape[1], step)]
 
 
 def _overlap(sample: Sample, scores: Array, weights: dict[str, Array]) -> dict[str, Any]:

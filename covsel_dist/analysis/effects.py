@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations, product
 from typing import Any
 
@@ -17,7 +17,6 @@ from covsel_dist.core.effects import DEFAULT_SCALE, QUANTITIES, SCALES, Contrast
 from covsel_dist.core.errors import CovselError
 from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method, configure
-from covsel_dist.core.rows import Covariates
 from covsel_dist.core.sample import OWN_LEVEL, Estimate, Sample, sharing
 from covsel_dist.estimation.answers import estimate_with_means
 from covsel_dist.estimation.crossfit import forget_models
@@ -29,6 +28,10 @@ NO_SET = "none"  # that of the unadjusted comparison
 def contrasts(arms: int) -> list[Contrast]:
     """Every pair of arms, the later against the earlier."""
     return [(later, earlier) for earlier, later in combinations(range(arms), 2)]
+
+
+def _weighs_for_itself(estimator: Method) -> bool:
+    return estimator.record.recommended_on == "X"
 
 
 class NoAnswerError(CovselError):
@@ -66,12 +69,18 @@ class Effects:
         self._models = adjust_for, estimation.weighting.name
         self._known: dict[Hashable, tuple[Estimate, bool, list[str]]] = {}  # for equal sets
 
-    def sample(self, label: str, contrast: Contrast, trusted: bool = False) -> Sample:
-        """A user's function may write to its arrays. So only `trusted` ones share those of X."""
+    def sample(self, label: str, contrast: Contrast, estimator: Method | None = None) -> Sample:
         table, selected = self.table, label not in ("X", NO_SET)
-        covariates = self._all if trusted and label == "X" else self._covariates(label)
+        if label == "X" and estimator and estimator.built_in and _weighs_for_itself(estimator):
+            covariates = table.covariates  # it makes a copy of its own, in canonical order
+        else:
+            # Of columns that are collinear but for rounding, a fit keeps the first. The file's
+            # order must not decide which that is.
+            names = sorted(self._members[label], key=lambda name: (name.casefold(), name))
+            covariates = table.covariates.take(names)
+        roles: dict[str, Any] = table.by_role(names=()) | {"covariates": covariates}
         return Sample(
-            **table.by_role(names=()) | {"covariates": covariates},
+            **roles,
             contrast=contrast,
             estimand=self.estimation.estimand,
             scale=self.estimation.scale,
@@ -81,16 +90,6 @@ class Effects:
             candidates=table.covariates if selected else None,
             _seed=(self._seed,),
         )
-
-    @cached_property
-    def _all(self) -> Covariates:
-        return self._covariates("X")
-
-    def _covariates(self, label: str) -> Covariates:
-        # Of columns that are collinear but for rounding, a fit keeps the first. The file's order
-        # must not decide which that is.
-        names = sorted(self._members[label], key=lambda name: (name.casefold(), name))
-        return self.table.covariates.take(names)
 
     def with_models(self, sample: Sample) -> Sample:
         """A sample of the recommended set, with what the `weighting` estimator has fitted to it."""
@@ -109,7 +108,7 @@ class Effects:
         if is_small(self.table):
             order.sort(key=lambda k: self.estimation.estimators.index(pairs[k][1]))
         else:  # those that need the most memory go first, before any other's fits are kept
-            order.sort(key=lambda k: pairs[k][1].record.recommended_on != "X")
+            order.sort(key=lambda k: not _weighs_for_itself(pairs[k][1]))
         compared, unadjusted = contrasts(len(self.table.arms)), configure("estimator", "unadjusted")
         rows = {(c, -1): self._row(unadjusted, NO_SET, x) for c, x in enumerate(compared)}
         refusals: dict[tuple[int, int], Failure] = {}
@@ -217,7 +216,7 @@ class Effects:
         recommended: bool = False,
         horizon: float | None = None,
     ) -> EffectRow:
-        sample = self.sample(label, contrast, estimator.built_in)
+        sample = self.sample(label, contrast, estimator)
         sample = replace(sample, horizon=horizon or sample.horizon)
         chosen = label == self.adjust_for and estimator is self.estimation.recommended
         # Only an estimator that selects again can tell two equal sets apart.

@@ -17,8 +17,10 @@ from covsel_dist.core.errors import CovselError, suggest
 from covsel_dist.core.methods import SettingError
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.numerics.anova.basis import ALONE, CROSSED, Basis, Term, expand, unit_scale
+from covsel_dist.numerics.anova.design import rows_in
 from covsel_dist.numerics.anova.model import Model, precisions
 from covsel_dist.numerics.anova.search import refit, sample_rows, search
+from covsel_dist.numerics.long_tables import row_blocks
 from covsel_dist.numerics.sampling import Sampling
 
 _SEARCH_ROWS = 30_000  # terms are sought on a sample this large, and then fitted on all rows
@@ -94,7 +96,7 @@ class DefaultModels:
         known = outcome[train]
         centre, spread = (0.0, 1.0) if binary else (known.mean(), known.std())
         model = self.fit(features, train, (known - centre) / spread, binary)
-        design, _ = features.basis.design(model.terms, test)
+        design, _ = features.basis.lean_design(model.terms, test)
         predictor = model.coefficients @ design
         if binary:
             values = expit(predictor)
@@ -110,10 +112,12 @@ class DefaultModels:
 
         def pull(weights: Array) -> Array:
             direction = basis.design(terms, test)[0] @ (weights * slopes)
-            return covariance @ direction @ basis.design(terms, train)[0] * counts
+            return covariance @ direction @ basis.lean_design(terms, train)[0] * counts
 
-        moves = covariance @ design
-        noise = (moves * (design - precisions(model.levels, model.edges)[:, None] * moves)).sum(0)
+        prior, noise = precisions(model.levels, model.edges)[:, None], np.empty(len(test))
+        for rows in row_blocks(len(test)):
+            moves = covariance @ (some := rows_in(design, rows))
+            noise[rows] = (moves * (some - prior * moves)).sum(0)
         # A residual's variance is 1 + noise times its row's. Taking all of that out would suit a
         # fixed, true model, and taking none out is the jackknife. Midway allows for the search.
         return Prediction(values, pull, np.sqrt(1 + np.maximum(noise * slopes, 0.0)))
@@ -126,7 +130,7 @@ class DefaultModels:
             model = self.fit(
                 features, train, (arms[train] == level).astype(float), True, cautious=True
             )
-            logits.append(model.coefficients @ features.basis.design(model.terms, test)[0])
+            logits.append(model.coefficients @ features.basis.lean_design(model.terms, test)[0])
         if len(levels) == 2:
             logits.insert(0, -logits[0])
         return softmax(-np.logaddexp(0, -np.array(logits)), axis=0).T

@@ -1,6 +1,6 @@
 """Work on a long table some rows at a time, so that its temporaries stay in the CPU's cache."""
 
-LONG = 10_000  # a table with more rows than this is long
+LONG = 5000  # a table with more rows than this is long
 _BLOCK = 2048
 
 

@@ -155,7 +155,7 @@ def _search(step: Step, response: Array, binary: bool, from_all: bool, most_rows
 
 def _scores(searched: _Searched, forced: Array, threshold: float, from_all: bool) -> Array:
     basis, response = searched.basis, searched.response
-    model = replace(searched.model, design=basis.design(searched.model.terms)[0])
+    model = replace(searched.model, design=basis.lean_design(searched.model.terms)[0])
     scores = np.zeros(basis.covariates)
     if not from_all:
         model, scores = _with_near_misses(basis, model, response, threshold)

@@ -8,6 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from covsel_dist.core.rows import Array, Covariates, standardize, varies
+from covsel_dist.numerics.anova.design import ALONE as ALONE
+from covsel_dist.numerics.anova.design import AnyDesign, TermColumns
+from covsel_dist.numerics.anova.design import Term as Term
 from covsel_dist.numerics.anova.piecewise import KNOTS, REACH, Piecewise, grids_of, shapes_of
 from covsel_dist.numerics.jit import jit
 from covsel_dist.numerics.long_tables import is_long
@@ -20,8 +23,6 @@ STEPS = 2  # rougher shapes that level off: thresholds and peaks. They follow th
 RAW = 3  # a heavy-tailed covariate as it was measured; too wild to enter products
 CROSSED = 4  # a lead times every dummy of the subgroups, however many there are
 
-ALONE = -1
-Term = tuple[int, int]  # two blocks, or one block and ALONE
 _Block = tuple[int, int, Array]  # its covariate, its role and its columns
 
 _MOST_LEVELS = 200  # rarer levels than these share one effect
@@ -56,7 +57,7 @@ class Basis:
         columns, start, size = self._used(terms, slice(None))
         return replace(self, columns=columns, start=start, size=size)
 
-    def _used(self, terms: list[Term] | Array, rows: Array | slice) -> tuple[Array, Array, Array]:
+    def _used(self, terms: list[Term], rows: Array | slice) -> tuple[Array, Array, Array]:
         used = np.isin(np.arange(len(self.size)), terms)
         size, which = self.size * used, used.repeat(self.size)
         if isinstance(self.columns, Piecewise):
@@ -91,17 +92,23 @@ class Basis:
 
     def design(self, terms: list[Term], rows: Array | slice | None = None) -> tuple[Array, Array]:
         """An intercept and the terms' columns, and where each term starts and the last ends."""
-        pairs = np.array(terms, dtype=np.intp).reshape(-1, 2)
-        columns, start, size = self.columns, self.start, self.size
-        if isinstance(columns, Piecewise) or (rows is not None and is_long(columns.shape[1])):
-            columns, start, size = self._used(pairs, slice(None) if rows is None else rows)
-            rows = None
-        widths, edges = np.empty_like(pairs), np.empty(len(pairs) + 1, np.intp)
-        design = np.empty((_lay_out(size, pairs, widths, edges), columns.shape[1]))
-        _fill_design(columns, start, pairs, widths, edges, design)
-        if rows is None:
-            return design, edges
+        if rows is None or is_long(self.columns.shape[1]):
+            found = self._term_columns(terms, rows)
+            return found.rows(slice(None)), found.edges
+        design, edges = self.design(terms)
         return design[:, rows] if isinstance(rows, slice) else design.take(rows, axis=1), edges
+
+    def lean_design(self, terms: list[Term], rows: Array | None = None) -> tuple[AnyDesign, Array]:
+        """As `design`, but that of a long table is not written out."""
+        if not is_long(self.columns.shape[1]):
+            return self.design(terms, rows)
+        found = self._term_columns(terms, rows)
+        return found, found.edges
+
+    def _term_columns(self, terms: list[Term], rows: Array | slice | None) -> TermColumns:
+        if rows is None and not isinstance(self.columns, Piecewise):
+            return TermColumns.of(self.columns, self.start, self.size, terms)
+        return TermColumns.of(*self._used(terms, slice(None) if rows is None else rows), terms)
 
 
 def expand(
@@ -252,39 +259,3 @@ def _fill_shapes(lead: Array, shapes: Array) -> None:
             for i in range(n):
                 hinge[i] -= (hinge_sum + slope * x[i]) / n
                 ramp[i] -= ramp_sum / n
-
-
-@jit
-def _lay_out(size: Array, terms: Array, widths: Array, edges: Array) -> int:
-    """Fill in how many columns each term takes of its blocks, and the edges. Returns the last."""
-    edges[0] = 1
-    for t in range(len(terms)):
-        a, b = terms[t, 0], terms[t, 1]
-        if b == ALONE:
-            widths[t, 0], widths[t, 1] = size[a], 1
-        else:
-            # Two wide blocks meet in their leading columns only.
-            most = 12 if min(size[a], size[b]) == 1 else 4
-            widths[t, 0], widths[t, 1] = min(size[a], most), min(size[b], most)
-        edges[t + 1] = edges[t] + widths[t, 0] * widths[t, 1]
-    return edges[-1]
-
-
-@jit(reorder=True)
-def _fill_design(
-    columns: Array, start: Array, terms: Array, widths: Array, edges: Array, design: Array
-) -> None:
-    n = columns.shape[1]
-    for i in range(n):
-        design[0, i] = 1.0
-    for t in range(len(terms)):
-        a, b = terms[t, 0], terms[t, 1]
-        for j in range(widths[t, 0]):
-            for k in range(widths[t, 1]):
-                out, left = design[edges[t] + j * widths[t, 1] + k], columns[start[a] + j]
-                for i in range(n):
-                    out[i] = left[i]
-                if b != ALONE:
-                    right = columns[start[b] + k]
-                    for i in range(n):
-                        out[i] *= right[i]

@@ -9,15 +9,15 @@ variance. Whole levels keep rounding from changing a choice.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import iadd
 
 import numpy as np
 
 from covsel_dist.core.rows import Array
-from covsel_dist.numerics.anova.basis import Term
+from covsel_dist.numerics.anova.design import AnyDesign, Term, rows_in
 from covsel_dist.numerics.jit import jit
-from covsel_dist.numerics.long_tables import is_long, row_blocks
+from covsel_dist.numerics.long_tables import row_blocks
 
 # The least share of a response's variance that counts as error. An exact fit would otherwise
 # make rounding look like signal.
@@ -34,7 +34,7 @@ class Model:
     terms: list[Term]
     levels: Array  # each term's prior variance is 3^level
     edges: Array  # term t has the columns from edges[t] up to edges[t + 1]
-    design: Array  # columns by rows, the intercept first
+    design: AnyDesign  # columns by rows, the intercept first
     table: Array  # swept cross-products
     binary: bool
     weights: Array | None = None  # of the rows
@@ -61,12 +61,10 @@ def precisions(levels: Array, edges: Array) -> Array:
 
 
 def cross_products(
-    design: Array, response: Array, predictor: Array | None, weights: Array | None = None
+    design: AnyDesign, response: Array, predictor: Array | None, weights: Array | None = None
 ) -> Array:
     """The unswept table, for least squares or for a logit's Newton step from a predictor."""
-    if not is_long(len(response)) or (predictor is None and weights is None):
-        return _cross_products(design, response, predictor, weights)
-    return summed_by_blocks(lambda rows: design[:, rows].copy(), response, predictor, weights)
+    return summed_by_blocks(partial(rows_in, design), response, predictor, weights)
 
 
 def summed_by_blocks(
@@ -103,7 +101,7 @@ def _cross_products(
 
 
 def logit_mode(
-    design: Array, response: Array, precision: Array, start: Array, weights: Array | None = None
+    design: AnyDesign, response: Array, precision: Array, start: Array, weights: Array | None = None
 ) -> tuple[Array, float]:
     """Newton's method: the swept table at the mode, and the penalised deviance there."""
     coefficients = np.ascontiguousarray(start)

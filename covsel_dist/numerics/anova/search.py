@@ -118,7 +118,7 @@ def search(basis: Basis, response: Array, binary: bool, held: list[Term], floor:
 
 def refit(basis: Basis, response: Array, binary: bool, terms: list[Term], levels: Array) -> Model:
     """The model with these terms and prior variances."""
-    design, edges = basis.design(terms)
+    design, edges = basis.lean_design(terms)
     precision = precisions(levels, edges)
     if binary:
         start = np.zeros(len(design))
@@ -137,7 +137,7 @@ def _restricted(basis: Basis, model: Model, kept: Array, response: Array) -> Mod
     columns = np.ones(len(model.table), dtype=bool)
     columns[1:-1] = kept.repeat(model.edges[1:] - model.edges[:-1])
     terms = [term for term, keep in zip(model.terms, kept.tolist(), strict=True) if keep]
-    levels, (design, edges) = model.levels[kept], basis.design(terms)
+    levels, (design, edges) = model.levels[kept], basis.lean_design(terms)
     table = model.table[columns].compress(columns, axis=1)
     if model.binary:
         table, _ = logit_mode(
@@ -165,7 +165,7 @@ def error_correlation(sampling: Sampling | None, model: Model, response: Array) 
     if sampling is None or sampling.cluster is None:
         return 0.0
     scores, variances = residuals(model, response, model.predictor)
-    totals = sampling.totals(model.design * variances)
+    totals = sampling.totals(np.asarray(model.design) * variances)
     fitted = ((model.covariance @ totals) * totals).sum(axis=0) / sampling.totals(variances)
     pearson = scores / np.sqrt(variances * sampling.weights)
     return min(1.0, sampling.correlation(pearson) / max(1 - fitted.mean(), 0.25))

@@ -7,6 +7,7 @@ from scipy.special import chdtrc, ndtri
 
 from covsel_dist.core.rows import Array
 from covsel_dist.numerics.anova.basis import ALONE, LEAD, Basis
+from covsel_dist.numerics.anova.design import columns_in, rows_in
 from covsel_dist.numerics.anova.model import (
     Model,
     logit_mode,
@@ -59,7 +60,8 @@ class Significance:
         if model.binary:
             self._deviance = penalised_deviance(model, response)
         elif not basis.sampling:
-            leverage = np.einsum("ij,ij->j", model.covariance @ model.design, model.design)
+            blocks = (rows_in(model.design, rows) for rows in row_blocks(len(response)))
+            leverage = np.hstack([np.einsum("ij,ij->j", model.covariance @ x, x) for x in blocks])
             spread = (response - model.predictor) ** 2 / np.maximum(1 - leverage, 1e-3) + 1e-7
             self._spread = spread / spread.mean()
 
@@ -121,7 +123,7 @@ class Significance:
         if (key := (*self._dropped, k)) not in self._refits:
             stay = (self._owners != k).all(axis=0)
             start = (self._table[-1, :-1] - self._shift[k])[stay]
-            design, precision = self._design[self._columns[stay]], self._precision[stay]
+            design, precision = columns_in(self._design, self._columns[stay]), self._precision[stay]
             self._refits[key] = logit_mode(design, self._response, precision, start, self._weights)
         return self._refits[key]
 
@@ -131,12 +133,17 @@ def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
     rest, weights = residuals(model, response, model.predictor)
     inside = [block for term in model.terms for block in term if block != ALONE]
     outside = (basis.role == LEAD) & ~np.isin(basis.owner, basis.owner[inside])
-    columns = basis.columns[outside.repeat(basis.size)].astype(float)
+    columns = basis.columns[outside.repeat(basis.size)]
     size, owner = basis.size[outside], basis.owner[outside]
     start = size.cumsum() - size
-    score, shared = columns @ rest, _weighted_products(columns, model.design, weights)
+    score, whole = np.zeros((2, len(columns)))
+    shared = np.zeros((len(columns), len(model.design)))
+    for rows in row_blocks(len(rest)):
+        some = columns[:, rows].astype(float)
+        score += some @ rest[rows]
+        shared += some @ (rows_in(model.design, rows) * weights[rows]).T
+        whole += np.einsum("ij,ij,j->i", some, some, weights[rows])
     explained = shared @ model.covariance
-    whole = np.einsum("ij,ij,j->i", columns, columns, weights)
     variance = whole - np.einsum("ij,ij->i", explained, shared)
     scores = np.zeros(basis.covariates)
     scores[owner] = (np.abs(score) / np.sqrt(np.maximum(variance, 1e-6 * whole + 1e-12)))[start]
@@ -149,11 +156,6 @@ def entry_scores(basis: Basis, model: Model, response: Array) -> Array:
             ((score[own] @ axes)[free] ** 2 / values[free]).sum(), free.sum()
         )
     return scores
-
-
-def _weighted_products(left: Array, right: Array, weights: Array) -> Array:
-    blocks = row_blocks(len(weights))
-    return np.sum([left[:, rows] @ (right[:, rows] * weights[rows]).T for rows in blocks], axis=0)
 
 
 def z_scale(statistic: float, df: float) -> float:
