@@ -1,4 +1,4 @@
-"""Time `covsel analyze` on a table shaped like the paper's application, and on 100,000 rows.
+"""Time `covsel analyze` on a table shaped like the paper's application.
 
     python benchmarks/application.py [--rows N]...
 
@@ -72,8 +72,8 @@ def measure(code: str, *arguments: object) -> tuple[float, float, float, dict[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, action="append", help="default: 2234 and 100000")
-    sizes = parser.parse_args().rows or [2234, 100_000]
+    parser.add_argument("--rows", type=int, action="append", help="default: 2234")
+    sizes = parser.parse_args().rows or [2234]
     print(
         "| Rows | Method | Seconds | CPU seconds | CPU ÷ peer's | Peak MB | Estimate (SE) | Truth |"
     )
