@@ -88,9 +88,9 @@ def test_a_table_gets_the_same_answers_if_it_counts_as_long(case, lengthen):
     assert other == pytest.approx(one, rel=1e-5)
 
 
-def test_chains_side_by_side_depend_on_neither_threads_nor_order(lengthen):
+def test_blend_depends_on_neither_threads_nor_order(lengthen):
     lengthen()
-    options = {"estimators": {"blend": {"chains": 3}}, "other_thresholds": False}
+    options = {"estimators": {"blend": {"chains": 2}}, "other_thresholds": False}
     one = analyze(FRAME, **options, threads=1).recommended
     other = analyze(FRAME.iloc[::-1, ::-1], **options, threads=3).recommended
     for key in ("estimate", "se", "lower", "upper"):

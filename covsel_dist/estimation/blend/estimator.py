@@ -16,8 +16,6 @@ from covsel_dist.estimation.extrapolation import extrapolation
 from covsel_dist.estimation.standardisation import CanonicalSample, Standardised, one_more
 from covsel_dist.estimation.survival import blended
 from covsel_dist.estimation.unadjusted import unadjusted
-from covsel_dist.numerics.long_tables import is_long
-from covsel_dist.numerics.threads import thread_map
 
 Chains = Annotated[int, Ge(1), Le(100)]
 
@@ -155,10 +153,7 @@ class _Blend:
         fits = [Models.fit(table, tried, rng)]
         shares = zip(tried, fits[0].weights, strict=True)
         links = {link: tried[link] for link, share in shares if share >= _LEAST_WEIGHT}
-        if is_long(len(table.arm)):  # with streams of their own, they can run side by side
-            fits += thread_map(lambda own: Models.fit(table, links, own), rng.spawn(chains - 1))
-        else:
-            fits += [Models.fit(table, links, rng) for _ in range(chains - 1)]
+        fits += [Models.fit(table, links, rng) for _ in range(chains - 1)]
         self.surfaces = [surface for fit in fits for surface in fit.surfaces]
         self.weights = np.concatenate([fit.weights for fit in fits]) / chains
         self.chain = np.repeat(np.arange(chains), [len(fit.weights) for fit in fits])
