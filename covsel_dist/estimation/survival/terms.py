@@ -83,7 +83,8 @@ def proposals(
         owners = basis.owner[[block for block in term if ALONE < block < of_arm]]
         size = shared.get(term, np.linalg.norm(total) / searches)
         largest[owners] = largest[owners].clip(size)
-    leaned = ndtr((largest - _MATTERS) * np.sqrt(status.sum())) * (largest > 0)
+    error = 1.25 / np.sqrt(status.sum())  # about that of a slope, which the searches hardly shrink
+    leaned = ndtr((largest - max(_MATTERS, 2 * error)) / error) * (largest > 0)
     reliance = dict(zip(features.covariates.names, leaned.tolist(), strict=True))
     return Proposals(shared, by_arm, by_time, prognosis, reliance)
 
