@@ -13,7 +13,7 @@ import pandas as pd
 
 from covsel_dist.analysis.plan import Plan
 from covsel_dist.core.methods import Method
-from covsel_dist.core.records import Figure
+from covsel_dist.core.records import Statistic
 
 
 class EffectRow(TypedDict):
@@ -194,7 +194,7 @@ class Findings:
     data: Results
     source: str
     notes: tuple[str, ...]
-    figures: dict[str, dict[str, Figure]]  # by set and covariate
+    figures: dict[str, dict[str, Statistic]]  # by set and covariate
     plan: Plan  # with the estimators that were run
     options: Mapping[str, Any]  # on reading the table, as the user gave them
     weighted_by: Method | None  # the estimator that lends its propensity scores to the diagnostics

@@ -9,7 +9,7 @@ from covsel_dist.analysis.findings import Results
 from covsel_dist.analysis.progress import Progress
 from covsel_dist.core.errors import CovselError, option
 from covsel_dist.core.methods import Method, configure
-from covsel_dist.core.records import Figure
+from covsel_dist.core.records import Statistic
 from covsel_dist.core.rows import Array, Rows
 from covsel_dist.core.sample import Sample, features_of, scaled_outcome
 from covsel_dist.estimation.crossfit import cluster_folds, with_ties_settled
@@ -116,7 +116,7 @@ class Selecting:
         shares = {k: {name: c[name] / subsamples for name in names} for k, c in counts.items()}
         return {"subsamples": subsamples, "sets": shares}
 
-    def figures(self, selected: SelectedSet) -> dict[str, Figure]:
+    def figures(self, selected: SelectedSet) -> dict[str, Statistic]:
         """The selector's evidence on each candidate, in the table's order."""
         figures, covariates = self.method.record.figures, self.table.covariates
         if not figures or not selected.evidence:

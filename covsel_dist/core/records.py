@@ -47,7 +47,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Figure:
+class Statistic:
     """The evidence for one covariate, on the selector's own scale.
 
     Between `low` and `high`, a stricter or a looser threshold would decide otherwise.
@@ -98,7 +98,7 @@ class SelectorRecord(Record):
     one_set: bool = False
     deterministic: bool = True
     statistic: str | None = None
-    figures: Callable[[Evidence, Settings, Covariates], dict[str, Figure]] | None = None
+    figures: Callable[[Evidence, Settings, Covariates], dict[str, Statistic]] | None = None
     thresholds: Callable[[Settings, Sequence[Evidence]], dict[str, dict[str, Any]]] | None = None
     seconds: Callable[[float, Covariates, Settings], float] = _linear_cost
 

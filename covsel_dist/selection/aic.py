@@ -14,10 +14,10 @@ from scipy.linalg.lapack import dposv
 from covsel_dist.core.errors import CovselError, counted
 from covsel_dist.core.records import (
     Evidence,
-    Figure,
     Positive,
     SelectorRecord,
     Settings,
+    Statistic,
     columns_of,
 )
 from covsel_dist.core.rows import Array, Covariates, standardize
@@ -35,12 +35,14 @@ _CONVERGED = 1e-8  # the fall in deviance that another Newton step would bring
 _MOST_STEPS = 200
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     levels = dict(zip(covariates.names, covariates.levels, strict=True))
     figures = {}
     for name, change in evidence["aic_change"].items():
         cost = settings["penalty"] * max(1, levels[name] - 1)
-        figures[name] = Figure(change, 0, -cost / 2, cost)
+        figures[name] = Statistic(change, 0, -cost / 2, cost)
     return figures
 
 

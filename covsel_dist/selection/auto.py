@@ -13,10 +13,10 @@ from scipy.special import ndtri
 from covsel_dist.core.records import (
     SAMPLING_FEATURES,
     Evidence,
-    Figure,
     Positive,
     SelectorRecord,
     Settings,
+    Statistic,
 )
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.step import Selection, Step, response_columns
@@ -43,10 +43,12 @@ _ROWS_PER_COLUMN = 5
 _MOST_COLUMNS = 60
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     threshold = evidence["threshold"]
     return {
-        name: Figure(score, threshold, threshold - _BAND, threshold + _BAND)
+        name: Statistic(score, threshold, threshold - _BAND, threshold + _BAND)
         for name, score in evidence["scores"].items()
     }
 

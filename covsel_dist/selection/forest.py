@@ -15,7 +15,7 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from covsel_dist.core.errors import CovselError, counted
-from covsel_dist.core.records import Evidence, Figure, Level, SelectorRecord, Settings
+from covsel_dist.core.records import Evidence, Level, SelectorRecord, Settings, Statistic
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.canonical import oriented
@@ -40,11 +40,13 @@ def _nearby_thresholds(threshold: float) -> tuple[float, float]:
     return float(f"{threshold - step:.12g}"), float(f"{threshold + step:.12g}")
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     threshold = settings["threshold"]
     shares = evidence["importance"]
     return {
-        name: Figure(share, threshold, *_nearby_thresholds(threshold))
+        name: Statistic(share, threshold, *_nearby_thresholds(threshold))
         for name, share in shares.items()
     }
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from covsel_dist.core.errors import CovselError, counted, listing
-from covsel_dist.core.records import Count, Evidence, Figure, Level, SelectorRecord, Settings
+from covsel_dist.core.records import Count, Evidence, Level, SelectorRecord, Settings, Statistic
 from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.core.step import Selection, Step
 from covsel_dist.selection.aliasing import by_priority, independent, precision_or_none
@@ -25,10 +25,12 @@ class _Model(NamedTuple):
     sizes: Array
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     alpha = evidence["alpha"]
     return {
-        name: Figure(p, alpha, alpha / 2, _looser(alpha))
+        name: Statistic(p, alpha, alpha / 2, _looser(alpha))
         for name, p in evidence["last_p_values"].items()
     }
 

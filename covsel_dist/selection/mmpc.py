@@ -7,7 +7,7 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from covsel_dist.core.errors import CovselError
-from covsel_dist.core.records import Count, Evidence, Figure, Level, SelectorRecord, Settings
+from covsel_dist.core.records import Count, Evidence, Level, SelectorRecord, Settings, Statistic
 from covsel_dist.core.rows import Array, Covariates
 from covsel_dist.core.step import Selection, Step
 from covsel_dist.numerics.jit import jit
@@ -22,10 +22,13 @@ def _nearby_levels(alpha: float) -> tuple[float, float]:
     return alpha / 2, min(2 * alpha, (1 + alpha) / 2)
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     alpha = settings["alpha"]
     return {
-        name: Figure(p, alpha, *_nearby_levels(alpha)) for name, p in evidence["p_values"].items()
+        name: Statistic(p, alpha, *_nearby_levels(alpha))
+        for name, p in evidence["p_values"].items()
     }
 
 

@@ -12,11 +12,11 @@ from covsel_dist.core.errors import CovselError, counted
 from covsel_dist.core.records import (
     Count,
     Evidence,
-    Figure,
     Positive,
     SelectorRecord,
     Settings,
     Share,
+    Statistic,
     columns_of,
 )
 from covsel_dist.core.rows import Array, Covariates
@@ -36,7 +36,9 @@ MOST_COVARIATES = 200
 MOST_LINEAR_OPERATIONS = 1e10  # in one pass
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     figures = {}
     for name, kind in zip(covariates.names, covariates.kinds, strict=True):
         if name in evidence["bandwidths"]:
@@ -44,7 +46,7 @@ def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> 
             value = math.inf if bandwidth is None or not limit else bandwidth / limit
             used = settings[_KEYS[kind]]
             low, high = (_shifted_threshold(kind, used, up) / (used or 1) for up in (False, True))
-            figures[name] = Figure(value, 1, low, high)
+            figures[name] = Statistic(value, 1, low, high)
     return figures
 
 

@@ -7,7 +7,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from covsel_dist.core.errors import CovselError, counted
-from covsel_dist.core.records import Evidence, Figure, Folds, SelectorRecord, Settings, columns_of
+from covsel_dist.core.records import (
+    Evidence,
+    Folds,
+    SelectorRecord,
+    Settings,
+    Statistic,
+    columns_of,
+)
 from covsel_dist.core.rows import Array, Covariates, standardize
 from covsel_dist.core.step import Selection, Step, response_columns
 from covsel_dist.numerics.canonical import canonical, draw_folds
@@ -19,11 +26,13 @@ MOST_TERMS = 25_000
 MOST_VALUES = 50_000_000  # rows times terms
 
 
-def _figures(evidence: Evidence, settings: Settings, covariates: Covariates) -> dict[str, Figure]:
+def _figures(
+    evidence: Evidence, settings: Settings, covariates: Covariates
+) -> dict[str, Statistic]:
     if not (chosen := evidence[f"lambda_{settings['penalty']}"]):
         return {}
     return {
-        name: Figure((entry or 0) / chosen, 1, 2 / 3, 1.5)
+        name: Statistic((entry or 0) / chosen, 1, 2 / 3, 1.5)
         for name, entry in evidence["entry_penalty"].items()
     }
 

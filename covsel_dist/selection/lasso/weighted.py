@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from covsel_dist.core.errors import CovselError, counted
-from covsel_dist.core.records import Evidence, Figure, Settings
+from covsel_dist.core.records import Evidence, Settings, Statistic
 from covsel_dist.core.rows import Array, Covariates, standardize, varies
 from covsel_dist.core.sample import Sample
 from covsel_dist.core.step import Selection
@@ -81,8 +81,10 @@ def scored(sample: Sample, scores: dict[str, float], **evidence: object) -> Sele
 
 def score_figures(
     evidence: Evidence, settings: Settings, covariates: Covariates
-) -> dict[str, Figure]:
-    return {name: Figure(score, 1, 1 / _BAND, _BAND) for name, score in evidence["scores"].items()}
+) -> dict[str, Statistic]:
+    return {
+        name: Statistic(score, 1, 1 / _BAND, _BAND) for name, score in evidence["scores"].items()
+    }
 
 
 def scaled(setting: str) -> Callable[[Settings, Sequence[Evidence]], dict[str, dict[str, Any]]]:
