@@ -111,7 +111,7 @@ def test_the_example_of_a_time_to_an_event(tmp_path):
     making, *_ = blocks("survival.md", "console")[0].splitlines()
     subprocess.run(shlex.split(making), cwd=tmp_path, check=True)
     (arguments,), (quoted,) = commands("survival.md"), blocks("survival.md", "text")
-    briefly = "--estimator", "aipw", "--no-other-thresholds"
+    briefly = "--estimator", "blend", "--no-other-thresholds"
     done = covsel(*arguments[:-2], *briefly, cwd=tmp_path, env={"COLUMNS": "100"})
     assert quoted in done.stdout.replace("\n  ", "\n"), done.stderr
     (scenario,) = load_study(write(tmp_path, *blocks("survival.md", "toml"))).scenarios.values()
