@@ -1,4 +1,4 @@
-"""A program written against a released version still gets the answers that it got then."""
+"""A released version's program still gets the same answers, and its store resumes and grows."""
 
 import gzip
 import json
@@ -8,10 +8,16 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
-from support import ROOT
+import xarray as xr
+from support import DATA
+from support.studies import TIMES, run
 
-RELEASES = [ROOT / "tests" / "data" / name for name in ("release", "release-0.2.0")]
+import covsel_dist
+from covsel_dist.store.schema import RESULTS
+
+RELEASES = [DATA / name for name in ("release", "release-0.2.0", "release-0.3.0")]
 
 
 def expected(saved):
@@ -33,7 +39,7 @@ def differences(old, new, place=""):
         yield f"{place}: {old!r:.200} is now {new!r:.200}"
 
 
-@pytest.mark.parametrize("saved", RELEASES, ids=["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("saved", RELEASES, ids=["0.1.0", "0.2.0", "0.3.0"])
 def test_the_program_gives_the_same_answers(tmp_path, saved):
     shutil.copytree(saved, tmp_path, dirs_exist_ok=True)
     done = subprocess.run(
@@ -52,3 +58,40 @@ def test_the_programs_use_every_name_of_their_versions():
         interface = expected(saved)["interface"]
         names = {word for name, own in interface.items() for word in (*name.split(), *own)}
         assert names - words == set()
+
+
+def copied(name, folder):
+    """A saved study and its store."""
+    shutil.copytree(DATA / name, folder, dirs_exist_ok=True)
+    for packed in folder.glob("study.zarr.zip"):
+        shutil.unpack_archive(packed, folder / "study.zarr")
+    return folder / "study.toml", folder / "study.zarr"
+
+
+def test_the_store_of_0_3_opens_whole_and_grows_to_the_programs_answers(tmp_path):
+    study, store = copied("release-0.3.0", tmp_path)
+    old = covsel_dist.open_results(store).load()
+    assert old.attrs["format"] == 3
+    assert covsel_dist.status(store)["finished"].tolist() == [2]
+    for name in (name for name, variable in RESULTS.items() if variable.since == 3):
+        assert RESULTS[name].has_value(old[name].values).any(), name
+    grown = run(study, store)
+    assert grown.isel(replicate=slice(2)).equals(old)
+    answers = expected(RELEASES[2])["run"]
+    found = {name: grown[name].values.ravel().tolist() for name in answers}
+    assert list(differences(answers, found)) == []
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-2", "release-0.3.0"])
+def test_a_store_resumes_with_the_numbers_that_it_lost_and_gains_an_estimator(tmp_path, name):
+    study, store = copied(name, tmp_path)
+    old = covsel_dist.open_results(store).load().drop_vars(TIMES)
+    min((store / "estimate").glob("c.*")).unlink()
+    assert covsel_dist.status(store)["finished"].min() == 0
+    added = {"added": lambda sample: covsel_dist.Estimate(7.0, p_value=0.5)}
+    new = run(study, store, replicates=old.sizes["replicate"], estimators=added)
+    xr.testing.assert_allclose(new[list(old)].sel(estimator=old["estimator"]), old, rtol=1e-7)
+    assert new.attrs["format"] == 3
+    np.testing.assert_array_equal(
+        new["estimate"].sel({"method": "none", "set": "X", "estimator": "added"}), 7
+    )
