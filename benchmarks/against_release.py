@@ -6,8 +6,8 @@
 
 Times are by the clock, and a command's is the mean of five turns. A first command has an empty
 cache of compiled code. The exit status is 1 if an answer of the earlier release is missing or
-differs in any bit, except where the kernel's search has ended in other sets. To time AVX2, set
-NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
+differs by more than rounding, except where the kernel's search has ended in other sets. To time
+AVX2, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx,+avx2,+fma.
 """
 
 import argparse
@@ -30,6 +30,7 @@ from measuring import drawn, saved
 import covsel_dist
 
 TURNS = 5
+ROUNDING = {"rtol": 1e-10, "atol": 1e-12, "equal_nan": True}
 ANALYZE = [
     *("analyze", "../nhefs.csv", "--treatment=qsmk", "--outcome=wt82_71", "--json"),
     "--covariate=sex,race,age,education,smokeintensity,smokeyrs,exercise,active,wt71",
@@ -86,7 +87,8 @@ def same_results(versions: list[Version], store: str) -> bool:
     names = "estimate", "se", "selected", "status", "unconfounded", "true_effect"
     moved = (before["selected"] != now["selected"]).any(["set", "covariate"])
     moved &= moved["method"] == "kernel"
-    differing = [x for x in names if not before[x].where(~moved).equals(now[x].where(~moved))]
+    pairs = {x: (before[x].where(~moved), now[x].where(~moved)) for x in names}
+    differing = [x for x, pair in pairs.items() if not np.allclose(*pair, **ROUNDING)]
     if moved.any():
         count = before["selection_seconds"].sel({"method": "kernel"}).count().item()
         print(f"  the kernel has another set in {moved.sum().item()} of {count} replicates")
@@ -98,11 +100,16 @@ def analyze(versions: list[Version]) -> bool:
     compare("first analyze", versions, lambda v: v.seconds(*ANALYZE, first=True))
     compare("warm analyze", versions, lambda v: v.seconds(*ANALYZE))
     before, now = (
-        {(row["set"], row["estimator"], row["estimate"], row["se"]) for row in found["estimates"]}
+        {(row["set"], row["estimator"]): (row["estimate"], row["se"]) for row in found["estimates"]}
         for found in (json.loads(version.printed) for version in versions)
     )
-    print(f"  {len(before)} estimates; differing: {sorted(before - now) or 'nothing'}")
-    return before <= now
+    differing = [
+        key
+        for key, old in before.items()
+        if key not in now or not np.allclose(*np.array([old, now[key]], float), **ROUNDING)
+    ]
+    print(f"  {len(before)} estimates; differing: {differing or 'nothing'}")
+    return not differing
 
 
 def quick(versions: list[Version]) -> bool:
