@@ -24,6 +24,7 @@ import tomli_w
 from measuring import cpu_seconds, duration
 
 from covsel_dist import Covariates, Sample, run
+from covsel_dist.core import Rows
 from covsel_dist.core.methods import BUILT_IN, configure
 from covsel_dist.design.study import load_study
 from covsel_dist.estimation.answers import estimate_effect
@@ -200,7 +201,7 @@ def works(n: int) -> Iterator[tuple[str, Callable[[], object]]]:
     t, y = frame["t"].to_numpy(), frame["y"].to_numpy()
     x = Covariates(frame.to_numpy()[:, :10], tuple(frame)[:10], ("continuous",) * 10, (0,) * 10)
     for name in sorted(BUILT_IN["selector"].keys() - {"fixed", "kernel"}):
-        yield name, partial(select_sets, x, t, y, configure("selector", name))
+        yield name, partial(select_sets, Rows.of(x, t, y), configure("selector", name))
     sample = Sample(covariates=x, treatment=t, outcome=y)
     for name in BUILT_IN["estimator"]:
         yield name, partial(estimate_effect, configure("estimator", name), sample)
