@@ -10,7 +10,13 @@ import numpy as np
 from covsel_dist.core.effects import ESTIMANDS
 from covsel_dist.core.errors import CovselError, counted
 from covsel_dist.core.means import ArmMeans, WorkingModel
-from covsel_dist.core.records import IMPLIED_WEIGHTS, SAMPLING_FEATURES, Clip, EstimatorRecord
+from covsel_dist.core.records import (
+    IMPLIED_WEIGHTS,
+    SAMPLING_FEATURES,
+    Clip,
+    EstimatorRecord,
+    columns_of,
+)
 from covsel_dist.core.rows import Array, varies
 from covsel_dist.core.sample import Sample, arm_of, population, row_weights, scaled_outcome
 from covsel_dist.estimation.propensity import on_trimmed, propensity
@@ -116,7 +122,7 @@ def _fitted_rows(sample: Sample, by_arm: bool) -> list[Array]:
 
 def _full_rank(sample: Sample, outcome: Array, by_arm: bool) -> list[Fitted] | None:
     """Least squares, several times as fast as by `_any_rank`. None if terms are near collinear."""
-    if sum(max(1, levels - 1) for levels in sample.covariates.levels) > _MOST_COMPILED:
+    if columns_of(sample.covariates) > _MOST_COMPILED:
         return None
     columns = sample.covariates.main_effects()[0]
     if by_arm:

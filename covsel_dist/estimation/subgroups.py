@@ -9,7 +9,7 @@ import numpy as np
 from covsel_dist.core.errors import CovselError, counted
 from covsel_dist.core.means import ArmMeans
 from covsel_dist.core.methods import Method
-from covsel_dist.core.records import EstimatorRecord
+from covsel_dist.core.records import EstimatorRecord, columns_of
 from covsel_dist.core.rows import Array, Covariates, varies
 from covsel_dist.core.sample import (
     Sample,
@@ -92,7 +92,7 @@ def is_small(sample: Sample) -> bool:
     """Whether this is a subgroup in which a model's hold on its own residuals could matter."""
     if sample.level is None:
         return False
-    terms = 1 + sum(max(1, levels - 1) for levels in sample.covariates.levels)
+    terms = 1 + columns_of(sample.covariates)
     return min(int(arm.sum()) for arm in _arms(sample)) < 200 * terms
 
 

@@ -17,9 +17,8 @@ from covsel_dist.performance.monte_carlo import mean
 
 CONTROLLED_MEASURES = ("bias", "sd", "mse", "rmse", "efficiency")
 LEAST_REPLICATES = 30
-_LEFT_IN = np.array(
-    [2.5, 3.5]
-)  # over √R: of β'C, and of its square, in which rare events loom larger
+# Over √R: of β'C, and of its square, in which rare events loom larger.
+_LEFT_IN = np.array([2.5, 3.5])
 _RIDGE = 1e-7  # for variates that repeat one another
 
 

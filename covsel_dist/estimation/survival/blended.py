@@ -17,6 +17,7 @@ from covsel_dist.core.sample import Sample, arm_of, once, row_weights, rows_of, 
 from covsel_dist.estimation.crossfit import with_ties_settled
 from covsel_dist.estimation.extrapolation import extrapolation
 from covsel_dist.estimation.learners import DefaultModels, Features
+from covsel_dist.estimation.standardisation import variance_of
 from covsel_dist.estimation.survival.curves import (
     Curve,
     CurveMeans,
@@ -186,7 +187,7 @@ class _Answer:
 
         def unseen(a: float, b: float) -> float:
             both = np.array([a, b])
-            found = max(both @ hidden @ both, 0.0) + both @ doubt @ both
+            found = variance_of(hidden, a, b) + both @ doubt @ both
             return float(max(found, np.sum((both * floors) ** 2) - both @ seen @ both))
 
         spread = shares * (predicted - (predicted @ shares)[:, None])
